@@ -9,8 +9,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def environment(devices=1):
-    variables = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    return {**variables, "PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
+    return {**os.environ, "PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
 
 
 def run_python(*arguments, devices=1, timeout=150):

@@ -28,7 +28,11 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:] if code_of(page))],
+    ids=lambda page: page.name,
+)
 def test_code_in_the_docs_runs(page):
     namespace = {}
     exec(compile(code_of(page), page.name, "exec"), namespace)
@@ -46,6 +50,7 @@ def test_links_and_cited_tests_exist(page):
         ), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_examples_run_and_draw_a_picture(example, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example), "--quick", "--output", str(tmp_path)])

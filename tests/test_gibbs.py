@@ -17,13 +17,18 @@ def assert_chains_follow(dpp, law):
     assert acceptance.shape == (256,) and np.all((acceptance > 0.02) & (acceptance < 0.9))
 
 
+@pytest.mark.exactness
 @zoo.cases(
-    ["dense L", "lazy L", "low-rank extended", "projection", "fixed complex K"], ["extended", "fixed low-rank L"]
+    ["dense L", "lazy L", "low-rank extended", "projection", "fixed complex K"],
+    ["extended", "fixed low-rank L"],
+    quick=["dense L", "fixed low-rank L"],
 )
 def test_chains_tend_to_the_law(name, dtype):
     assert_chains_follow(*zoo.process(name, dtype))
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fixed size", "with a sure item"])
 def test_nonsymmetric_chains(kind):
     A = np.random.default_rng(0).normal(size=(6, 6))
@@ -44,6 +49,8 @@ def test_finds_a_start_where_determinants_underflow(scale, dtype):
     assert len(items) == 30 and np.linalg.slogdet(L[np.ix_(items, items)])[0] == 1
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 def test_a_million_float32_steps_do_not_drift():
     points = np.random.default_rng(0).uniform(size=(40, 2))
     L = np.exp(-np.sum((points[:, None] - points[None]) ** 2, -1) / 0.2)
@@ -73,6 +80,8 @@ def test_steps_report_the_true_acceptance_probability(size, hermitian):
     np.testing.assert_allclose(info.acceptance_probability[1:][moved], np.minimum(ratios, 1)[moved])
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 def test_a_lazy_kernel_is_never_built():
     points = np.random.default_rng(0).uniform(size=(50_000, 2))
     dpp = jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(0.5, 1e-3), points))

@@ -49,6 +49,7 @@ TREE_LAW = normalized([weight * (len(trees) == 1) for weight, trees in forests(W
 CUT = WEIGHTS * [0, 1, 0, 1, 0, 0, 1, 1, 0]
 
 
+@pytest.mark.exactness
 def test_trees_are_drawn_by_the_product_of_their_weights():
     dpp = graphs.spanning_tree(EDGES, 5, WEIGHTS)
     np.testing.assert_allclose(law_of(dpp), TREE_LAW, atol=1e-14)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.tiny
 N = 5
 # This seed leaves an L of pure rounding noise, which `to_extended` must still accept.
 CONDITIONED_TO_ITS_RANK = 45
+SEEDS = sorted({*range(int(os.environ.get("JDPP_SEEDS", 10))), CONDITIONED_TO_ITS_RANK})
 MASKS = all_masks(N)
 SIZES = MASKS.sum(1)
 
@@ -65,7 +66,7 @@ def assert_law(dpp, law):
     np.testing.assert_allclose(np.exp(jdpp.log_prob(dpp, MASKS)), law, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("JDPP_SEEDS", 10))), CONDITIONED_TO_ITS_RANK}))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[1:])])
 def test_chains_of_transforms(seed):
     rng = np.random.default_rng(seed)
     dpp, law = random_process(rng)

@@ -87,10 +87,14 @@ def tolerance(dtype):
     return 2e-5 if dtype is np.float32 else 1e-12
 
 
-def cases(names, in_float32=()):
-    """Parametrise `name` and `dtype`: all of `names` in float64, and those of `in_float32` in float32 too."""
+def cases(names, in_float32=(), quick=None):
+    """Parametrise `name` and `dtype`: all of `names` in float64, and those of `in_float32` in float32 too.
+
+    If `quick` lists some names, the others are slow.
+    """
     pairs = [(name, np.float64) for name in names] + [(name, np.float32) for name in in_float32]
     ids = [f"{name}-{dtype.__name__}" for name, dtype in pairs]
+    pairs = [pytest.param(*pair, marks=() if quick is None or pair[0] in quick else pytest.mark.slow) for pair in pairs]
     return pytest.mark.parametrize(("name", "dtype"), pairs, ids=ids, indirect=["dtype"])
 
 

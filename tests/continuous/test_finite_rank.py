@@ -64,6 +64,7 @@ def test_log_prob_in_its_own_window_and_in_a_smaller_one(model):
     assert np.isnan(traced(model, POINTS, Box(0, 1)))
 
 
+@pytest.mark.exactness
 def test_draws_follow_the_model_under_jit_and_vmap_in_float32():
     model = FiniteRank(Box(0, 2), 0.15, LANDMARKS.astype(np.float32), FACTOR.astype(np.float32))
     draws = jax.jit(jax.vmap(sample, (0, None)))(jax.random.split(KEY, 10_000), model).check()
@@ -73,6 +74,8 @@ def test_draws_follow_the_model_under_jit_and_vmap_in_float32():
         reference.assert_counts_follow(counts, correlation(), reference.box_rule(low, high, 60))
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 def test_draws_on_a_polygon():
     wedge, landmarks = (
         Polygon([[0, 0], [2, 0], [2, 2], [1, 1], [0, 2]]),
@@ -89,6 +92,7 @@ def test_draws_on_a_polygon():
         sample(KEY, sampler._replace(_headroom=sampler._headroom / 4), shape=5000)
 
 
+@pytest.mark.slow
 def test_theorem_1_bounds_the_fredholm_estimate(model):
     keys = jax.random.split(KEY, 200)
     estimates, bounds = jax.vmap(lambda key: fredholm_estimate(key, model, 500))(keys)
@@ -104,6 +108,7 @@ def test_theorem_1_bounds_the_fredholm_estimate(model):
     np.testing.assert_allclose(bounds, np.linalg.slogdet(np.eye(6) + deviation * A)[1])
 
 
+@pytest.mark.slow
 def test_theorem_6_bounds_the_correlation_estimate(model):
     count = points_needed(model, accuracy=0.3, gamma=2)
     spectrum = np.linalg.eigvalsh(reference.operator(correlation(gamma=2), RULE))

@@ -7,6 +7,7 @@ from jdpp import LimitError, Status
 from jdpp.continuous import Box, Gaussian, Matern, Polygon, prepare, sample
 from tests.continuous import reference
 
+pytestmark = pytest.mark.exactness
 KEY = jax.random.key(0)
 SQUARE = Box([0, 0], [1, 1])
 
@@ -22,6 +23,7 @@ def assert_follows(draws, model, low, high, reach):
         reference.assert_counts_follow(counts, reference.radial_kernel(correlation), rule)
 
 
+@pytest.mark.slow
 def test_gaussian_of_intensity_100_in_float32():
     model = Gaussian(100, 0.05)
     draws = sample(KEY, model, Box(np.zeros(2, np.float32), np.ones(2, np.float32)), shape=200)
@@ -37,11 +39,13 @@ def test_gaussian_of_intensity_8_5():
     reference.assert_counts_follow(draws.size, kernel, reference.box_rule([0, 0], [1, 1], 28))
 
 
+@pytest.mark.slow
 def test_several_draws_in_a_far_3d_box():
     model, low, high = Gaussian(1.7e-7, 100, dim=3), [5e6, -300, 0], [5e6 + 400, 0, 300]
     assert_follows(sample(KEY, model, Box(low, high), shape=500), model, low, high, 200)
 
 
+@pytest.mark.slow
 def test_the_strongest_repulsion_does_not_wrap_round():
     model = Gaussian(1 / (0.1 * np.sqrt(np.pi)), 0.1, dim=1)
     draws = sample(KEY, model, Box(0, 1), shape=10_000)
@@ -51,6 +55,7 @@ def test_the_strongest_repulsion_does_not_wrap_round():
     reference.assert_mean(ends, (0.05 * float(model.rho)) ** 2)
 
 
+@pytest.mark.slow
 def test_a_rough_kernel_keeps_its_high_frequencies():
     # A fifth of the intensity lies beyond the frequencies that get a coin.
     model = Matern(4, 0.001, 0.5, dim=1)
@@ -59,6 +64,7 @@ def test_a_rough_kernel_keeps_its_high_frequencies():
     reference.assert_pairs_follow(draws.to_list(), reference.profile(model), [1], [0, 2e-4, 5e-4, 1e-3, 0.01])
 
 
+@pytest.mark.slow
 def test_polygon_under_jit_and_vmap():
     model, wedge = Gaussian(8.5, 0.18), Polygon([[0, 0], [1, 0.1], [0.9, 0.9], [0.5, 0.5], [0.1, 1]])
     draws = jax.jit(jax.vmap(lambda key: sample(key, model, wedge)))(jax.random.split(KEY, 1000))

@@ -50,6 +50,7 @@ def test_log_prob_matches_dense_quadrature(model):
     np.testing.assert_allclose(log_prob(model, patterns, LINE, num_frequencies=128), expected, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_log_prob_on_a_far_polygon_and_in_a_flat_box():
     random = np.random.default_rng(0)
     wedge = Polygon(1e3 * np.array([[0, 0], [1, 0.1], [0.9, 0.9], [0.5, 0.5], [0.1, 1]]) + 5e6)

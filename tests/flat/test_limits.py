@@ -56,7 +56,7 @@ def assert_limits(name, points, sizes, powers):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize("d", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_every_case_of_both_theorems(d, name):
     # The last power gives the whole ground set for any kernel; so does 2r for smoothness order r.
     sizes = range(6) if d == 1 else [0, 1, 2, 3, 4, 5, 6, 8, 10, 12]
@@ -92,6 +92,7 @@ def degenerate(shape):
         }[shape]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "name", "sizes", "powers"),
     [
@@ -121,6 +122,7 @@ def test_one_length_scale_a_coordinate():
         assert np.abs(law_of(flat_limit_expand(kernel, cloud(2), power=power)) - truth.of_power(power)).sum() < 1e-8
 
 
+@pytest.mark.slow
 def test_thin_cloud():
     points, (kernel, f, _) = cloud(2) * [1e-5, 1.0], KERNELS["cauchy"]
     truth = TinyEpsilon(f, points)

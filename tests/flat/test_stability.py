@@ -30,6 +30,7 @@ def typical_subsets(dpp, size):
     return subsets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("points", "size", "digits"), [(CLOUD[:, 0], 100, 114), (CLOUD, 200, 57)], ids=["line", "plane"]
 )
@@ -55,6 +56,7 @@ def test_copies_stay_equal_at_high_degree():
     np.testing.assert_allclose(once.V.T @ once.V, np.eye(100), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_cloud_borrows_the_polynomials_of_a_subsample():
     rng = np.random.default_rng(2)
     generic = rng.normal(size=(40_000, 2)) * [1, 3]
@@ -68,6 +70,7 @@ def test_a_large_cloud_borrows_the_polynomials_of_a_subsample():
         np.testing.assert_allclose(jdpp.log_prob(dpp, subsets), expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_tall_limit_has_the_spectrum_and_gradient_of_any_extended_ensemble():
     factor, V = np.random.default_rng(3).normal(size=(2, 4000, 2))
 
@@ -89,6 +92,7 @@ def test_orthonormal_basis_is_graded():
         np.testing.assert_allclose(basis[:, :count] @ (basis[:, :count].T @ V), V, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_float32_serves_a_rough_kernel_while_its_law_is_right():
     points = np.random.default_rng(0).normal(size=(400, 2)).astype(np.float32)
     single, double = (flat.polyharmonic(x, 3, size=30) for x in (points, points.astype(float)))

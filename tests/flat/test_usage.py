@@ -50,6 +50,7 @@ def test_known_degenerate_points_work_inside_jit():
     np.testing.assert_allclose(law_of(inside), law_of(flat.polynomial_ensemble(np.arange(7.0), 2)), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_float32_lowers_for_accelerators_without_float64():
     kernel = kernels.Radial(lambda r: 1 / (1 + r * r), np.float32(1), np.float32(1))
     traced = jax.jit(lambda x: flat_limit_expand(kernel, x, size=4, alpha=np.float32(1))).trace(np.float32(CLOUDS[0]))
@@ -58,6 +59,7 @@ def test_float32_lowers_for_accelerators_without_float64():
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
+@pytest.mark.slow
 def test_gradient_in_points_and_kernel():
     @jax.jit
     def log_probability(step):
@@ -68,6 +70,7 @@ def test_gradient_in_points_and_kernel():
     np.testing.assert_allclose(both(0.0)[1], (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.exactness
 def test_samples_follow_the_limit(laws):
     dpp = flat_limit_expand(kernels.Cauchy(0.75), CLOUDS[0], size=4)
     assert_follows(jdpp.sample(jax.random.key(0), dpp, shape=20_000), laws[0][0])

@@ -101,6 +101,7 @@ def test_reach_multiplies_the_range():
     assert spread(2.5) / spread(1.0) == pytest.approx(2.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_low_rank_and_complex_kernels():
     factor = (rotation(3) * np.sqrt(VALUES))[:, :2] * np.exp(1j * np.arange(3))[:, None]
     coupling = nonsymmetric.attractive_coupling(jdpp.Marginal(jdpp.LowRank(factor)), 0.7, reach=1.2)
@@ -125,6 +126,7 @@ def test_gradient_at_repeated_eigenvalues():
     assert_close(summary(0.0)[1], (summary(1e-6)[0] - summary(-1e-6)[0]) / 2e-6, 1e-8)
 
 
+@pytest.mark.slow
 def test_pairs_are_drawn_scored_and_conditioned():
     coupling = nonsymmetric.attractive_coupling(DPP, 0.8, keep=(1.0, 0.7))
     law = joint_law(coupling)

@@ -8,6 +8,7 @@ import jdpp
 from tests.nonsymmetric.kernels import MATRICES, SIZES, N, process
 from tests.reference import assert_follows, given_size
 
+pytestmark = pytest.mark.exactness
 KEY = jax.random.key(0)
 DRAWS = 20_000
 
@@ -24,6 +25,7 @@ def test_fixed_size(name):
     assert_follows(jdpp.sample(KEY, jdpp.FixedSize(dpp, 3), shape=DRAWS), given_size(law, 3))
 
 
+@pytest.mark.slow
 def test_fixed_size_of_a_huge_low_rank_kernel_in_float32_under_jit_and_vmap():
     factor, core = (part.astype(np.float32) for part in MATRICES["low-rank L"])
 

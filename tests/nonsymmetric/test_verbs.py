@@ -99,6 +99,7 @@ def test_an_invalid_kernel_gives_no_probabilities():
         jdpp.size_distribution(jdpp.Marginal(np.kron(np.eye(3), [[0.5, 1], [-1, 0.5]]), hermitian=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REAL[:-1])
 @pytest.mark.parametrize("mean", [1.05, 3.9])
 def test_rescale(name, mean):
@@ -137,6 +138,7 @@ def test_fixed_size_transforms():
     assert_close(given_size(law_of(given.dpp), 3), given_size(law * EVENT, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_fixed_size_ignores_the_scale(scale, dtype):
     dpp = jdpp.FixedSize(jdpp.LEnsemble((scale * MATRICES["dense L"]).astype(dtype), hermitian=False), 3)
@@ -159,6 +161,7 @@ def test_a_size_of_probability_zero_is_refused():
             jdpp.log_prob(jdpp.FixedSize(jdpp.LEnsemble(L, hermitian=False), 3), MASKS)
 
 
+@pytest.mark.slow
 def test_fixed_size_normalizer_under_grad_and_vmap():
     def by_enumeration(L):
         inverses = np.zeros((N, N))
@@ -177,6 +180,7 @@ def test_fixed_size_normalizer_under_grad_and_vmap():
         assert_close(gradient, by_enumeration(L)[1])
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     direction = np.random.default_rng(0).normal(size=(N, N))
 

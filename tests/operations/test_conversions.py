@@ -18,6 +18,7 @@ def test_to_marginal(name, dtype):
     np.testing.assert_allclose(minors, [law @ masks[:, mask].all(1) for mask in masks], atol=zoo.tolerance(dtype))
 
 
+@pytest.mark.slow
 @zoo.cases(["dense L", "L with a core", "extended", "low-rank extended", "fixed complex K"], ["dense K"])
 def test_to_spectral(name, dtype):
     dpp, law = zoo.process(name, dtype)

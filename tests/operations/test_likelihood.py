@@ -12,7 +12,11 @@ pytestmark = pytest.mark.tiny
 MASKS = all_masks(zoo.N)
 
 
-@zoo.cases(zoo.ALL, ["dense L", "complex L", "dense K", "low-rank extended", "spectral", "fixed low-rank L"])
+@zoo.cases(
+    zoo.ALL,
+    ["dense L", "complex L", "dense K", "low-rank extended", "spectral", "fixed low-rank L"],
+    quick=["dense L", "dense K", "extended", "projection", "fixed low-rank L"],
+)
 def test_log_prob_matches_enumeration_and_is_minus_infinity_where_zero(name, dtype):
     dpp, law = zoo.process(name, dtype)
     zoo.assert_law(dpp, law, dtype)
@@ -68,6 +72,7 @@ def test_gradient_at_repeated_eigenvalues(kind, size, dtype):
     np.testing.assert_allclose(jax.grad(log_probability)(L.astype(dtype)), expected, atol=50 * zoo.tolerance(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fixed low-rank L", "low-rank extended", "lazy L", "projection", "complex L"])
 def test_gradient_matches_finite_differences(name):
     dpp, _ = zoo.process(name)

@@ -11,7 +11,9 @@ MASKS = all_masks(zoo.N)
 SIZES = MASKS.sum(1)
 
 
-@zoo.cases(zoo.ALL, ["dense L", "extended", "fixed dense L"])
+@zoo.cases(
+    zoo.ALL, ["dense L", "extended", "fixed dense L"], quick=["dense L", "low-rank K", "extended", "fixed dense L"]
+)
 def test_inclusion_probabilities(name, dtype):
     dpp, law = zoo.process(name, dtype)
     np.testing.assert_allclose(jdpp.inclusion_probabilities(dpp), law @ MASKS, atol=zoo.tolerance(dtype))
@@ -26,7 +28,7 @@ def test_pairs_and_repulsion(name, dtype):
     np.testing.assert_allclose(jdpp.repulsion_index(dpp), expected, atol=10 * zoo.tolerance(dtype))
 
 
-@zoo.cases(["complex K", "L with a core", "projection", "fixed spectral"], ["dense K"])
+@zoo.cases(["complex K", "L with a core", "projection", "fixed spectral"], ["dense K"], quick=["dense K", "projection"])
 def test_law_of_the_size(name, dtype):
     dpp, law = zoo.process(name, dtype)
     close = {"atol": 10 * zoo.tolerance(dtype)}

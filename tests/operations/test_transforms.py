@@ -27,6 +27,7 @@ def conditional(law, include, exclude):
         "fixed low-rank L",
     ],
     ["dense L", "dense K"],
+    quick=["dense L", "dense K", "extended"],
 )
 def test_condition(name, dtype):
     dpp, law = zoo.process(name, dtype)
@@ -95,6 +96,7 @@ def test_thin(name):
         jdpp.thin(dpp, 1.2 * kept)
 
 
+@pytest.mark.slow
 @zoo.cases(["low-rank L", "lazy L", "dense K", "extended", "spectral"], ["dense L"])
 def test_rescale_tilts_the_law_to_the_expected_size(name, dtype):
     dpp, law = zoo.process(name, dtype)

@@ -25,10 +25,12 @@ for subsets in results:
 """
 
 
+@pytest.mark.slow
 def test_sharded_draws_equal_those_of_one_device():
     assert run_python("-c", SHARDED_DRAWS, devices=4).splitlines() == ["True [16, 16, 16, 16]"] * 3
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
         pytest.skip("JAX's CPU collectives would listen on the network")
@@ -57,5 +59,6 @@ print(int(jnp.sum(everything(jax.random.split(jax.random.key(1), len(factors)), 
 """
 
 
+@pytest.mark.slow
 def test_large_batches_of_samplers_likelihoods_and_gradients_finish():
     assert run_python("-c", LARGE_BATCHES).split() == ["20000"]

@@ -1,8 +1,7 @@
 """Every cell of the table through jit, vmap and grad, lowered for TPU and CUDA.
 
 The whole table takes longer than CI may. By default a function runs in float32 on one of its processes, a
-different one from row to row, unless tests/thorough.txt names it.
-JDPP_TABLE=whole takes every process in both precisions, and JDPP_TABLE=execute also
+different one from row to row. JDPP_TABLE=whole takes every process in both precisions, and JDPP_TABLE=execute also
 runs each cell on the CPU and compares it with the untransformed call.
 """
 
@@ -36,9 +35,10 @@ def _small_heap():
 def cells():
     rows = {name: kinds for name, (_, kinds) in table.VERBS.items()} | {name: ["points"] for name in table.OF_POINTS}
     for number, (name, kinds) in enumerate(rows.items()):
+        marks = pytest.mark.slow if number % 8 else ()
         for kind in kinds if DEPTH else [kinds[5 * number % len(kinds)]]:
             for dtype in (np.float32, np.float64) if DEPTH else (np.float32,):
-                yield pytest.param(name, kind, dtype, id=f"{name}-{kind}-{dtype.__name__}")
+                yield pytest.param(name, kind, dtype, id=f"{name}-{kind}-{dtype.__name__}", marks=marks)
 
 
 def inexact_leaves(tree):

@@ -60,6 +60,7 @@ def test_a_scale_at_which_the_blurred_eigenvalues_matter_is_refused(verb):
         verb(in_float32(scale=1e4))
 
 
+@pytest.mark.slow
 def test_that_scale_does_not_matter_once_the_size_is_set():
     assert jdpp.expected_size(jdpp.rescale(in_float32(scale=1e4), 10)) == pytest.approx(10, abs=1e-2)
     expected = float(jdpp.log_marginal(jdpp.FixedSize(jdpp.LEnsemble(L), 10), [0]))
@@ -67,6 +68,7 @@ def test_that_scale_does_not_matter_once_the_size_is_set():
     assert 0 in jdpp.sample(KEY, jdpp.condition(in_float32(10, scale=1e4), [0])).to_list()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dense", "low rank"])
 def test_the_faint_tail_stays_clear_of_the_sure_directions(form):
     """V lies in the null space of the projected L, where rounding mixes it with the tail."""

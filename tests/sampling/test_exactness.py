@@ -8,20 +8,21 @@ import jdpp
 from tests import zoo
 from tests.reference import assert_follows, given_size, l_ensemble_law, marginal_law
 
+pytestmark = pytest.mark.exactness
 KEY = jax.random.key(0)
 DRAWS = 100_000
 MIXTURES = ["dense L", "complex K", "extended", "projection", "fixed dense L", "fixed complex K", "fixed extended"]
 
 
 @pytest.mark.parametrize("method", ["spectral", "rejection"])
-@zoo.cases(MIXTURES, ["dense K", "fixed dense L"])
+@zoo.cases(MIXTURES, ["dense K", "fixed dense L"], quick=["dense K", "fixed extended"])
 def test_mixture_samplers(method, name, dtype):
     dpp, law = zoo.process(name, dtype)
     assert_follows(jdpp.sample(KEY, dpp, shape=(DRAWS,), method=method), law)
 
 
 @pytest.mark.parametrize("method", ["thinning", "sequential"])
-@zoo.cases(["dense L", "dense K", "complex K", "extended", "low-rank L"], ["dense L", "dense K"])
+@zoo.cases(["dense L", "dense K", "complex K", "extended", "low-rank L"], ["dense L", "dense K"], quick=["dense L"])
 def test_samplers_without_eigendecomposition(method, name, dtype):
     dpp, law = zoo.process(name, dtype)
     assert_follows(jdpp.sample(KEY, dpp, shape=(DRAWS,), method=method), law)
@@ -38,6 +39,7 @@ def test_eigenvalues_at_and_near_one(method, gap, dtype):
     assert_follows(jdpp.sample(KEY, jdpp.Marginal(K.astype(dtype)), shape=(DRAWS,), method=method), marginal_law(K))
 
 
+@pytest.mark.slow
 def test_stacked_kernels_with_shared_and_separate_keys():
     factors = np.random.default_rng(0).normal(size=(2, 5, 3))
 
@@ -51,6 +53,7 @@ def test_stacked_kernels_with_shared_and_separate_keys():
     assert jax.vmap(draw)(keys[:2], factors).to_list() == [subsets[0, 0].to_list(), subsets[1, 1].to_list()]
 
 
+@pytest.mark.slow
 def test_rejection_among_many_items(dtype):
     """Proposals then go through cells of several items. Two cells here are shared, and the last is cut short."""
     items, rows = [0, 1, 3, 9_000, 20_000, 20_001], np.random.default_rng(0).normal(size=(6, 4))
@@ -61,6 +64,7 @@ def test_rejection_among_many_items(dtype):
     assert_follows(masks, given_size(l_ensemble_law(rows @ rows.T), 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "draws"), [("rejection", 20_000), ("spectral", 4_000), ("thinning", 1_000)])
 def test_inclusion_and_size_on_a_larger_ground_set(method, draws):
     """Sizes on both sides of a compiled width, several pools, and several blocks."""

@@ -40,6 +40,7 @@ def by_projections(F, size):
     return items
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dense", "low rank", "lazy"])
 def test_a_search_that_starts_from_a_shortlist_is_the_whole_search(form):
     """The list holds all picks; its items are all alike, so it fails late; it has no chance."""

@@ -16,12 +16,15 @@ def fixed(L, size):
     return jdpp.FixedSize(jdpp.LEnsemble(L), size)
 
 
+@pytest.mark.exactness
 @pytest.mark.parametrize("scale", [1e-20, 1e4])
 def test_scaled_identity_gives_uniform_subsets(scale, dtype):
     subsets = jdpp.sample(KEY, fixed(scale * np.eye(6, dtype=dtype), 3), shape=(20_000,))
     assert_follows(subsets, given_size(np.ones(64), 3))
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 def test_half_of_1100_items(dtype):
     dpp, draws = fixed(np.eye(1100, dtype=dtype), 550), 8
     subsets = jdpp.sample(KEY, dpp, shape=(draws,))
@@ -31,6 +34,7 @@ def test_half_of_1100_items(dtype):
     assert abs(counts[:550].sum() - draws * 275) < 4 * np.sqrt(draws * 1100 / 16)
 
 
+@pytest.mark.slow
 @pytest.mark.tiny
 @pytest.mark.parametrize(
     ("build", "expected"),
@@ -55,6 +59,8 @@ def test_one_item_by_every_method(method):
     assert jdpp.sample(KEY, jdpp.Marginal([[1]]), method=method).to_list() == [0]
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spectral", "rejection", "sequential"])
 def test_duplicates_are_never_together(method, dtype):
     features = np.repeat(np.random.default_rng(0).normal(size=(3, 3)), 2, axis=0).astype(dtype)
@@ -62,6 +68,8 @@ def test_duplicates_are_never_together(method, dtype):
     assert not np.any(mask[:, ::2] & mask[:, 1::2])
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rejection", "spectral", "thinning"])
 def test_projection_of_rank_392_on_784_items(method, dtype):
     V = np.random.default_rng(0).normal(size=(784, 392))
@@ -72,6 +80,8 @@ def test_projection_of_rank_392_on_784_items(method, dtype):
     assert all(np.linalg.matrix_rank(V[items]) == 392 for items in subsets.to_list()[:2])
 
 
+@pytest.mark.exactness
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "draws"), [("rejection", 400_000), ("spectral", 300)])
 def test_no_item_of_a_million_is_favoured_in_float32(method, draws):
     n = 1_000_000
@@ -87,6 +97,7 @@ def test_no_item_of_a_million_is_favoured_in_float32(method, draws):
     assert abs(np.sum(counts * (counts - 1) / 2) - expected) < 4 * np.sqrt(2 * expected) + 1
 
 
+@pytest.mark.slow
 def test_a_huge_rank_deficient_kernel_never_exceeds_its_rank(dtype):
     F = np.random.default_rng(0).normal(size=(6, 2))
     dpp = jdpp.LEnsemble((1e20 * F @ F.T).astype(dtype))
@@ -112,5 +123,6 @@ print(int(jnp.sum(jnp.isfinite(solve(jax.random.split(jax.random.key(1), len(fac
 """
 
 
+@pytest.mark.slow
 def test_vmap_over_100_000_small_problems_finishes_with_default_flags():
     assert run_python("-c", MANY_SMALL_PROBLEMS).split() == ["100000"]

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.tiny
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["spectral", "rejection", "thinning"])
 def test_a_draw_depends_on_its_key_alone(method):
     sampler = jdpp.prepare(zoo.process("dense L")[0], method=method)

@@ -39,6 +39,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_slightly_wrong_exact_sampler_is_caught(fault, monkeypatch):
     method, *distortion = FAULTS[fault]
@@ -48,6 +49,7 @@ def test_a_slightly_wrong_exact_sampler_is_caught(fault, monkeypatch):
         assert_follows(jdpp.sample(KEY, dpp, shape=(100_000,), method=method), law)
 
 
+@pytest.mark.slow
 def test_a_slightly_wrong_chain_is_caught(monkeypatch):
     def bolder(f, *arguments):
         items, uniforms = f(*arguments)

@@ -40,6 +40,7 @@ def test_low_rank_elimination():
     np.testing.assert_allclose(actual, item_by_item(factor @ core @ factor.T, UNIFORMS), atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["K", "L", "projection"])
 def test_thinning_makes_the_sequential_decisions_without_its_help(form):
     eigenvalues = (np.arange(N) < 12) * 1.0 if form == "projection" else np.linspace(0, 0.9, N) ** 20

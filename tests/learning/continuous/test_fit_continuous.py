@@ -52,6 +52,7 @@ def test_lbfgs_reaches_proposition_12_from_a_random_start(monkeypatch):
     np.testing.assert_allclose(model.eigenvalues, fit(PATTERN, LINE, method="closed_form").model.eigenvalues, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_propositions_13_and_14_give_the_limits_in_the_penalty():
     small, large = (fit(PATTERN, LINE, method="closed_form", penalty=penalty).model for penalty in (1e-12, 1e6))
     expected = np.sqrt(6e12) * matrix_function(np.sqrt, GRAM)
@@ -76,6 +77,7 @@ def test_picard_is_equation_14():
     np.testing.assert_allclose(result.model.likelihood_kernel(everything, everything), R.T @ B @ R, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_picard_never_raises_the_objective_and_lbfgs_ends_lower(seed):
     picard = fit(spread(8, seed), LINE, method="picard", max_steps=60)
@@ -92,6 +94,7 @@ def test_the_penalty_is_what_the_expected_size_lacks():
     np.testing.assert_allclose(model.expected_size() + penalty, np.mean(list(map(len, patterns))), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_units_position_and_rule_do_not_matter():
     patterns, x = spread(8, 0), np.linspace(0, 1, 9)
     expected = fit(patterns, LINE, tolerance=1e-12).model.intensity(x)
@@ -103,6 +106,7 @@ def test_units_position_and_rule_do_not_matter():
     np.testing.assert_allclose(uniform.model.intensity(x), expected, atol=0.1)
 
 
+@pytest.mark.slow
 def test_auto_beats_poisson_and_matches_the_size():
     train, test = spread(8, 0), spread(8, 1)
     model = fit_continuous(KEY, train, LINE).model
@@ -114,6 +118,7 @@ def test_auto_beats_poisson_and_matches_the_size():
     np.testing.assert_allclose(fit(train, LINE, **settings).model.eigenvalues, model.eigenvalues)
 
 
+@pytest.mark.slow
 def test_auto_with_one_pattern_on_a_polygon_in_float32():
     with jax.enable_x64(False):
         triangle, points = Polygon([[0, 0], [9, 0], [0, 9]]), [[1, 1], [4, 1], [1, 4], [4, 4], [7, 1], [1, 7]]

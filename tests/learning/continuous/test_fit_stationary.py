@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 TRIANGLE = Polygon([[100, 0], [110, 0], [100, 10]])
 
 
+@pytest.mark.slow
 def test_spline_recovers_the_gaussian_model_on_a_polygon_in_float32():
     truth, distances = Gaussian(0.2, 1.1), np.linspace(0, 4, 41)
     with jax.enable_x64(False):
@@ -36,6 +37,7 @@ def test_a_family_maximises_the_likelihood():
     assert all(score(*change) < score(1, 1) for change in [(0.98, 1), (1.02, 1), (1, 0.95), (1, 1.05)])
 
 
+@pytest.mark.slow
 def test_a_lattice_stops_at_the_existence_condition():
     model, _, converged = fit_stationary(KEY, np.arange(8) + 0.5, Box(0, 8), family=Cauchy, method="periodic")
     assert converged and 0.98 < model.rho / model.max_intensity <= 1

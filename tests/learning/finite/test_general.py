@@ -30,6 +30,7 @@ def test_independent_items_get_their_frequencies_in_float32():
     np.testing.assert_allclose(history[-1], -np.sum(p * np.log(p) + (1 - p) * np.log1p(-p)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_penalised_length_scale_at_a_fixed_size_matches_enumeration():
     def law(log_scale):
         return given_size(l_ensemble_law(np.exp(-abs(POINTS[:, None] - POINTS[None]) / np.exp(log_scale))), 2)

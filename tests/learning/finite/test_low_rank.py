@@ -29,6 +29,7 @@ DRAWS = np.random.default_rng(0).choice(16, 6000, p=truth())
 MASKS = all_masks(4)[DRAWS]
 
 
+@pytest.mark.slow
 def test_defaults_recover_a_nonsymmetric_law_in_float32():
     model, history, converged = fit_low_rank(KEY, MASKS, 2, skew_rank=2, dtype=np.float32)
     assert converged and not model.hermitian and model.L.factor.shape == (4, 4)
@@ -62,6 +63,7 @@ def test_items_never_seen_stay_possible_and_rare():
     assert 1e-5 < law[4] < 0.01 and 1e-5 < law[8] < 0.01 and law[12] > 1e-10
 
 
+@pytest.mark.slow
 def test_early_stopping_prevents_overfitting():
     # Independent items, and far too few baskets for 200 parameters.
     rng = np.random.default_rng(0)
@@ -80,6 +82,7 @@ def test_early_stopping_prevents_overfitting():
     assert stopped > overfitted + 0.1 and few < many
 
 
+@pytest.mark.slow
 def test_minibatches_are_unbiased_for_every_size():
     indices = np.array([[0, 9, 9]] * 30 + [[1, 9, 9]] * 10 + [[2, 3, 9]] * 3 + [[4, 5, 6]])
     observations = Observations(indices, 9)

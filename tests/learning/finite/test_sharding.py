@@ -38,6 +38,7 @@ def on_four_devices():
     print(*sorted(devices))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one():
     assert run_python(__file__, devices=4).split() == ["0", "1", "2", "3"]
 

@@ -33,6 +33,7 @@ def test_fit_marginal_recovers_attraction():
     assert_close(law_of(model), law_of(truth), 5e-3)
 
 
+@pytest.mark.slow
 def test_fit_marginal_in_float32_keeps_an_unseen_item_possible():
     model = fit_marginal(
         KEY, [[0, 1]] * 30 + [[]] * 30, n=3, dtype=np.float32, optimizer=optax.adam(0.05), max_steps=200
@@ -42,6 +43,7 @@ def test_fit_marginal_in_float32_keeps_an_unseen_item_possible():
     assert 0 < law[4:].sum() < 0.02 and law[0] + law[3] > 0.75
 
 
+@pytest.mark.slow
 def test_fit_coupling_recovers_its_parameters():
     truth = nonsymmetric.attractive_coupling(scaled(0.3), 0.7, reach=1.4, keep=(0.6, 1.0))
     pairs = in_shares(law_of(truth.joint))
