@@ -5,6 +5,8 @@ import math
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jdpp._base import attempt
+
 
 def epsilon(dtype: DTypeLike) -> float:
     """Spacing of `dtype` at 1."""
@@ -19,9 +21,11 @@ def rounding(dtype: DTypeLike, terms: int = 1) -> float:
 def slack(dtype: DTypeLike, n: int) -> float:
     """How far an input may miss symmetry or definiteness.
 
-    Far wider than `rounding`, because users' kernels come out of inverses and cancelling sums.
+    Far wider than `rounding`, because users' kernels come out of inverses and cancelling sums. It follows the
+    caller's type, so that float64 inside a call refuses nothing that float32 accepts.
     """
-    return max(16 * math.sqrt(n) * epsilon(dtype), epsilon(dtype) ** (2 / 3))
+    unit = epsilon(jnp.float32 if attempt.current().widened else dtype)
+    return max(16 * math.sqrt(n) * unit, unit ** (2 / 3))
 
 
 def accuracy(dtype: DTypeLike) -> float:
@@ -46,3 +50,6 @@ LOST_MASS = 1e-2
 # An eigenvalue counts toward the numerical rank from this many times its bound on rounding error. At that rank
 # the error is a few percent of total variation; docs/precision.md has the measurements.
 RESOLVED_UNITS = 32
+
+# An array counts as rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
+ROUNDED_ENTRIES = 8

@@ -1,0 +1,36 @@
+"""What a compiled core may assume about the call that it serves.
+
+It is a JAX user context, and so part of the key under which compiled code is cached.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Attempt(NamedTuple):
+    """The default is a call on traced values, which has this one try.
+
+    Attributes:
+        provisional: a failure leads to a more careful try, so the core should fail where it is in doubt.
+        exact_entries: the kernel is defined beyond the rounding of its entries, by a function or by the user's
+            float64 array. An eigenvalue within rounding of zero is then unknown, and not zero.
+        widened: float64 stands in for the float32 of the caller.
+    """
+
+    provisional: bool = False
+    exact_entries: bool = False
+    widened: bool = False
+
+
+_context = jax.make_user_context(default_value=Attempt())
+
+
+def current() -> Attempt:
+    return _context.value
+
+
+def changed(**changes: bool) -> AbstractContextManager[Any]:
+    """Within the block, `current()` has these changes."""
+    return _context(current()._replace(**changes))
