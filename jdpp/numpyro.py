@@ -1,18 +1,30 @@
 """Finite processes as NumPyro distributions. Needs the extra `jdpp[numpyro]`."""
 
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 import jdpp
 from jdpp._base.extras import needs_extra
-from jdpp._base.tracing import eagerly_if_known
+from jdpp._base.tracing import eagerly_if_known, is_known
 from jdpp._processes import require_process
+from jdpp._subset import as_subset
 
 with needs_extra("numpyro"):
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
 
 __all__ = ["DPP"]
+
+# The axes that these arrays have in one process. An array with fewer was left out of a stack.
+_OWN_AXES = {"L": 2, "V": 2, "U": 2, "factor": 2, "core": 2, "log_odds": 1, "active": 1, "points": 1, "weights": 1}
 
 
 class DPP(Distribution):
@@ -21,6 +33,9 @@ class DPP(Distribution):
     Observed masks may also hold 0 and 1 as numbers. Under a trace an invalid process has log-probability NaN, which
     NUTS rejects, and draws the empty mask: NumPyro has no place for a status.
 
+    A stack of processes, as `jax.vmap` of a constructor gives it, is a batch of distributions. The points of a
+    stacked `Gram` need their last axis, even on a line.
+
     >>> import jax.numpy as jnp, jdpp.numpyro
     >>> law = jdpp.numpyro.DPP(jdpp.LEnsemble(jnp.eye(2)))
     >>> law.event_shape, round(float(jnp.exp(law.log_prob(jnp.array([True, False])))), 6)
@@ -28,30 +43,81 @@ class DPP(Distribution):
     """
 
     support = constraints.independent(constraints.boolean, 1)
+    has_rsample = False
     pytree_data_fields = ("process",)
+    pytree_aux_fields = ("_own_axes",)
 
     def __init__(self, process: jdpp.Process, *, validate_args: bool | None = None) -> None:
-        self.process = require_process(process)
-        super().__init__(batch_shape=(), event_shape=(process.n,), validate_args=validate_args)
+        self.process, member = process, _first_member(process)
+        self._own_axes = jnp.ndim(jax.tree.leaves(member)[0])
+        super().__init__(batch_shape=self._stack_shape, event_shape=(member.n,), validate_args=validate_args)
+
+    @property
+    def _stack_shape(self) -> tuple[int, ...]:
+        """Read from the arrays, because `scan` and `vmap` add axes to them without a call of `__init__`."""
+        shape = jnp.shape(jax.tree.leaves(self.process)[0])
+        return shape[: len(shape) - self._own_axes]
+
+    def _map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(process, *rows)` over the stack, whose axes lead in `arrays` and in the result."""
+        for _ in self._stack_shape:
+            function = jax.vmap(function)
+        return function(self.process, *arrays)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Bool[Array, "*batch n"]:
         """Exact draws."""
-        return jdpp.sample(key, self.process, shape=tuple(sample_shape)).mask
+        stack, shape = self._stack_shape, tuple(sample_shape)
+        keys = jax.random.split(key, stack) if stack else key
+        subsets = self._map(lambda process, key: jdpp.sample(key, process, shape=shape), keys)
+        masks = (subsets.check() if is_known(subsets) else subsets).mask
+        return jnp.moveaxis(masks, range(len(stack)), range(len(shape), len(shape) + len(stack)))
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
         """log P(X = mask); -inf for entries other than 0 and 1."""
+        stack = self._stack_shape
         with eagerly_if_known(value):
             # Observed data stays concrete, so each subset costs its own size and not n.
             entries = jnp.asarray(value)
             mask, is_mask = entries != 0, jnp.all((entries == 0) | (entries == 1), axis=-1)
-        return jnp.where(is_mask, jdpp.log_prob(self.process, mask), -jnp.inf)
+            shape = jnp.broadcast_shapes(mask.shape[:-1], stack)
+            # Axes of length 1 in the stack broadcast, so each process scores all the masks along them.
+            own = [axis for axis, length in enumerate(stack, len(shape) - len(stack)) if length != 1]
+            others = [axis for axis in range(len(shape)) if axis not in own]
+            mask = jnp.transpose(jnp.broadcast_to(mask, (*shape, mask.shape[-1])), (*own, *others, len(shape)))
+            mask = mask.reshape(*stack, math.prod(shape[axis] for axis in others), mask.shape[-1])
+            subsets = as_subset(mask, self.event_shape[0])
+        scores = self._map(jdpp.log_prob, subsets).reshape([shape[axis] for axis in own + others])
+        return jnp.where(jnp.broadcast_to(is_mask, shape), scores.transpose(np.argsort(own + others)), -jnp.inf)
 
     @property
-    def mean(self) -> Float[Array, " n"]:
+    def mean(self) -> Float[Array, "*batch n"]:
         """The inclusion probabilities."""
-        return jdpp.inclusion_probabilities(self.process)
+        return self._map(jdpp.inclusion_probabilities)
 
     @property
-    def variance(self) -> Float[Array, " n"]:
+    def variance(self) -> Float[Array, "*batch n"]:
         """The variance of each item's indicator."""
-        return self.mean * (1 - self.mean)
+        mean = self.mean
+        return mean * (1 - mean)
+
+
+@promote_batch_shape.register(DPP)
+def _(distribution: DPP) -> DPP:
+    promoted = copy.copy(distribution)
+    promoted._batch_shape = distribution._stack_shape
+    return promoted
+
+
+def _first_member(process: jdpp.Process) -> jdpp.Process:
+    """One process of a stack, or the process itself."""
+    while isinstance(process, jdpp.Process) and process._stacked:
+        leaves = jax.tree.leaves_with_path(process)
+        count = len(max((leaf for _, leaf in leaves), key=jnp.ndim))
+        for path, leaf in leaves:
+            if jnp.shape(leaf)[:1] != (count,) or jnp.ndim(leaf) <= _OWN_AXES.get(getattr(path[-1], "name", ""), 0):
+                raise ValueError(
+                    f"Every array of a stack of {count} processes needs that leading axis, but "
+                    f"process{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}. Build the stack with jax.vmap."
+                )
+        process = jax.tree.map(lambda leaf: leaf[0], process)
+    return require_process(process)

@@ -1,8 +1,13 @@
+import contextlib
+
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import TraceGraph_ELBO
 from numpyro.infer.util import log_density
 
 import jdpp
@@ -39,6 +44,56 @@ def test_observed_site_in_a_plate():
             numpyro.sample("x", DPP(dpp), obs=MASKS[[1, 5, 9]])
 
     assert log_density(model, (), {}, {})[0] == pytest.approx(np.log(law[[1, 5, 9]]).sum())
+
+
+def coins(log_odds):
+    return jdpp.LEnsemble(jnp.diag(jnp.exp(log_odds)))
+
+
+def test_a_guide_gets_its_score_function_gradient():
+    def model():
+        numpyro.sample("x", numpyro.distributions.Bernoulli(jnp.full(2, 0.9)).to_event(1))
+
+    def guide():
+        numpyro.sample("x", DPP(coins(numpyro.param("t", jnp.zeros(2)))))
+
+    elbo, p = TraceGraph_ELBO(num_particles=4000), 1 / (1 + np.exp(-0.3))
+    slope = jax.jit(jax.grad(lambda t: elbo.loss(jax.random.key(0), {"t": t}, model, guide)))(jnp.full(2, 0.3))
+    np.testing.assert_allclose(slope, p * (1 - p) * (0.3 - np.log(9)), atol=0.08)
+
+
+def test_a_stack_of_processes_is_a_batch():
+    log_odds = np.random.default_rng(0).normal(size=(2, 1, 3))
+    distribution, p = DPP(jax.vmap(jax.vmap(coins))(log_odds)), 1 / (1 + np.exp(-log_odds))
+    assert (distribution.batch_shape, distribution.event_shape) == ((2, 1), (3,))
+    np.testing.assert_allclose(distribution.mean, p)
+    draws = distribution.sample(jax.random.key(0), (5000,))
+    np.testing.assert_allclose(np.mean(draws, 0), p, atol=0.03)
+    assert abs(np.corrcoef(draws[:, 0, 0, 0], draws[:, 1, 0, 0])[0, 1]) < 0.06
+    for masks in (all_masks(3), all_masks(3).reshape(2, 2, 2, 3), all_masks(3)[5]):
+        np.testing.assert_allclose(distribution.log_prob(masks), np.log(np.where(masks, p, 1 - p)).sum(-1))
+
+
+def test_a_partial_stack_is_refused():
+    with pytest.raises(ValueError, match=r"process\.L\.core has shape \(2, 2\)\. Build the stack with jax\.vmap"):
+        DPP(jdpp.LEnsemble(jdpp.LowRank(np.ones((2, 5, 2)), np.eye(2))))
+
+
+@pytest.mark.parametrize("repeats", [None, 2], ids=["alone", "in a plate"])
+def test_sites_in_a_scan(repeats):
+    def model(masks):
+        def transition(size, mask):
+            with numpyro.plate("repeats", repeats) if repeats else contextlib.nullcontext():
+                mask = numpyro.sample("x", DPP(coins(jnp.full(3, 1 - size / 2))), obs=mask)
+            return jnp.sum(mask, dtype=float), mask
+
+        return scan(transition, 0.0, masks, length=4)[1]
+
+    masks = np.asarray(numpyro.handlers.seed(model, 0)(None))
+    assert masks.shape == ((4, repeats, 3) if repeats else (4, 3))
+    rows = masks.reshape(4, -1)
+    p = 1 / (1 + np.exp(np.append(0, rows.sum(1)[:-1]) / 2 - 1))[:, None]
+    assert log_density(model, (masks,), {}, {})[0] == pytest.approx(np.log(np.where(rows, p, 1 - p)).sum())
 
 
 def test_samples_are_drawn_at_their_points(ax):
