@@ -13,7 +13,8 @@ class Fit(NamedTuple, Generic[Model]):
     Attributes:
         model: the fitted process.
         history: the objective that was minimised, one value for each step.
-        converged: whether the stopping rule was met before the steps ran out.
+        converged: whether the fit reached a stationary point, or the best model for its validation data, before
+            the steps ran out.
     """
 
     model: Model

@@ -12,6 +12,7 @@ import optax
 from jax import Array
 from tqdm import tqdm
 
+from jdpp._base import linalg, tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.tracing import compiled, is_known
 from jdpp.learning._fit import DivergenceError, Fit
@@ -24,6 +25,8 @@ LBFGS = optax.lbfgs()
 
 # A fit that ends sooner than this shows no bar.
 _QUIET_SECONDS = 1.0
+# A point is stationary if steepest descent gains less than this many tolerances from it.
+_STATIONARY_TOLERANCES = 10
 
 
 def follow(
@@ -33,14 +36,15 @@ def follow(
     tolerance: float | None,
     patience: int = 1,
     stop: Callable[[int, Params], bool] | None = None,
+    confirm: Callable[[Params], bool] = lambda _: True,
     name: str = "fit",
     remedy: str = "Lower the learning rate, or start from other parameters.",
 ) -> Fit[Params]:
     """Consume pairs (parameters, their objective), the starting point first, until the fit has converged.
 
     It has when the objective changes by at most `tolerance` times its size (at least 1) for `patience` steps
-    in a row, or when `stop(step, parameters)` is true. The result holds the last parameters, and its history
-    ends with their objective.
+    in a row and `confirm(parameters)` agrees, or when `stop(step, parameters)` is true. The result holds the
+    last parameters, and its history ends with their objective.
     """
     max_steps = as_count(max_steps, "max_steps")
     if tolerance is not None and not tolerance >= 0:
@@ -56,7 +60,10 @@ def follow(
                 raise _divergence(name, history, remedy)
             if step and tolerance is not None:
                 settled = abs(history[-1] - history[-2]) <= tolerance * max(abs(history[-1]), 1)
-                calm = calm + 1 if settled else 0
+                calm = calm + 1 if settled else min(calm + 1, 0)
+            if calm >= patience and not confirm(params):
+                # Ask again later, so that a stalled optimiser pays little for the question.
+                calm = -(step // 8)
             if calm >= patience or (stop is not None and stop(step, params)):
                 converged = True
                 break
@@ -91,13 +98,14 @@ def descend(
         raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}.")
     same_data = not isinstance(data, Iterator)
     state = _initial_state(optimizer, params)
-    if same_data and _has_line_search(state):
+    if same_data and _final_line_search(state) is not None:
         # A line search ends by evaluating the new point, so each step is handed its value and gradient.
         value, gradient = _evaluate(loss, params, data)
         while True:
             yield params, value
             params, state = _update(loss, optimizer, params, state, value, gradient, data)
-            value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+            search = _final_line_search(state)
+            value, gradient = search.value, search.grad
     for batch in itertools.repeat(data) if same_data else data:
         value, (moved, state) = _step(loss, optimizer, params, state, batch)
         yield params, value
@@ -110,14 +118,45 @@ def minimize(
     data: Any,
     *,
     optimizer: optax.GradientTransformation | None = None,
+    tolerance: float | None,
     **rule: Any,
 ) -> Fit[Params]:
     """Minimise `loss(params, data)` with `optimizer` (default L-BFGS) and the options of `follow`."""
-    return follow(descend(loss, params, data, LBFGS if optimizer is None else optimizer), **rule)
+    return follow(
+        descend(loss, params, data, LBFGS if optimizer is None else optimizer),
+        tolerance=tolerance,
+        confirm=lambda params: is_stationary(loss, params, data, data, tolerance or 0),
+        **rule,
+    )
 
 
-def _has_line_search(state: Any) -> bool:
-    return all(optax.tree.get(state, field) is not None for field in ("value", "grad"))
+def is_stationary(loss: Loss, params: Any, data: Any, trial_data: Any, tolerance: float) -> bool:
+    """Whether a step down the gradient on `data` gains next to nothing on `trial_data`.
+
+    An objective also stops changing under a tiny rate, a warm-up or a failed line search. This test does not depend
+    on the optimiser, nor on a common scale of the parameters.
+    """
+    value, gradient = _evaluate(loss, params, data)
+    start = float(value if trial_data is data else _evaluate(loss, params, trial_data)[0])
+    gain = max(_STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
+    # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where
+    # that one is lost in the rounding of the parameters.
+    trials = (_downhill(params, gradient, factor * gain) for factor in (2, 64, 2048))
+    return not any(float(_evaluate(loss, moved, trial_data)[0]) < start - gain for moved in trials)
+
+
+@compiled()
+def _downhill(params: Any, gradient: Any, linear_gain: float) -> Any:
+    length = linalg.norm(jnp.stack([linalg.norm(leaf) for leaf in jax.tree.leaves(gradient)]))
+    return optax.apply_updates(params, jax.tree.map(lambda g: -linear_gain / length * (jnp.conj(g) / length), gradient))
+
+
+def _final_line_search(state: Any) -> Any:
+    """The state of a line search that ends the chain, or None. Any later link moves off the point that it evaluated."""
+    while type(state) is tuple and state:
+        state = state[-1]
+    searches = optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState
+    return state if isinstance(state, searches) and state.grad is not None else None
 
 
 @compiled("optimizer")

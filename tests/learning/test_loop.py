@@ -30,6 +30,31 @@ def test_complex_parameters_descend():
     np.testing.assert_allclose(fit.model, centre, atol=1e-6)
 
 
+@pytest.mark.parametrize("after", [optax.scale(0.1), optax.clip(0.05)], ids=["scale", "clip"])
+def test_links_after_a_line_search_get_fresh_gradients(after):
+    centre, optimizer = jnp.array([1.0, -2.0, 3.0]), optax.chain(optax.lbfgs(), after)
+    model, history, converged = minimize(bowl, jnp.zeros(3), centre, optimizer=optimizer, max_steps=400, tolerance=1e-9)
+    assert converged and history[-1] == pytest.approx(bowl(model, centre))
+    np.testing.assert_allclose(model, centre, atol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_stalled_optimiser_has_not_converged(scale, dtype):
+    def loss(params, centre):
+        return bowl(params / scale, centre)
+
+    start = jnp.full(3, scale, dtype)
+    assert not minimize(loss, start, jnp.zeros(3), optimizer=optax.sgd(0.0), max_steps=20, tolerance=1e-9).converged
+    assert minimize(loss, start, jnp.ones(3), optimizer=optax.sgd(0.0), max_steps=20, tolerance=1e-9).converged
+
+
+def test_a_warm_up_is_waited_out():
+    optimizer = optax.sgd(optax.linear_schedule(0, 0.1, 5, transition_begin=20))
+    fit = minimize(bowl, jnp.zeros(3), jnp.ones(3), optimizer=optimizer, max_steps=200, tolerance=1e-9)
+    assert fit.converged
+    np.testing.assert_allclose(fit.model, 1, atol=1e-3)
+
+
 def test_minibatches_and_early_stopping():
     batches = itertools.cycle([jnp.zeros(3), jnp.ones(3)])
     options = {"optimizer": optax.sgd(0.01), "max_steps": 400, "tolerance": None}

@@ -1,6 +1,7 @@
 """Full-batch and minibatch descent on subsets, with averaging and early stopping."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from jdpp._base.tracing import compiled
 from jdpp.learning._finite.data import Observations, minibatches, quotas, whole
 from jdpp.learning._finite.objective import Objective
 from jdpp.learning._fit import DivergenceError, Fit
-from jdpp.learning._loop import minimize
+from jdpp.learning._loop import is_stationary, minimize
 
 # Steps that make one unit of patience for a monitor. With minibatches it also looks only that often.
 _NOISY_STRETCH, _EXACT_STRETCH = 50, 10
@@ -78,7 +79,19 @@ class Trainer:
             else:
                 data = everything(subsets)
             seen = None if watched is None else everything(watched)
-            monitor = _Monitor(loss, seen, bool(quota), tolerance, patience, steps, self.name)
+
+            @functools.cache
+            def probed() -> tuple[Any, Any]:
+                if not quota or len(subsets.indices) <= _MONITORED:
+                    return (everything(subsets) if quota else data,) * 2
+                # On the sample that it came from, even a gradient that is all noise would gain.
+                return everything(self._sample(subsets)), everything(self._sample(subsets))
+
+            def confirm(params: Any) -> bool:
+                return is_stationary(self.objective, params, *probed(), tolerance)
+
+            held_out = validation is not None
+            monitor = _Monitor(loss, seen, held_out, confirm, bool(quota), tolerance, patience, steps, self.name)
             result = minimize(
                 self.objective,
                 self.objective.replicate(params),
@@ -99,23 +112,29 @@ class Trainer:
             if validation is not None:
                 watched, loss = validation, dataclasses.replace(self.objective, penalty=None)
             else:
-                sample = training.rows(self.rng.permutation(len(training.indices))[:_MONITORED])
+                sample = self._sample(training)
                 watched, loss = sample if quota else None, self.objective
             best, history, converged, best_step = descend(training, watched, loss, self.max_steps)
             if refit is not None:
                 best, history, _, _ = descend(refit, None, loss, best_step)
         return Fit(jax.device_put(best), jax.device_put(history), converged)
 
+    def _sample(self, subsets: Observations) -> Observations:
+        return subsets.rows(self.rng.permutation(len(subsets.indices))[:_MONITORED])
+
 
 @dataclasses.dataclass
 class _Monitor:
     """A stopping rule that keeps the parameters with the lowest loss on fixed data, or without data the last.
 
-    Noisy iterates are averaged first, which does for any optimiser what a decaying rate would.
+    Noisy iterates are averaged first, which does for any optimiser what a decaying rate would. A loss that has
+    stopped falling ends the fit if it is held out and has risen again, or else at a stationary point only.
     """
 
     loss: Objective
     data: Any
+    is_held_out: bool
+    is_stationary: Callable[[Any], bool]
     noisy: bool
     tolerance: float
     patience: int
@@ -139,11 +158,17 @@ class _Monitor:
         value = float(_value(self.loss, self.average, self.data))
         if not step and not math.isfinite(value):
             raise DivergenceError(f"{self.name} cannot start: the loss is {value} at the initial parameters.")
-        if value < self.lowest - self.tolerance * max(abs(value), 1):
+        margin = self.tolerance * max(abs(value), 1)
+        if value < self.lowest - margin:
             self.last_gain = step
         if value < self.lowest:
             self.best, self.best_step, self.lowest = self.average, step, value
-        return step - self.last_gain >= self.patience * (_NOISY_STRETCH if self.noisy else _EXACT_STRETCH)
+        if step - self.last_gain < self.patience * (_NOISY_STRETCH if self.noisy else _EXACT_STRETCH):
+            return False
+        self.last_gain = step
+        if self.is_held_out:
+            return not value < self.lowest + margin or self.is_stationary(self.average)
+        return self.is_stationary(self.best)
 
 
 @compiled("loss")

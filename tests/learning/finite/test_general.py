@@ -74,6 +74,28 @@ def test_running_out_of_steps_is_not_convergence():
     assert frequencies(result.model)[0] < 0.49
 
 
+@pytest.mark.parametrize("options", [{}, {"batch_size": 50}, {"validation": MASKS[:99]}], ids=["all", "batch", "held"])
+def test_a_tiny_rate_is_not_convergence(options):
+    assert not fit(
+        coins, np.zeros(4), MASKS, optimizer=optax.sgd(1e-12), max_steps=120, patience=1, **options
+    ).converged
+
+
+@pytest.mark.slow
+def test_minibatches_converge_on_more_subsets_than_are_monitored():
+    masks = np.random.default_rng(0).uniform(size=(20_000, 4)) < 0.3
+    result = fit(coins, np.zeros(4), masks, batch_size=200)
+    assert result.converged
+    np.testing.assert_allclose(frequencies(result.model), 0.3, atol=0.02)
+
+
+def test_parameters_may_be_named_like_the_state_of_a_line_search():
+    start = {"value": np.zeros(2), "grad": np.zeros(2)}
+    result = fit(lambda params: coins(jnp.concatenate([params["value"], params["grad"]])), start, MASKS)
+    assert result.converged
+    np.testing.assert_allclose(frequencies(result.model), MASKS.mean(0), atol=1e-4)
+
+
 def test_divergence_is_an_error():
     with pytest.raises(DivergenceError, match=r"diverged.*learning rate"):
         fit(lambda x: jdpp.LEnsemble(jnp.exp(x)), np.zeros((1, 1)), [[0]], optimizer=optax.sgd(1e6))
