@@ -48,8 +48,8 @@ def write(path: PathLike, manifest: dict[str, Any], buffers: Sequence[memoryview
         temporary.unlink(missing_ok=True)
 
 
-def read(path: PathLike) -> tuple[Any, memoryview]:
-    """The manifest and the data of a file that is whole."""
+def read(path: PathLike) -> tuple[Any, memoryview, int]:
+    """The manifest, the data and the size of a file that is whole."""
     with Path(path).open("rb") as file:
         start = file.read(len(_MAGIC))
         if not _MAGIC.startswith(start):
@@ -64,7 +64,7 @@ def read(path: PathLike) -> tuple[Any, memoryview]:
         raise damaged(path, f"its {len(content)} bytes do not match their checksum, so it was cut short or changed")
     end = _PREAMBLE + int.from_bytes(body[len(_MAGIC) : _PREAMBLE], "little")
     try:
-        return json.loads(bytes(body[_PREAMBLE:end])), body[end:]
+        return json.loads(bytes(body[_PREAMBLE:end])), body[end:], len(content)
     except (ValueError, RecursionError):
         raise damaged(path, "its manifest is not JSON") from None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdpp._base.errors import PrecisionError
+from jdpp._base.errors import LimitError, PrecisionError
 from jdpp._base.pytree import Pytree
 from jdpp._files import schema
+
+# NumPy's limit.
+_MOST_AXES = 64
 
 
 class Refusal(Exception):
@@ -22,13 +26,16 @@ class Refusal(Exception):
         self.kind = kind
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Decoder:
-    """Decodes the nodes of one file."""
+    """Decodes the nodes of one file. Each byte of data serves one array, so the file's size bounds their memory."""
 
     data: memoryview
     version: int
     downcast: bool
+    max_string_bytes: int
+    _string_bytes: int = 0
+    _end: int = 0
 
     def decode(self, node: Any) -> Any:
         if node is None or type(node) in (bool, int, str):
@@ -42,7 +49,7 @@ class Decoder:
             "numpy_array": lambda: self._array(node),
             "numpy_scalar": lambda: self._array(node)[()],
             "array": lambda: self._jax_array(node),
-            "key": lambda: jax.random.wrap_key_data(jnp.asarray(self._array(node)), impl=node["generator"]),
+            "key": lambda: jax.random.wrap_key_data(jax.device_put(self._array(node)), impl=node["generator"]),
             "object": lambda: self._object(node),
         }
         if node["kind"] not in readers:
@@ -51,20 +58,38 @@ class Decoder:
 
     def _array(self, node: Any) -> np.ndarray:
         if node["dtype"] == "str":
-            return np.array(node["strings"], str).reshape(node["shape"])
+            return self._strings(node["strings"]).reshape(node["shape"])
         if node["dtype"] not in schema.DTYPES:
             raise _unknown(node["dtype"])
-        if min(node["shape"], default=0) < 0:
-            raise ValueError(f"negative shape {node['shape']}")
+        if len(node["shape"]) > _MOST_AXES or min(node["shape"], default=0) < 0:
+            raise ValueError(f"no array has the shape {reprlib.repr(node['shape'])}")
+        if node["offset"] < self._end:
+            raise ValueError(f"an array starts at byte {node['offset']}, before the last one ends at {self._end}")
         dtype = np.dtype(node["dtype"])
         stored = np.frombuffer(self.data, dtype.newbyteorder("<"), math.prod(node["shape"]), node["offset"])
+        self._end = node["offset"] + stored.nbytes
         return stored.astype(dtype).reshape(node["shape"])
+
+    def _strings(self, strings: Any) -> np.ndarray:
+        if type(strings) is not list or any(type(string) is not str for string in strings):
+            raise ValueError("an array of strings holds something else")
+        longest = max(map(len, strings), default=0)
+        self._string_bytes += np.dtype("U1").itemsize * longest * len(strings)
+        if self._string_bytes > self.max_string_bytes:
+            raise Refusal(
+                LimitError,
+                f"holds {len(strings)} strings that NumPy would each pad to {longest} characters, so its arrays of "
+                f"strings need at least {self._string_bytes} bytes, and the limit is {self.max_string_bytes}. If you "
+                "trust the file and have the memory, raise max_string_bytes.",
+            )
+        return np.array(strings, str)
 
     def _jax_array(self, node: Any) -> jax.Array:
         array = self._narrowed(self._array(node))
         # A weak scalar, such as a default length scale, takes the precision of whatever it meets.
         weak = node["weak"] and not array.ndim and array.dtype == jnp.result_type(array.item())
-        return jnp.asarray(array.item() if weak else array)
+        # jnp.asarray would compile a program, of about a megabyte, for each shape in the file.
+        return jnp.asarray(array.item()) if weak else jax.device_put(array)
 
     def _narrowed(self, array: np.ndarray) -> np.ndarray:
         """The array in the type that JAX would give it, unless that loses something unasked."""

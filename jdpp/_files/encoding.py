@@ -16,6 +16,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.buffers: list[memoryview] = []
+        self.string_bytes = 0
         self._length = 0
         self._open: set[int] = set()
 
@@ -63,6 +64,7 @@ class Encoder:
 
     def _array(self, array: np.ndarray, where: str) -> dict[str, Any]:
         if array.dtype.kind == "U":
+            self.string_bytes += array.nbytes
             return {"dtype": "str", "shape": array.shape, "strings": array.ravel().tolist()}
         if array.dtype.name not in schema.DTYPES:
             raise TypeError(f"Cannot save {where}: arrays of {array.dtype} have no place in the format. Convert it.")

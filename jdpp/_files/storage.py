@@ -3,10 +3,14 @@
 import os
 from typing import Any
 
+from jdpp._base.arguments import as_count
 from jdpp._files import container, schema
 from jdpp._files.decoding import Decoder, Refusal
 from jdpp._files.encoding import Encoder
 from jdpp._files.text import PathLike
+
+# NumPy pads the strings of an array to the longest and the file does not, so they alone can outgrow the file.
+_FREE_STRING_BYTES, _STRING_GROWTH = 2**26, 100
 
 
 def save(path: PathLike, obj: Any) -> None:
@@ -30,21 +34,28 @@ def save(path: PathLike, obj: Any) -> None:
         raise TypeError(f"save takes the path first and then the object, but the path is a {type(path).__name__}.")
     encoder = Encoder()
     manifest = {"version": schema.VERSION, "root": encoder.encode(obj, "obj")}
-    container.write(path, manifest, encoder.buffers)
+    # Enough zeros that `load` accepts the strings of this file by default.
+    ballast = bytes(max(0, (encoder.string_bytes - _FREE_STRING_BYTES) // _STRING_GROWTH))
+    container.write(path, manifest, [*encoder.buffers, memoryview(ballast)])
 
 
-def load(path: PathLike, *, downcast: bool = False) -> Any:
+def load(path: PathLike, *, downcast: bool = False, max_string_bytes: int | None = None) -> Any:
     """Read what `save` wrote. No code runs and nothing is imported on the file's word.
 
     Args:
         path: the file.
         downcast: round float64 arrays to float32 if JAX has 64-bit types off. Without it that is an error.
+        max_string_bytes: the memory that NumPy arrays of strings may take, each padded to its longest string. The
+            default is 64 MiB plus 100 times the file's size.
 
     Raises:
         ValueError: for a file that is damaged, is not from `save`, or comes from a newer version.
         PrecisionError: for float64 arrays that JAX would round.
+        LimitError: for strings that need more than `max_string_bytes`.
     """
-    manifest, data = container.read(path)
+    manifest, data, size = container.read(path)
+    if max_string_bytes is None:
+        max_string_bytes = _FREE_STRING_BYTES + _STRING_GROWTH * size
     version = manifest.get("version") if isinstance(manifest, dict) else None
     if type(version) is not int or version < 1:
         raise container.damaged(path, "it has no version")
@@ -53,8 +64,9 @@ def load(path: PathLike, *, downcast: bool = False) -> Any:
             f"{path} has format version {version}, from a newer jdpp. This one reads versions up to {schema.VERSION}: "
             "upgrade it."
         )
+    decoder = Decoder(data, version, downcast, as_count(max_string_bytes, "max_string_bytes"))
     try:
-        return Decoder(data, version, downcast).decode(manifest["root"])
+        return decoder.decode(manifest["root"])
     except Refusal as refusal:
         raise refusal.kind(f"{path} {refusal}") from None
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError) as error:

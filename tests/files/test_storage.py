@@ -1,5 +1,6 @@
 import collections
 import os
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -145,3 +146,59 @@ def test_misuse(path):
         jdpp.save(path / "below", 1)
     with pytest.raises(IsADirectoryError):
         jdpp.save(path.parent, 1)
+
+
+def strings(values):
+    return {"kind": "numpy_array", "dtype": "str", "shape": [len(values)], "strings": values}
+
+
+def write_list(path, items, data=b""):
+    container.write(path, {"version": 1, "root": {"kind": "list", "items": items}}, [memoryview(data)])
+
+
+@pytest.mark.parametrize("kind", ["numpy_array", "array", "key"])
+@pytest.mark.parametrize("second", [0, 4, -8])
+def test_bytes_serve_one_array_only(path, kind, second):
+    node = {"kind": kind, "dtype": "uint32", "shape": [2], "weak": False, "generator": "threefry2x32"}
+    write_list(path, [{**node, "offset": 0}, {**node, "offset": second}], bytes(16))
+    with pytest.raises(ValueError, match=f"damaged.*starts at byte {second}"):
+        jdpp.load(path)
+
+
+@pytest.mark.parametrize(
+    ("items", "error", "message"),
+    [
+        ([strings(["a" * 50_000] + [""] * 50_000)], jdpp.LimitError, "50001 strings.*max_string_bytes"),
+        ([strings(["a" * 1000] + [""] * 1000)] * 100, jdpp.LimitError, "max_string_bytes"),
+        ([strings([["a" * 50_000] + [""] * 50_000])], ValueError, "damaged.*something else"),
+        ([{"kind": "array", "dtype": "int8", "shape": [2**40], "offset": 0}], ValueError, "damaged"),
+        ([{"kind": "array", "dtype": "int8", "shape": [9] * 1000, "offset": 0}], ValueError, "damaged.*shape"),
+    ],
+)
+def test_a_small_file_cannot_claim_much_memory(path, items, error, message):
+    write_list(path, items)
+    tracemalloc.start()
+    try:
+        with pytest.raises(error, match=message):
+            jdpp.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**26 + 120 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
+
+
+def test_uneven_strings_still_load(path):
+    values = ["a" * 5000] + [""] * 4000
+    write_list(path, [strings(values)])
+    with pytest.raises(jdpp.LimitError, match="at least 80020000 bytes"):
+        jdpp.load(path)
+    assert jdpp.load(path, max_string_bytes=80020000)[0].tolist() == values
+    jdpp.save(path, np.array(values))
+    assert jdpp.load(path).tolist() == values
+
+
+def test_loading_compiles_nothing_for_a_new_shape(path, caplog):
+    node = {"kind": "array", "dtype": "uint32", "shape": [0, 977, 2], "offset": 0, "weak": False}
+    write_list(path, [node, {**node, "kind": "key", "shape": [0, 983, 2], "generator": "threefry2x32"}])
+    with jax.log_compiles():
+        assert [array.shape for array in jdpp.load(path)] == [(0, 977, 2), (0, 983)]
+    assert "Compiling" not in caplog.text

@@ -49,7 +49,7 @@ def test_every_class_that_a_user_can_hold_is_saved_or_refused_on_purpose():
 @pytest.mark.parametrize("version", VERSIONS)
 def test_the_file_of_each_version_loads_whole(version, tmp_path):
     path = pin.FOLDER / f"{version}.jdpp"
-    manifest, _ = container.read(path)
+    manifest, *_ = container.read(path)
     assert manifest["version"] == version
     assert types_in(manifest) == set(json.loads(path.with_suffix(".json").read_text()))
     content = jdpp.load(path)
