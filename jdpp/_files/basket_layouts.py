@@ -1,206 +1,158 @@
-"""Telling the layouts of a table of baskets apart: lists, pairs and indicator columns, with their labels."""
+"""From the rows of a table to baskets, in each layout: lists, a long table, and a column for each item."""
 
 import itertools
 import re
-import unicodedata
 from collections import Counter
+from typing import NamedTuple
 
-from jdpp._files import text
-from jdpp._files.text import MISSING, Line, Row
-
-# A leading zero makes a code, not a number.
-WHOLE = re.compile(r"(0|[1-9]\d*)([.,]0{1,2})?", re.ASCII)
-
-_BASKET_TITLE = re.compile(r"(basket|order|transaction|invoice|cart|registry|session|user|t)[ ._]?(id|no|number)?")
-_ITEM_TITLE = re.compile(r"(item|product|article|sku|basket|id)s?[ ._]?(ids?|names?)?")
-_NUMBERED_TITLE = re.compile(r"(\D+?)(\d+)")
-_PRESENT, _ABSENT = {"1", "1.0", "1,0", "true"}, {"0", "0.0", "0,0", "false"}
-# With fewer rows, a first column of 1, 2, 3 is no sign of row names.
-_FEWEST_COUNTED = 4
+from jdpp._files import basket_cells, basket_columns, text
+from jdpp._files.basket_cells import ABSENT, PRESENT, canonical, filled, plain
+from jdpp._files.basket_columns import ask
+from jdpp._files.basket_headers import are_titles, split_header
+from jdpp._files.text import MISSING, Row
 
 
-def baskets_of(rows: list[Row], header: bool | None, row_names: bool | None) -> tuple[list[Row], list[str]]:
+class Layout(NamedTuple):
+    """The options of `read_baskets` that describe the table. None leaves one to the file."""
+
+    header: bool | None
+    row_names: bool | None
+    basket: list[str | int] | None
+    item: list[str | int] | None
+    separator: str | None
+
+
+def baskets_of(rows: list[Row], layout: Layout, doubts: list[str]) -> tuple[list[Row], list[str]]:
     """A row of ids for each basket, and the ids of the columns if the table has one for each item."""
-    rows = _without_captions(rows) if header is not False else rows
+    titles, rows = split_header(rows, layout.header, [*(layout.basket or []), *(layout.item or [])])
+    width = max([len(titles), *(len(row.cells) for row in rows)])
+    keys, items = ([text.position(c, titles, width) for c in given or []] for given in (layout.basket, layout.item))
+    if both := set(keys) & set(items):
+        raise ValueError(f"Column {min(both)} is given as both basket= and item=. Pass different columns.")
     if not rows:
         return [], []
-    if header is None:
-        header = _has_header(rows)
-    titles, rows = (rows[0].cells, rows[1:]) if header else (None, rows)
-    if titles is not None and rows and all(len(row.cells) == len(titles) + 1 and _is_label(row) for row in rows):
-        # R's write.table gives the row names no title.
-        titles = ["", *titles]
-    if row_names is None:
-        titles, rows = _with_basket_first(titles, rows)
-        row_names = _has_row_names(titles, rows)
-    labels: list[str] = []
-    # Row names may be followed by the basket's own id.
-    while row_names:
-        labels = [canonical(_plain(row.cells[0])) for row in rows]
-        rows = [row._replace(cells=row.cells[1:]) for row in rows]
-        titles = titles and titles[1:]
-        row_names = bool(titles and len(titles) > 1 and _BASKET_TITLE.fullmatch(titles[0].lower()))
-    flags = _flags(titles, rows)
-    if flags is not None:
-        width = len(flags[0])
-        columns = titles[:width] if titles else [str(column) for column in range(width)]
-        if len(set(columns)) < width:
-            raise ValueError(f"The header must name each of the {width} items once, not as {columns}.")
-        chosen = [list(itertools.compress(columns, row)) for row in flags]
-        return [row._replace(cells=cells) for row, cells in zip(rows, chosen, strict=True)], columns
-    if len(set(labels)) < len(labels):
-        return _grouped(labels, titles, rows), []
-    return [row._replace(cells=_cells(row)) for row in rows], []
+    if keys or 0 in items:
+        labels = [0] if layout.row_names or (titles and text.names_rows(titles[0])) else []
+    else:
+        labels = basket_columns.label_columns(titles, rows, layout.row_names)
+    rest = sorted(items) or [at for at in range(width) if at not in labels + keys]
+    _check_summary(rows, doubts)
 
+    if len(items) != 1 and (flagged := _flagged([titles[at] for at in rest if at < len(titles)], _only(rows, rest))):
+        return _grouped(rows, keys, flagged[0]) if keys else flagged[0], flagged[1]
 
-def canonical(cell: str) -> str:
-    """One spelling for each id: pandas writes 3 as 3.0 beside a missing value, and accents have two encodings."""
-    whole = WHOLE.fullmatch(cell)
-    return whole[1] if whole else unicodedata.normalize("NFC", cell)
+    by_titles = layout.row_names is not False
+    if by_titles:
+        items = items or [at for at in basket_columns.item_columns(titles, rows, rest) if at not in keys]
+        keys = keys or basket_columns.basket_column(titles, rows, labels, items)
+    untitled = not items
+    if untitled:
+        items = [at for at in rest if at not in keys]
+    elif titles and len(layout.item or []) < 2 and not any(titles[items[-1] + 1 :]):
+        # A list runs on beyond the last title.
+        items = items + [at for at in range(items[-1] + 1, width) if at not in keys]
+    _check_shifted(titles, rows, labels + keys + items)
+    cells = _only(rows, items)
+    baskets = [row._replace(cells=basket_cells.ids_of(row, layout.separator)) for row in cells]
+    grouped = _grouped(rows, keys, baskets) if layout.basket or _repeats(rows, keys) else baskets
 
-
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell not in MISSING]
-
-
-def _is_label(row: Row) -> bool:
-    return row.labelled or row.cells[0].isdecimal()
-
-
-def _cells(row: Row) -> list[str]:
-    """The ids of a row. A lone cell may hold a whole list: 1 2 3, [1, 2, 3] or {tea,milk}."""
-    cells = _filled(row)
-    if len(cells) == 1 and re.fullmatch(r"\[.*\]|\{.*\}|\(.*\)", cells[0]):
-        cells = [cell.strip("'") for cell in text.split(Line(row.line, cells[0][1:-1]), ",").cells if cell]
-    elif len(cells) == 1 and re.fullmatch(r"\d+([ ,;]+\d+)+", cells[0]) and not WHOLE.fullmatch(cells[0]):
-        if re.fullmatch(r"[1-9]\d{0,2}([ ,]\d{3})+", cells[0]):
-            raise ValueError(
-                f"Line {row.line}: {cells[0]!r} is ambiguous, one id or several. Put each in its own cell."
+    if len(grouped) < len(rows) and len(layout.item or []) < 2:
+        _check_one_id_a_row(titles, cells, baskets, layout.separator)
+    if by_titles and untitled:
+        basket_columns.check_untitled(titles, rows, items)
+    if by_titles and not keys:
+        unused = [at for at in range(width) if at not in labels and at not in items[:1] and at < len(rows[0].cells)]
+        if not untitled and len(items) == 1 and unused and all(len(row.cells) <= 1 for row in baskets):
+            if layout.separator is None:
+                basket_cells.check_joined(baskets, [])
+            raise ask(titles, "Each row holds one id, and no title says which column names the baskets")
+        if (
+            not untitled
+            and not baskets[0].cells
+            and not labels
+            and any(re.search(r"[^\d.,]", c) for c in filled(rows[0]))
+        ):
+            doubts.append(
+                f"Line {rows[0].line} has no ids and was read as an empty basket. Remove it if it holds units."
             )
-        cells = re.findall(r"\d+", cells[0])
-    return list(map(_plain, cells))
+        if untitled and not (titles and are_titles(titles, Counter())):
+            doubts += basket_columns.doubt_of_long_table(baskets, titled=bool(titles))
+    if layout.separator is None:
+        basket_cells.check_joined(grouped, doubts)
+    return grouped, []
 
 
-def _plain(cell: str) -> str:
-    """A whole number in plain digits. R writes 100000 as 1e+05, and `numpy.savetxt` gives all numbers an exponent."""
-    if cell.isascii() and cell.isdecimal():
-        return cell
-    if re.fullmatch(r"\d(\.\d+)?[eE]\+(0\d|1[0-4])", cell) and float(cell).is_integer():
-        return str(int(float(cell)))
-    digits = re.sub("[\u00a0\u202f\u2009]", "", cell)
-    return unicodedata.normalize("NFKC", digits) if digits.isdecimal() else cell
+def _only(rows: list[Row], columns: list[int]) -> list[Row]:
+    # By cell and not by column, so that one long row does not pad the others.
+    chosen = set(columns)
+    return [row._replace(cells=[cell for at, cell in enumerate(row.cells) if at in chosen]) for row in rows]
 
 
-def _is_numeric(row: Row) -> bool:
-    return all(WHOLE.fullmatch(cell) or cell.lower() in _PRESENT | _ABSENT for cell in _cells(row))
+def _labels(rows: list[Row], keys: list[int]) -> list[tuple[str, ...]]:
+    return [tuple(canonical(plain(row.cell(at))) for at in keys) for row in rows]
 
 
-def _without_captions(rows: list[Row]) -> list[Row]:
-    """Drop what stands above a header that is known by its words, or by the numbers below it."""
-    for index, row in enumerate(rows[:4]):
-        later = Counter(cell for below in rows[index + 1 :] for cell in below.cells) if len(_filled(row)) > 1 else None
-        if later is not None and _are_titles(_filled(row), later) and not later.keys() & set(_filled(row)):
-            return rows[index:] if all(len(_filled(above)) == 1 for above in rows[:index]) else rows
-    words = next((index for index, row in enumerate(rows) if _is_numeric(row)), len(rows))
-    return rows[words - 1 :] if 1 < words <= len(rows) // 2 and all(map(_is_numeric, rows[words:])) else rows
+def _repeats(rows: list[Row], keys: list[int]) -> bool:
+    return bool(keys) and len(set(_labels(rows, keys))) < len(rows)
 
 
-def _has_header(rows: list[Row]) -> bool:
-    top, body = rows[0], rows[1:]
-    names = _filled(top)
-    if not body or not names:
-        return len(names) > 1 and _are_titles(names, Counter())
-    if not top.cells[0] and all(row.cells[0] for row in body):
-        return True
-    later = Counter(cell for row in body for cell in _filled(row))
-    full = all(len(row.cells) == len(top.cells) for row in body)
-    if _is_numeric(top):
-        if full and len(names) > 1 and top.cells == [str(column) for column in range(len(top.cells))]:
-            if any(not cell.isdecimal() for cell in later):
-                return True
-            raise _ambiguous_header(top, "the column names that pandas writes")
-        return False
-    if any(name in later for name in names):
-        return False
-    if not any(WHOLE.fullmatch(name) for name in names) and all(map(_is_numeric, body)):
-        return True
-    if _are_titles(names, later) or (full and _titled_flag_columns(top, body) > 1):
-        return True
-    if len(names) == 1 < len(top.cells) and all(row.cells[-1] for row in body):
-        raise _ambiguous_header(top, "a caption, as it alone is padded with empty cells")
-    # Among ids that keep coming back, a full first row of ids that never do is suspect.
-    if full and len(names) == len(top.cells) and len(body) >= 10 and 10 * list(later.values()).count(1) < later.total():
-        raise _ambiguous_header(top, "the names of the columns")
-    return False
-
-
-def _titled_flag_columns(top: Row, body: list[Row]) -> int:
-    flags, columns = _PRESENT | _ABSENT, zip(top.cells, *(row.cells for row in body), strict=True)
-    return sum(not WHOLE.fullmatch(title) and {cell.lower() for cell in cells} <= flags for title, *cells in columns)
-
-
-def _are_titles(names: list[str], later: Counter[str]) -> bool:
-    """Whether the names read like `order, product` or `V1, V2, V3`."""
-    lowered = [name.lower() for name in names]
-    labels = [name for name in lowered[:2] if text.names_rows(name) or _BASKET_TITLE.fullmatch(name)]
-    rest = names[len(labels) :]
-    if len(rest) == 1 and _ITEM_TITLE.fullmatch(rest[0].lower()):
-        return True
-    if labels and (not rest or any(map(_ITEM_TITLE.fullmatch, lowered))):
-        return True
-    numbered = [match for name in rest if (match := _NUMBERED_TITLE.fullmatch(name))]
-    if not rest or len(numbered) < len(rest) or len({match[1] for match in numbered}) > 1:
-        return False
-    stem = numbered[0][1]
-    shared = any(match[1] == stem for cell in later if (match := _NUMBERED_TITLE.fullmatch(cell)))
-    return text.counts_rows([match[2] for match in numbered]) and not shared
-
-
-def _ambiguous_header(top: Row, alternative: str) -> ValueError:
-    return ValueError(
-        f"Line {top.line}, {top.cells[:6]}, is ambiguous: a basket, or {alternative}. Pass header=True or header=False."
-    )
-
-
-def _has_row_names(titles: list[str] | None, rows: list[Row]) -> bool:
-    if titles and len(titles) > 1 and (text.names_rows(titles[0]) or _BASKET_TITLE.fullmatch(titles[0].lower())):
-        return True
-    first = [row.cells[0] for row in rows]
-    if any(row.labelled for row in rows) and all(row.labelled or len(_filled(row)) == 1 for row in rows):
-        return True
-    if titles and _NUMBERED_TITLE.fullmatch(titles[0]):
-        return False
-    if len(rows) >= _FEWEST_COUNTED and text.counts_rows(first) and any(len(_filled(row)) > 1 for row in rows):
+def _grouped(rows: list[Row], keys: list[int], parts: list[Row]) -> list[Row]:
+    """One basket for each label, in the order of first appearance. `parts` holds the ids of each row."""
+    labels = _labels(rows, keys)
+    first, *later = (label[0] for label in labels)
+    if first not in MISSING and not any(map(str.isdecimal, first)) and later and all(map(str.isdecimal, later)):
         raise ValueError(
-            f"The first column counts {', '.join(first[:3])}, ..., so it is ambiguous: row names or ids. Pass "
-            "row_names=True or row_names=False."
+            f"Line {rows[0].line} has {first!r} where every other line has a basket's number, so it looks like "
+            "a second header or a row of units. Remove it, or number that basket."
         )
-    pairs = len(rows) >= 10 and all(len(_filled(row)) == 2 for row in rows) and len(set(first)) < len(first)
-    if (
-        pairs
-        and first == sorted(first, key=lambda cell: (len(cell), cell))
-        and text.counts_rows(list(dict.fromkeys(first)))
-    ):
-        raise ValueError(
-            "Every row has two cells and the first counts up, so a row is ambiguous: a basket's number and one of its "
-            "ids, or a basket of two. Pass row_names=True or row_names=False."
-        )
-    return False
+    baskets: dict[tuple[str, ...], Row] = {}
+    for label, part in zip(labels, parts, strict=True):
+        if MISSING.intersection(label):
+            raise ValueError(f"Line {part.line} does not say which basket it belongs to. Mend or remove it.")
+        baskets.setdefault(label, part._replace(cells=[])).cells.extend(part.cells)
+    return list(baskets.values())
 
 
-def _with_basket_first(titles: list[str] | None, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
-    """Move the column of a title such as `order` to the front."""
-    at = next((at for at, title in enumerate(titles or []) if _BASKET_TITLE.fullmatch(title.lower())), 0)
-    if not titles or not at or not any(_ITEM_TITLE.fullmatch(title.lower()) for title in titles[:at]):
-        return titles, rows
-
-    def moved(cells: list[str]) -> list[str]:
-        return (cells[at : at + 1] or [""]) + cells[:at] + cells[at + 1 :]
-
-    return moved(titles), [row._replace(cells=moved(row.cells)) for row in rows]
+def _check_one_id_a_row(titles: list[str], cells: list[Row], baskets: list[Row], separator: str | None) -> None:
+    for row, basket in zip(cells, baskets, strict=True):
+        if len(filled(row)) > 1:
+            raise ask(titles, f"A basket spans several rows, and line {row.line} offers {filled(row)[:6]} as its id")
+        if len(basket.cells) > 1 and separator is None:
+            raise basket_cells.one_or_several(row.line, filled(row)[0])
 
 
-def _flags(titles: list[str] | None, rows: list[Row]) -> list[list[bool]] | None:
+def _check_shifted(titles: list[str], rows: list[Row], used: list[int]) -> None:
+    """A delimiter without quotes in a column that is not read would move those to its right."""
+    if not titles or len(set(used)) > max(used, default=-1):
+        return
+    for row in rows:
+        if any(row.cells[len(titles) :]):
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells for {len(titles)} titles, so its columns are unclear. "
+                "Put quotes round a cell that holds the delimiter, or give every column a title."
+            )
+
+
+def _check_summary(rows: list[Row], doubts: list[str]) -> None:
+    label = rows[-1].cells[0]
+    if len(rows) > 1 and text.names_summary(label) and not any(label in row.cells for row in rows[:-1]):
+        doubts.append(f"Line {rows[-1].line} starts with {label!r} and was read as data. Remove it if it is a summary.")
+
+
+def _flagged(titles: list[str], rows: list[Row]) -> tuple[list[Row], list[str]] | None:
+    """The baskets and the ids of a table with a column for each item, or None if it is no such table."""
+    flags = _flags(titles, rows)
+    if flags is None:
+        return None
+    width = len(flags[0])
+    columns = titles[:width] if titles else [str(column) for column in range(width)]
+    if len(set(columns)) < width:
+        raise ValueError(f"The header must name each of the {width} items once, not as {columns}.")
+    chosen = [list(itertools.compress(columns, row)) for row in flags]
+    return [row._replace(cells=cells) for row, cells in zip(rows, chosen, strict=True)], columns
+
+
+def _flags(titles: list[str], rows: list[Row]) -> list[list[bool]] | None:
     """The cells as flags, if that is what they are: as lists of ids they would repeat ids, or be true and false."""
     if not rows or len({len(row.cells) for row in rows}) > 1:
         return None
@@ -209,47 +161,28 @@ def _flags(titles: list[str] | None, rows: list[Row]) -> list[list[bool]] | None
         for cells in [titles or [""], *(row.cells for row in rows)]
         for at, cell in enumerate(cells or [""])
     )
-    table = [[_plain(cell).lower() for cell in row.cells[:width]] for row in rows]
+    table = [[plain(cell).lower() for cell in row.cells[:width]] for row in rows]
     values = Counter(cell for cells in table for cell in cells)
     # A spreadsheet may leave absent items blank, but then it has no zeros.
-    allowed = _PRESENT | (_ABSENT if values.keys() & _ABSENT else {""})
+    allowed = PRESENT | (ABSENT if values.keys() & ABSENT else {""})
     repeats = sum(
         len(set(known)) < len(known)
         for cells in table
-        if (known := [cell for cell in cells if cell in _PRESENT | _ABSENT])
+        if (known := [cell for cell in cells if cell in PRESENT | ABSENT])
     )
     if values.keys() <= allowed:
-        named = titles is not None and width > 1 and not _are_titles(titles[:width], Counter())
-        if repeats or values.keys() & {"true", "false"} or (named and values.keys() & _ABSENT):
-            return [[cell in _PRESENT for cell in cells] for cells in table]
-    elif 2 * repeats > len(rows) and 2 * sum(values[flag] for flag in _PRESENT | _ABSENT) > values.total():
+        named = bool(titles) and width > 1 and not are_titles(titles[:width], Counter())
+        if repeats or values.keys() & {"true", "false"} or (named and values.keys() & ABSENT):
+            return [[cell in PRESENT for cell in cells] for cells in table]
+    elif 2 * repeats > len(rows) and 2 * sum(values[flag] for flag in PRESENT | ABSENT) > values.total():
         line, cell = next(
             (row.line, row.cells[at])
             for row, cells in zip(rows, table, strict=True)
             for at, cell in enumerate(cells)
             if cell not in allowed
         )
-        raise ValueError(f"The table holds 0 and 1 for each item, but line {line} has {cell!r}. Mend or remove it.")
-    return None
-
-
-def _grouped(labels: list[str], titles: list[str] | None, rows: list[Row]) -> list[Row]:
-    """One basket for each label, from rows that each hold one id."""
-    named = [at for at, title in enumerate(titles or []) if _ITEM_TITLE.fullmatch(title.lower())]
-    if labels[0] not in MISSING and not labels[0].isdecimal() and all(label.isdecimal() for label in labels[1:]):
         raise ValueError(
-            f"Line {rows[0].line} has {labels[0]!r} where every other line has a basket's number, so it looks like "
-            "a second header or a row of units. Remove it, or number that basket."
+            f"The table holds 0 and 1 for each item, but line {line} has {cell!r}. Mend or remove it, or pass basket= "
+            "and item= to say which columns are which."
         )
-    baskets: dict[str, Row] = {}
-    for label, row in zip(labels, rows, strict=True):
-        cells = _cells(row._replace(cells=row.cells[named[0] : named[0] + 1]) if len(named) == 1 else row)
-        if label in MISSING:
-            raise ValueError(f"Line {row.line} does not say which basket it belongs to. Mend or remove it.")
-        if len(cells) > 1:
-            raise ValueError(
-                f"The first column repeats, so a row should hold a basket and one id, but line {row.line} has "
-                f"{cells} beside it. Name the column of ids 'item', or pass row_names=False."
-            )
-        baskets.setdefault(label, row._replace(cells=[])).cells.extend(cells)
-    return list(baskets.values())
+    return None

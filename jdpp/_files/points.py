@@ -2,16 +2,17 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jdpp._files import numbers, text
-from jdpp._files.text import MISSING, Line, PathLike, Row
+from jdpp._files import numbers, point_columns, point_tables, text
+from jdpp._files.point_tables import Table
+from jdpp._files.text import MISSING, PathLike
 
-_MARK_TITLE = re.compile(r"marks?(\..*)?|labels?|type|class|species|group|category|weights?")
+# Among fewer points, such as the corners of a square, one may well be the sum of the others.
+_FEWEST_SUMMED = 5
 
 
 def read_points(
@@ -26,9 +27,10 @@ def read_points(
 ) -> Any:
     """The points of a text table, one a row, as a float64 NumPy array (count, dim).
 
-    It reads what R, pandas, NumPy and spreadsheets write. The coordinates are the columns named x, y and z, or
-    else all columns of numbers that are not row names or marks. Each option is worked out from the file, and where
-    the file could mean two things, a `ValueError` names the line and the option that settles it.
+    It reads what R, pandas, NumPy and spreadsheets write. The coordinates are the columns named x, y and z; or
+    longitude and latitude, in that order; or else all columns of numbers that are not row names or marks. Each
+    option is worked out from the file, and where the file could mean two things, a `ValueError` or a warning names
+    the line and the option that settles it.
 
     Args:
         path: the file.
@@ -49,175 +51,61 @@ def read_points(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    try:
+    wanted = text.as_columns(columns, "columns") or []
+    with text.reading("points", path) as doubts:
         lines, declared = text.read_lines(path, encoding)
-        delimiter = delimiter or declared or _delimiter(lines, decimal)
-        table = _table([row for line in lines if not (row := text.split(line, delimiter)).is_blank], header)
+        delimiter = delimiter or declared or point_tables.find_delimiter(lines, decimal)
+        rows = [row for line in lines if not (row := text.split(line, delimiter)).is_blank]
+        table = point_tables.table_of(rows, header, {name for name in wanted if isinstance(name, str)}, doubts)
         chosen = None if isinstance(marks, bool) else table.position(marks)
-        if columns is None:
-            axes = _coordinates(table, chosen)
-        else:
-            axes = [table.position(column) for column in ([columns] if isinstance(columns, str | int) else columns)]
+        axes = list(map(table.position, wanted)) or point_columns.coordinate_columns(table, chosen, doubts)
         cells = [(row.line, row.cells[axis]) for row in table.rows for axis in axes]
         decimal = decimal or numbers.find_decimal(cells, delimiter)
-        points = np.array([_coordinate(line, cell, decimal) for line, cell in cells]).reshape(
-            len(table.rows), len(axes)
-        )
+        # A header that has numbers among its titles passes for the first point.
+        suspect = table.rows[0].line if table.titles is None and header is None else None
+        values = [_coordinate(line, cell, decimal, may_be_title=line == suspect) for line, cell in cells]
+        table, points = _without_total(table, np.array(values).reshape(len(table.rows), len(axes)), doubts)
+        doubts += _doubt_of_rounding(cells)
         if marks is False:
             return points
-        return points, _marks(table, _spare_column(table, axes) if chosen is None else chosen, decimal)
-    except ValueError as error:
-        raise ValueError(f"Cannot read points from {path}. {error}") from None
+        return points, _marks(table, point_columns.mark_column(table, axes) if chosen is None else chosen, decimal)
 
 
-class _Table(NamedTuple):
-    titles: list[str] | None
-    rows: list[Row]
-    width: int
-
-    def column(self, position: int) -> list[str]:
-        return [row.cells[position] for row in self.rows]
-
-    def position(self, column: str | int) -> int:
-        if self.titles is not None and column in self.titles:
-            return self.titles.index(str(column))
-        if isinstance(column, str) or not -self.width <= column < self.width:
-            known = f"{self.width} columns without names" if self.titles is None else f"the columns {self.titles}"
-            raise ValueError(f"There is no column {column!r} among {known}.")
-        return column % self.width
-
-    def is_numeric(self, position: int) -> bool:
-        """By majority, so that one typing error is reported, and does not turn a coordinate into a mark."""
-        cells = [cell for cell in self.column(position) if cell not in MISSING]
-        return 2 * sum(map(numbers.is_number, cells)) >= len(cells)
-
-    def is_unused(self, position: int) -> bool:
-        return not (self.titles and self.titles[position]) and not any(self.column(position))
-
-    def holds_row_names(self, position: int) -> bool:
-        if self.titles is not None and text.names_rows(self.titles[position]):
-            return True
-        return position == 0 and bool(self.rows) and all(row.labelled for row in self.rows)
-
-
-def _delimiter(lines: list[Line], decimal: str | None) -> str:
-    delimiter = text.find_delimiter(lines, decimal_commas=decimal != ".")
-    filled = [line for line in lines if line.text.strip()]
-    titled = bool(filled) and not numbers.is_number(filled[0].text.strip())
-    body = filled[titled:]
-    if delimiter != "," or decimal == "." or not body or (titled and "," in filled[0].text):
-        return delimiter
-    if not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", line.text.strip()) for line in body):
-        return delimiter
-    if decimal is None:
-        example = next(line for line in body if "," in line.text)
-        raise ValueError(
-            f"Line {example.number}: {example.text.strip()!r} is ambiguous, one number with a decimal comma or two "
-            "numbers. Pass decimal=',' or delimiter=','."
+def _without_total(table: Table, points: np.ndarray, doubts: list[str]) -> tuple[Table, np.ndarray]:
+    """Drop a last row that is both labelled and computed as a total, and warn of a row that is only one of these."""
+    labelled = [row for row in table.rows if any(map(text.names_summary, row.cells))]
+    if len(points) > 1 and labelled == table.rows[-1:]:
+        if any(np.allclose(points[-1], summary(points[:-1], 0), rtol=1e-3, atol=0) for summary in (np.sum, np.mean)):
+            doubts.append(f"Line {labelled[0].line} sums up the rows above it and was skipped.")
+            return table._replace(rows=table.rows[:-1]), points[:-1]
+    elif len(points) > _FEWEST_SUMMED and points[-1].all() and np.allclose(points[-1], points[:-1].sum(0), 1e-9, 0):
+        labelled = table.rows[-1:]
+    if labelled:
+        doubts.append(
+            f"Line {labelled[0].line}, {labelled[0].cells[:6]}, looks like a summary of other rows, but was read as a "
+            "point. Remove it if it is none."
         )
-    return ";"
+    return table, points
 
 
-def _table(rows: list[Row], header: bool | None) -> _Table:
-    """Set titles and the header apart from rows of one width."""
-    if not rows:
-        raise ValueError("The file is empty. A pattern without points needs a header, which gives its dimension.")
-    start = next((index for index, row in enumerate(rows) if _is_data(row)), len(rows))
-    if header is False:
-        start = 0
-    elif not start and (header or _is_numbered_header(rows)):
-        start = 1
-    # Captions come above the header, and units below it.
-    with_axes = [row for row in rows[:start] if {"x", "y"} <= {cell.lower() for cell in row.cells}]
-    if start == len(rows) > 1 and not with_axes:
-        raise ValueError("No column holds numbers. Check the file, or pass delimiter=.")
-    top, rows = (with_axes or rows[:start])[-1] if start else None, rows[start:]
-    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0] if rows else len(top.cells if top else [])
-    for row in rows:
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(f"Line {row.line} has {len(row.cells)} cells, where most have {width}: {row.cells}.")
-    return _Table(None if top is None else _titles(top, rows, width), rows, width)
+def _doubt_of_rounding(cells: list[tuple[int, str]]) -> list[str]:
+    """Float64 holds Unix times down to microseconds exactly, but not nanoseconds."""
+    for line, cell in cells:
+        if len(cell) > 15 and cell.removeprefix("-").isdecimal() and int(cell) != float(cell):
+            return [f"Line {line}: float64 rounds {cell} to {float(cell):.0f}. Subtract an origin if that matters."]
+    return []
 
 
-def _is_data(row: Row) -> bool:
-    return any(map(numbers.is_number, row.cells)) or all(cell in MISSING for cell in row.cells)
-
-
-def _is_numbered_header(rows: list[Row]) -> bool:
-    """pandas calls unnamed columns 0, 1, 2, ..."""
-    first = rows[0].cells
-    if len(first) > 1 and not first[0] and text.counts_rows(first[1:]) and all(row.cells[0] for row in rows[1:]):
-        return True
-    only_fractions = len(rows) > 1 and all("." in cell or "," in cell for row in rows[1:] for cell in row.cells)
-    if first[0] == "0" and text.counts_rows(first) and only_fractions:
-        raise ValueError(
-            f"Line {rows[0].line}, {first}, is ambiguous: a point, or the column names that pandas writes. "
-            "Pass header=True or header=False."
-        )
-    return False
-
-
-def _titles(top: Row, rows: list[Row], width: int) -> list[str] | None:
-    """The names of the columns, or None if the line above the data is only a caption."""
-    titles, first = top.cells, [row.cells[0] for row in rows]
-    if len(titles) == width - 1:
-        # R's write.table gives the row names no title.
-        if all(row.labelled for row in rows) or text.counts_rows(first) or not any(map(numbers.is_number, first)):
-            return ["", *titles]
-        if not any(row.cells[-1] for row in rows):
-            return [*titles, ""]
-    named = sum(map(bool, titles))
-    if named == 1 and titles[0] and any(cell for row in rows for cell in row.cells[1:]):
-        return None
-    if len(titles) < width or any(titles[width:]):
-        raise ValueError(
-            f"Line {top.line} has {len(titles)} names, {titles}, for {width} columns. Mend or remove it, or pass "
-            "delimiter=."
-        )
-    return titles[:width]
-
-
-def _coordinates(table: _Table, marks: int | None) -> list[int]:
-    titles = table.titles or [""] * table.width
-    free = [
-        at for at in range(table.width) if at != marks and not table.is_unused(at) and not table.holds_row_names(at)
-    ]
-    # R calls a column of row names X when it has read and written it again, so lower case goes first.
-    for letters in ("xyz", "XYZ"):
-        named = [at for letter in letters for at in free if titles[at] == letter]
-        if len(named) >= 2:
-            return named
-    axes = [at for at in free if table.is_numeric(at) and not _MARK_TITLE.fullmatch(titles[at].lower())]
-    if not axes or (not table.rows and len(axes) > 3):
-        raise ValueError("No column holds numbers. Check the file, or pass delimiter=.")
-    if len(axes) > 1 and len(table.rows) > 1 and titles[axes[0]] != "x" and text.counts_rows(table.column(axes[0])):
-        raise ValueError(
-            f"Column {axes[0]} counts {', '.join(table.column(axes[0])[:3])}, ..., so it is ambiguous: row names or a "
-            f"coordinate. Pass columns={axes[1:]} or columns={axes}."
-        )
-    return axes
-
-
-def _coordinate(line: int, cell: str, decimal: str) -> float:
+def _coordinate(line: int, cell: str, decimal: str, *, may_be_title: bool) -> float:
     value = numbers.parse(cell, decimal)
     if value is None or not np.isfinite(value):
         problem = "a missing value" if cell in MISSING else f"not a finite number with the decimal mark {decimal!r}"
-        raise ValueError(f"Line {line}: {cell!r} is {problem}. Mend or remove that line, or pass columns=.")
+        option = "header=True if it names the columns" if may_be_title and cell not in MISSING else "columns="
+        raise ValueError(f"Line {line}: {cell!r} is {problem}. Mend or remove that line, or pass {option}.")
     return value
 
 
-def _spare_column(table: _Table, axes: list[int]) -> int:
-    spare = [at for at in range(table.width) if at not in axes and not table.is_unused(at)]
-    spare = [at for at in spare if not table.holds_row_names(at)]
-    named = [at for at in spare if table.titles and _MARK_TITLE.fullmatch(table.titles[at].lower())]
-    if len(named or spare) != 1:
-        found = [table.titles[at] if table.titles else at for at in spare]
-        problem = f"Any of the columns {found} could hold the marks" if spare else "No column is left for the marks"
-        raise ValueError(f"{problem}. Pass a column's name or position as marks=.")
-    return (named or spare)[0]
-
-
-def _marks(table: _Table, position: int, decimal: str) -> np.ndarray:
+def _marks(table: Table, position: int, decimal: str) -> np.ndarray:
     """Integers, or floats with NaN for a missing value, if all marks are numbers; otherwise strings."""
     cells = table.column(position)
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in cells):

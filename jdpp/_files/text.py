@@ -1,13 +1,19 @@
 """From the bytes of a text table to its cells: encodings, line ends, delimiters and quotes."""
 
 import codecs
+import contextlib
+import operator
 import os
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+from jdpp._base.errors import LimitError
+
 PathLike: TypeAlias = str | os.PathLike[str]
+Columns: TypeAlias = str | int | Sequence[str | int]
 
 # How R, pandas, NumPy and spreadsheets spell a missing value.
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"})
@@ -49,6 +55,23 @@ class Row(NamedTuple):
     @property
     def is_blank(self) -> bool:
         return not any(self.cells)
+
+    def cell(self, position: int) -> str:
+        """Blank beyond the end of a short row."""
+        return self.cells[position] if position < len(self.cells) else ""
+
+
+@contextlib.contextmanager
+def reading(what: str, path: PathLike) -> Iterator[list[str]]:
+    """Names the file in errors, and yields a list of doubts that become warnings if there is no error."""
+    doubts: list[str] = []
+    try:
+        yield doubts
+    except ValueError as error:
+        kind = LimitError if isinstance(error, LimitError) else ValueError
+        raise kind(f"Cannot read {what} from {path}. {error}") from None
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=4)
 
 
 def read_lines(path: PathLike, encoding: str | None) -> tuple[list[Line], str | None]:
@@ -103,6 +126,9 @@ def find_delimiter(lines: Sequence[Line], *, decimal_commas: bool) -> str:
     if counts["\t"] and all(re.search(r"[,;]\s*\t|\t\s*[,;]", text) for text in body if "\t" in text):
         counts["\t"] = 0
     best = max(counts, key=lambda mark: counts[mark])
+    if not decimal_commas and best not in bare[0] and len({text.count(",") for text in bare}) == 1 and "," in bare[0]:
+        # As in `order,items` above `1,tea;jam`, the other mark lies inside the cells.
+        return ","
     if best == "," and decimal_commas:
         words = [text.split() for text in body]
         commas_in_numbers = all(_DECIMAL_COMMA.fullmatch(word) for row in words for word in row if "," in word)
@@ -139,3 +165,31 @@ def counts_rows(cells: Sequence[str]) -> bool:
 def names_rows(title: str) -> bool:
     """Whether a column's title says that it holds row names."""
     return bool(re.fullmatch(r"|#|id|index|no\.?|row[ ._]?(names?|id)?|unnamed: 0|\.\.\.1", title.lower()))
+
+
+def names_summary(cell: str) -> bool:
+    """Whether a cell reads like the label of a spreadsheet's row of totals."""
+    return bool(re.fullmatch(r"((grand |sub-? ?)?total[se]?|sum|summe|gesamt|mean|average):?", cell.lower()))
+
+
+def as_columns(columns: Columns | None, name: str) -> list[str | int] | None:
+    """One name or position, or several, as a list."""
+    if columns is None:
+        return None
+    listed = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if not listed or not all(isinstance(c, str) or (hasattr(c, "__index__") and type(c) is not bool) for c in listed):
+        raise TypeError(f"{name} must be a column's name or position, or a list of them, not {columns!r}.")
+    return [str(column) if isinstance(column, str) else operator.index(column) for column in listed]
+
+
+def position(column: str | int, titles: Sequence[str], width: int) -> int:
+    """Where the column of this name or position is."""
+    if titles.count(column) > 1:
+        found = [at for at, title in enumerate(titles) if title == column]
+        raise ValueError(f"The columns {found} are all called {column!r}. Give a position in place of the name.")
+    if column in titles:
+        return titles.index(column)
+    if isinstance(column, str) or not -width <= column < width:
+        known = f"the columns {list(titles)}" if titles else f"{width} columns without names"
+        raise ValueError(f"There is no column {column!r} among {known}.")
+    return column % width

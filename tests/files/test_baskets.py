@@ -104,6 +104,7 @@ def test_blank_lines(read):
     [
         ("5 2 5\n2\n", "repeats in 1 basket.*line 1", [[2, 5], [2]]),
         ("1 3\n2 x\n", "'x' on line 2", [["1", "3"], ["2", "x"]]),
+        ("time,item1,item2\ns,,\n5,tea,\n", "Line 2 has no ids.*units", [[], ["tea"]]),
         ("tea\nTea\n", "'tea' on line 1 and 'Tea' on line 2", [["tea"], ["Tea"]]),
     ],
 )
@@ -147,3 +148,130 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, ex
 def test_bad_files_name_the_cause(read, content, message):
     with pytest.raises(ValueError, match=f"baskets.csv.*{message}"):
         read(content)
+
+
+TILL = (
+    "Date,Time,Transaction,Item\n2020-01-01,09:00,1,tea\n2020-01-01,09:05,2,jam\n2020-01-01,09:05,2,egg\n"
+    "2020-01-02,10:00,3,tea\n2020-01-02,10:00,3,bun\n"
+)
+INVOICES = "InvoiceNo,StockCode,Description,Quantity\n7001,11A,RED MUG,6\n7001,12,BLUE MUG,2\n7002,11A,RED MUG,1\n"
+COUNTED = "Item(s),Item 1,Item 2,Item 3\n3,tea,jam,egg\n1,tea,,\n"
+VISITS = "member,day,thing\nm1,mon,tea\nm2,mon,egg\nm1,mon,jam\nm1,tue,tea\n"
+TWO = [["jam", "tea"], ["tea"]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("customer_id,product_id,quantity\n501,31,2\n501,47,1\n502,31,4\n", {}, [[31, 47], [31]]),
+        ("customer,item\nc1,tea\nc1,jam\nc2,tea\n", {}, TWO),
+        (TILL, {}, [["tea"], ["egg", "jam"], ["bun", "tea"]]),
+        (TILL, {"header": True, "row_names": True}, [["tea"], ["egg", "jam"], ["bun", "tea"]]),
+        (TILL, {"basket": "Date"}, [["egg", "jam", "tea"], ["bun", "tea"]]),
+        (COUNTED, {}, [["egg", "jam", "tea"], ["tea"]]),
+        ("Item 2,Item 1,size\njam,tea,2\n,tea,1\n", {}, TWO),
+        (COUNTED, {"header": True}, [["egg", "jam", "tea"], ["tea"]]),
+        (COUNTED, {"item": ["Item 1", "Item 2"]}, TWO),
+        ("order,product,count\n7,31,2\n8,47,1\n", {}, [[31], [47]]),
+        ("order,user,item\n1,u,tea\n1,u,jam\n2,u,tea\n", {}, TWO),
+        ("user,order,item\nu,1,tea\nu,1,jam\nu,2,tea\n", {}, TWO),
+        ("order,item,transaction_id\n1,tea,1\n1,jam,2\n2,tea,3\n", {}, TWO),
+        ("id,basket\ntea,1\njam,1\ntea,2\n", {}, TWO),
+        ("order,item\n1,tea\n1,jam\norder,item\n2,tea\n", {}, TWO),
+        ("Sale,,Details\norder,item,qty\n1,tea,1\n1,jam,1\n2,tea,5\n", {}, TWO),
+        ("order,items\n7,tea,jam\n8,tea,egg\n", {}, [["jam", "tea"], ["egg", "tea"]]),
+        ("order item\n1 7 tea\n2 7 jam\n3 8 tea\n", {}, TWO),
+        ('order,item\n1,"Milk, whole"\n1,"Milk, skim"\n', {}, [["Milk, skim", "Milk, whole"]]),
+        ("Shop,May\n" + INVOICES, {"basket": "InvoiceNo", "item": "StockCode"}, [["11A", "12"], ["11A"]]),
+        (INVOICES, {"basket": 0, "item": -2}, [["BLUE MUG", "RED MUG"], ["RED MUG"]]),
+        (VISITS, {"basket": ["member", "day"], "item": "thing"}, [["jam", "tea"], ["egg"], ["tea"]]),
+        (VISITS, {"basket": np.arange(2), "header": True}, [["jam", "tea"], ["egg"], ["tea"]]),
+        ("tea,1,x\njam,1,x\ntea,1,x\n\ntea,2,x\n", {"basket": 1, "item": 0}, TWO),
+        ("who,what\na,NA\nb,tea\n", {"basket": "who", "item": "what"}, [[], ["tea"]]),
+        ("who,jam,tea\na,1,0\na,0,1\nb,0,1\n", {"basket": "who"}, TWO),
+        ("day,jam,tea\nmon,1,1\nmon,0,1\n", {"item": ["jam", "tea"]}, TWO),
+    ],
+)
+def test_columns_are_known_by_title_or_by_option(read, content, options, expected):
+    assert named(read(content, **options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        (INVOICES, {"basket": "InvoiceNo", "item": "StockCode"}, [["11A", "12"], ["11A"]]),
+        ("member,item\na,tea\na,jam\nb,tea\n", {"basket": "member", "item": "item"}, TWO),
+        ("day,item\nmon,tea\nmon,jam\n", {"row_names": False, "item": "item"}, [["tea"], ["jam"]]),
+        ("customer,date,item\na,mon,tea\na,mon,jam\na,tue,tea\n", {"basket": ["customer", "date"]}, TWO),
+        ("user,order,item\na,1,tea\na,1,jam\nb,1,tea\n", {"basket": ["user", "order"]}, TWO),
+        ("order,product_id,product_name\n1,7,tea\n2,8,jam\n", {"item": "product_id"}, [[7], [8]]),
+        ("order,code,qty\n1,7,5\n2,8,5\n", {"item": "code"}, [[7], [8]]),
+        ("drink,item1,item2\ntea,jam,\n,tea,\n", {"row_names": False}, TWO),
+        ('"tea,jam"\n"tea"\n', {"separator": ","}, TWO),
+        ('"tea,jam"\n"tea"\n', {"separator": ""}, [["tea,jam"], ["tea"]]),
+        ('TransactionID,Items\n1,"tea,jam"\n2,tea\n', {"separator": ","}, TWO),
+        ("order,items\n1,tea;jam\n2,tea;egg\n", {"separator": ";"}, [["jam", "tea"], ["egg", "tea"]]),
+        ("order,items\n1,tea jam\n2,tea\n3,jam\n", {"separator": " "}, [*TWO, ["jam"]]),
+        ('order,items\n1,"1,234"\n2,7\n', {"separator": ","}, [[1, 234], [7]]),
+        ("order,items\n1,3 4\n1,5\n", {"separator": " "}, [[3, 4, 5]]),
+    ],
+)
+def test_a_table_with_two_meanings_is_settled_by_the_advised_options(read, content, options, expected):
+    with pytest.raises(ValueError, match="ambiguous") as caught:
+        read(content)
+    for name, value in options.items():
+        assert (f"{name}={value!r}" if name in ("separator", "row_names") else f"{name}=") in str(caught.value)
+    assert named(read(content, **options)) == expected
+
+
+@pytest.mark.parametrize("content", [VISITS, VISITS.split("\n", 1)[1].replace("m2", "m1") + "m2,tue,egg\n"])
+def test_a_long_table_without_known_titles_is_not_read_silently(read, content):
+    with pytest.warns(UserWarning, match="basket= and item=; if not, row_names=False") as caught:
+        baskets = read(content)
+    assert caught[0].filename == __file__
+    assert named(read(content, row_names=False)) == named(baskets)
+
+
+def test_a_row_of_totals_is_reported(read):
+    with pytest.warns(UserWarning, match="Line 4 starts with 'Total'"):
+        read("order,item,qty\n1,tea,1\n1,jam,2\nTotal,,3\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (VISITS, {"basket": "Member", "item": "thing"}, r"no column 'Member' among the columns \['member'"),
+        (VISITS, {"basket": 0, "item": 3}, "no column 3"),
+        (VISITS, {"basket": "day", "item": 1}, "both"),
+        (VISITS, {"basket": 0, "item": 2}, "ambiguous.*header=True"),
+        (VISITS, {"item": "thing"}, "ambiguous.*basket="),
+        (VISITS, {"basket": True}, "name or position"),
+        (VISITS, {"basket": []}, "name or position"),
+        (VISITS, {"separator": ", "}, "one character"),
+        ("a,b,b\n1,2,3\n", {"basket": "a", "item": "b"}, "all called 'b'"),
+        ("a,note,b\n1,x,tea\n1,x,y,jam\n", {"basket": "a", "item": "b"}, "Line 3 has 4 cells for 3 titles"),
+        ("a,b\n1,tea\n,jam\n", {"basket": "a", "item": "b"}, "Line 3 does not say"),
+        ("1 2\n", {"drop_above": 1}, "smallest basket has 2"),
+    ],
+)
+def test_bad_options_name_the_cause(read, content, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        read(content, **options)
+
+
+def one_long_basket(count):
+    return "7\n" * count + " ".join(map(str, range(count))) + "\n"
+
+
+def test_one_long_basket_is_reported_and_can_be_left_out(read):
+    content = one_long_basket(1000)
+    with pytest.warns(UserWarning, match="line 1001 has 1000 ids.*drop_above=39 .*drop_above=1000 "):
+        assert read(content).subsets.indices.shape == (1001, 1000)
+    assert read(content, drop_above=1000).subsets.indices.shape == (1001, 1000)
+    subsets, ids = read(content, drop_above=39)
+    assert subsets.indices.shape == (1000, 1) and ids == (7,)
+
+
+def test_gigabytes_of_padding_are_refused_before_they_are_allocated(read):
+    with pytest.raises(jdpp.LimitError, match=r"line 33001.*drop_above="):
+        read(one_long_basket(33_000))

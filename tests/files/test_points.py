@@ -1,9 +1,13 @@
 import codecs
+import re
 
+import jax
 import numpy as np
 import pytest
 
 import jdpp
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 POINTS = [[0.5, -1.25], [1200.0, 0.003], [7.0, 4.5]]
 CSV = "x,y\n0.5,-1.25\n1200,0.003\n7,4.5\n"
@@ -132,3 +136,87 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, ex
 def test_bad_files_name_the_cause(read, content, options, message):
     with pytest.raises(ValueError, match=f"points.csv.*{message}"):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("  x    y  on\n .25  .50\t1\n .75  .10\t0\n", [[0.25, 0.5], [0.75, 0.1]]),
+        ("x y\ton\n.25 .50\t1\n.75 .10\t0\n", [[0.25, 0.5], [0.75, 0.1]]),
+        ("x y on\n100 200\t1\n300 400\t0\n", [[100, 200], [300, 400]]),
+        ("0.5\t2\n3 4\n5\t6\n", [[0.5, 2], [3, 4], [5, 6]]),
+        ("x\ty\n1 200\t5\n3 400\t6\n", [[1200, 5], [3400, 6]]),
+        ("x\ty\tname\n1\t2\tbig oak\n3\t4\told ash\n", [[1, 2], [3, 4]]),
+        ("zip,latitude,longitude,town\n00601,40.5,-72.5,Alpha\n", [[-72.5, 40.5]]),
+        ("year,decimalLatitude,decimalLongitude\n2019,40.5,-72.5\n", [[-72.5, 40.5]]),
+        ("Lat (°),Long (°),depth,mag\n-20.4,181.6,562,4.8\n", [[181.6, -20.4]]),
+        ("lon,lat,alt\n2.5,41.5,300\n", [[2.5, 41.5, 300]]),
+        ("lon,lat,n\ndegrees east,degrees north,count\n2.5,41.5,3\n", [[2.5, 41.5]]),
+        ("lon,lat,x,y\n2.5,41.5,7,8\n", [[7, 8]]),
+        ("North,East\na,b,c\n1.5,2,3\n", [[1.5, 2, 3]]),
+        ("x,y,2019,2020\n1.5,2.5,30,31\n2.5,1.5,50,52\n", [[1.5, 2.5], [2.5, 1.5]]),
+        ("1.5,2,X,Y\n3,4,X,X\n", [[1.5, 2], [3, 4]]),
+        ("x,y\n0,0\n1,0\n0,1\n1,1\n", [[0, 0], [1, 0], [0, 1], [1, 1]]),
+    ],
+)
+def test_the_coordinates_are_found(read, content, expected):
+    assert read(content).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "expected"),
+    [
+        ("zip,a,b\n10001,0.5,2\n", {"columns": ["a", "b"]}, [[0.5, 2]]),
+        ("00601,0.5,2\n", {"columns": [1, 2]}, [[0.5, 2]]),
+        ("easting,northing,dbh\n0.5,2,30\n", {"columns": ["easting", "northing"]}, [[0.5, 2]]),
+        ("x (m),y (m),dbh\nm,m,cm\n0.5,2,30\n", {"columns": ["x (m)", "y (m)"]}, [[0.5, 2]]),
+        ("from_lon,from_lat,to_lon,to_lat\n5,2,3,4\n", {"columns": ["from_lon", "from_lat"]}, [[5, 2]]),
+        ("25 50\t1\n75 10\t0\n", {"delimiter": " "}, [[25, 50, 1], [75, 10, 0]]),
+        ("a,b,2019\n1.5,2,30\n3,4,50\n", {"header": True}, [[1.5, 2, 30], [3, 4, 50]]),
+        ("Nests\na,b,2019\n1.5,2,30\n3,4,50\n", {"header": True}, [[1.5, 2, 30], [3, 4, 50]]),
+    ],
+)
+def test_the_advice_works_as_written(read, content, option, expected):
+    ((name, value),) = option.items()
+    with pytest.raises(ValueError, match=re.escape(f"{name}={value!r}")):
+        read(content)
+    assert read(content, **option).tolist() == expected
+
+
+@pytest.mark.parametrize("titles", ["site,lon,lat", "site,x,y", "site,a,b"])
+@pytest.mark.parametrize("gap", ["alpha,,", "alpha,NA,NA"])
+def test_a_first_row_with_missing_values_is_no_header(read, titles, gap):
+    with pytest.raises(ValueError, match=r"Line 2: .* is a missing value"):
+        read(f"{titles}\n{gap}\nbeta,NA,NA\ngamma,2.5,41.5\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "expected"),
+    [
+        ("kind,x,y\noak,1.5,2.5\nash,2.5,0.5\nTotal,4,3\n", "Line 4 .* skipped", [[1.5, 2.5], [2.5, 0.5]]),
+        ("kind,x,y\noak,1.5,2.5\nash,2.5,0.5\nMean,2,1.5\n", "Line 4 .* skipped", [[1.5, 2.5], [2.5, 0.5]]),
+        ("brand,x,y\nEsso,1.5,2\nTotal,4,3\n", "Line 3.*read as a point", [[1.5, 2], [4, 3]]),
+        ("x,y\n" + "1,2\n" * 5 + "5,10\n", "Line 7.*read as a point", [[1, 2]] * 5 + [[5, 10]]),
+        ("site,x,y\nalpha,?,?\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
+        ("site,a,b\nalpha,lost,lost\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
+        ("alpha,,\nbeta,1.5,2\n", "Line 1.*not read as a point", [[1.5, 2]]),
+        ("lat,lon\n41.5,2.5\n", "not the file's order.*columns=", [[2.5, 41.5]]),
+        ("t\n1700000000000000001\n", "Line 2: float64 rounds", [[1.7e18]]),
+    ],
+)
+def test_doubts_are_warnings(read, content, message, expected):
+    with pytest.warns(UserWarning, match=message) as caught:
+        assert read(content).tolist() == expected
+    assert caught[0].filename == __file__
+
+
+def test_a_skipped_total_takes_its_mark_along(read):
+    with pytest.warns(UserWarning, match="skipped"):
+        assert read("kind,x,y\noak,1,2\nash,2,1\nTotal,3,3\n", marks=True)[1].tolist() == ["oak", "ash"]
+
+
+def test_unix_times_and_map_coordinates_keep_every_digit_in_32_bit_mode(read):
+    rows = [[1_700_000_000_000_001, 5_411_234.567], [1_700_000_000_000_002, 5_411_234.568]]
+    with jax.enable_x64(False):
+        points = read("t,north\n" + "".join(f"{t},{north}\n" for t, north in rows))
+    assert points.dtype == np.float64 and points.tolist() == rows
