@@ -1,7 +1,7 @@
 """Kernel functions of the distance between two points, for use in `jdpp.Gram`.
 
 Each is a pytree, so `grad` and `vmap` reach its parameters. `lengthscale` is a positive number, or one per
-coordinate; `scale` multiplies the kernel.
+coordinate; `scale` multiplies the kernel. Second derivatives are right at coincident points too, where they exist.
 
 >>> import jdpp
 >>> round(float(jdpp.kernels.Gaussian(lengthscale=2.0)([0.0, 0.0], [2.0, 0.0])), 4)
@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdpp._base import radial
 from jdpp._base.arguments import as_inexact
+from jdpp._base.coordinates import on_host, rounded_away
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.linalg import abs_squared
 from jdpp._base.pytree import Pytree, static
@@ -46,7 +48,10 @@ class _RadialKernel(Pytree):
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The kernel at two points, each a number or a vector."""
-        difference = as_inexact(x, "x") - as_inexact(y, "y")
+        first, second = as_inexact(on_host(x), "x"), as_inexact(on_host(y), "y")
+        difference, lost = first - second, rounded_away(x, first) - rounded_away(y, second)
+        if lost.any():
+            difference += lost
         real = jnp.finfo(difference.dtype).dtype
         lengthscale, scale = jnp.asarray(self.lengthscale, real), jnp.asarray(self.scale, real)
         if difference.ndim > 1 or scale.ndim or lengthscale.shape not in ((), (1,), difference.shape):
@@ -62,9 +67,8 @@ class _RadialKernel(Pytree):
         raise NotImplementedError
 
     def _of_squared(self, squared: Array) -> Array:
-        # The root has no derivative at zero, which every diagonal entry would hit.
-        zero = squared == 0
-        return self._profile(jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared))))
+        curvature = lax.stop_gradient(radial.curvature_at_zero(self._profile, squared.dtype))
+        return radial.at_root(self._profile, squared, curvature)
 
 
 class Gaussian(_RadialKernel):
@@ -125,32 +129,12 @@ class Matern(_RadialKernel):
     def _profile(self, distance: Array) -> Array:
         if self.nu == math.inf:
             return jnp.exp(-distance * distance / 2)
-        z = math.sqrt(2 * self.nu) * distance
-        if self.nu % 1 == 0.5 and self.nu < 12:
-            return _half_integer_matern(int(self.nu), z)
-        return _gaussian_mixture_matern(self.nu, z)
+        return radial.matern(self.nu, math.sqrt(2 * self.nu) * distance)
 
-
-def _half_integer_matern(degree: int, z: Array) -> Array:
-    polynomial = jnp.zeros_like(z)
-    for power in range(degree, -1, -1):
-        polynomial = polynomial * z + 2**power * math.comb(degree, power) / math.perm(2 * degree, power)
-    decay = jnp.exp(-z)
-    return jnp.where(decay == 0, 0, polynomial * decay)
-
-
-def _gaussian_mixture_matern(nu: float, z: Array) -> Array:
-    """E exp(-z² / 4T) for T ~ Gamma(ν), by the trapezoid rule in log T, which keeps it positive definite."""
-    step = min(0.25, 0.5 / math.sqrt(nu))
-    nodes = np.arange(-80, math.log(50 + 3 * nu), step)
-    weights = step * np.exp(nu * nodes - np.exp(nodes) - math.lgamma(nu))
-    used = weights > 1e-19
-
-    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + term[0] * jnp.exp(-term[1] * z * z), None
-
-    terms = jnp.asarray(weights[used], z.dtype), jnp.asarray(np.exp(-nodes[used]) / 4, z.dtype)
-    return jnp.where(z == 0, 1, lax.scan(add, jnp.zeros_like(z), terms)[0])
+    def _of_squared(self, squared: Array) -> Array:
+        if self.nu == math.inf:
+            return jnp.exp(-squared / 2)
+        return radial.matern_of_squared(self.nu, 2 * self.nu * squared)
 
 
 class Radial(_RadialKernel):

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 from sklearn.gaussian_process import kernels as sklearn
 
 import jdpp
@@ -42,3 +43,50 @@ def test_weights_are_qualities():
     weights = np.arange(1.0, 8)
     weighted = jdpp.as_dense(jdpp.Gram(jnp.dot, POINTS, weights=weights))
     np.testing.assert_allclose(weighted, np.outer(weights, weights) * (POINTS @ POINTS.T))
+
+
+def matern_three_halves(r):
+    return (1 + 3**0.5 * r) * jnp.exp(-(3**0.5) * r)
+
+
+# Each with -f''(0).
+SMOOTH = {
+    "Gaussian": (kernels.Gaussian, 1),
+    "Cauchy": (lambda scales: kernels.Cauchy(2.0, scales), 4),
+    "Radial": (lambda scales: kernels.Radial(matern_three_halves, scales), 3),
+    **{
+        f"Matern {nu}": (lambda scales, nu=nu: kernels.Matern(nu, scales), 1 / (1 - 1 / nu))
+        for nu in (1.05, 1.5, 2, 2.5, 14.5, np.inf)
+    },
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_hessians_at_coincident_points(name, dtype):
+    build, curvature = SMOOTH[name]
+    x, scales = np.ones(2, dtype), np.array([0.5, 2.0])
+    np.testing.assert_allclose(jax.jit(jax.hessian(build(scales)))(x, x), -curvature * np.diag(scales**-2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("nu", [0.2, 1, 1.2, 2.5])
+def test_matern_hessians_near_and_far(nu, dtype):
+    distances = np.array([1e-4, 0.3, 2.0])
+    z = np.sqrt(2 * nu) * distances
+    expected = (
+        2 * nu * 2 ** (1 - nu) / special.gamma(nu) * z ** (nu - 1) * (z * special.kv(nu - 2, z) - special.kv(nu - 1, z))
+    )
+    second = jax.jit(jax.vmap(jax.grad(jax.grad(kernels.Matern(nu))), (0, None)))
+    np.testing.assert_allclose(second(distances.astype(dtype), 0.0), expected, rtol=1e-4)
+
+
+def test_profiles_without_a_second_derivative_keep_their_values_and_gradients():
+    cusp = kernels.Radial(lambda r: jnp.exp(-jnp.sqrt(r)))
+    assert jax.jacfwd(cusp)(1.0, 1.0) == jax.grad(cusp)(1.0, 1.0) == 0
+    callback = kernels.Radial(lambda r: jax.pure_callback(lambda r: np.exp(-np.asarray(r)), r, r))
+    np.testing.assert_allclose([callback(0.0, 0.0), callback(0.0, 1.0)], [1, np.exp(-1)])
+
+
+def test_two_far_points_keep_their_distance_in_float32():
+    with jax.enable_x64(False):
+        for start in (1.7e9, 1_700_000_000_000):
+            np.testing.assert_allclose(kernels.Gaussian(30.0)(start, start + 30), np.exp(-0.5), rtol=1e-6)

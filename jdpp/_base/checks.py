@@ -13,7 +13,7 @@ from jdpp._base.tracing import precise
 class Check(NamedTuple):
     """A scalar condition, and the message for its failure, which is only built from known values."""
 
-    holds: Array
+    holds: Array | bool
     message: Callable[[], str]
     error: type[Exception] = InvalidKernelError
 

@@ -58,7 +58,7 @@ def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.core.eval_context() if is_known(*trees) else contextlib.nullcontext()
 
 
-def nan_unless(valid: Array, tree: T) -> T:
+def nan_unless(valid: Array | bool, tree: T) -> T:
     """`tree` with NaN in every floating-point leaf where the scalar `valid` is false.
 
     This is how a failure travels under a trace. It multiplies, so that gradients turn NaN too.

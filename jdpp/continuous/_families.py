@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp import kernels
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import static
+from jdpp._base.radial import matern_of_squared
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
 from jdpp.continuous._stationary import Stationary, as_dim
@@ -76,11 +76,6 @@ def _number(value: Any, name: str) -> Array:
     return array
 
 
-def _matern_shape(nu: float, z: Array) -> Array:
-    """2^(1-ν) zᵛ K_ν(z) / Γ(ν)."""
-    return kernels.Matern(nu)._profile(z / math.sqrt(2 * nu))
-
-
 class Gaussian(Family):
     """K(x, y) = ρ exp(-‖x - y‖² / α²), for intensity ρ and range α. It exists if ρ (√π α)^dim ≤ 1.
 
@@ -127,7 +122,7 @@ class Matern(Family):
         return (4 * math.pi) ** (self.dim / 2) * ratio
 
     def _correlation(self, distances: Array) -> Array:
-        return self.rho * _matern_shape(self.nu, distances / self.range)
+        return self.rho * matern_of_squared(self.nu, (distances / self.range) ** 2)
 
     def _density(self, frequencies: Array) -> Array:
         squares = (2 * math.pi * self.range * frequencies) ** 2
@@ -158,4 +153,4 @@ class Cauchy(Family):
         return self.rho * jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p((distances / self.range) ** 2))
 
     def _density(self, frequencies: Array) -> Array:
-        return self._peak * _matern_shape(self.nu, 2 * math.pi * self.range * frequencies)
+        return self._peak * matern_of_squared(self.nu, (2 * math.pi * self.range * frequencies) ** 2)

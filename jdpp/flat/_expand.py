@@ -18,7 +18,7 @@ from jdpp._matrices import Gram, LowRank
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Projection
 from jdpp.flat import _polyharmonic as polyharmonic
 from jdpp.flat._graded import GradedExtended
-from jdpp.flat._points import as_points, find_copies
+from jdpp.flat._points import as_cloud, find_copies
 from jdpp.flat._profile import Profile, parameters, profile_of
 from jdpp.flat._space import Space, generic_ranks, graded_space
 from jdpp.flat._wronskian import top_factor
@@ -59,7 +59,7 @@ def flat_limit_expand(
     """
     if (size is None) == (power is None):
         raise ValueError("Pass exactly one of size (a limit at a fixed size) and power (one of varying size).")
-    cloud = as_points(points)
+    cloud = as_cloud(points)
     count = as_count(size, "size") if power is None else as_count(power, "power")
     profile = profile_of(kernel, min(count, len(cloud)))
     order = profile.smoothness() if smoothness is None else _as_smoothness(smoothness)

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -11,9 +12,11 @@ from jdpp._base import checks, determinants, linalg
 from jdpp._base.arguments import as_count, as_inexact
 from jdpp._base.checks import Check
 from jdpp._base.construction import eager_if_known, error_limit, guarded
+from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import PrecisionError, Status
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._base.tolerances import rounding
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, map_in_chunks
 from jdpp._subset import SubsetLike, as_subset
 from jdpp.flat._monomials import count_up_to, exponents_up_to, require_fits
 from jdpp.flat._points import as_points
@@ -37,7 +40,23 @@ class Interpolant(Pytree):
         cloud = as_points(points)
         if cloud.shape[1] != self.nodes.shape[-1]:
             raise ValueError(f"points must have shape (q, {self.nodes.shape[-1]}), not {jnp.shape(points)}.")
-        return _evaluate(self, cloud.astype(self.nodes.dtype))
+        with eagerly_if_known(cloud):
+            cloud = cloud.astype(self.nodes.dtype)
+        self._require_resolved(cloud, rounded_away(points, cloud))
+        return _evaluate(self, cloud)
+
+    def _require_resolved(self, points: Array, lost: np.ndarray) -> None:
+        """Refuse points that a cast moved by a visible share of the nodes' spacing, for their distance from 0."""
+        if not is_known(self, points):
+            return
+        spacing = 2 * np.max(np.asarray(self._reach)) / len(self.nodes) ** (1 / points.shape[1])
+        offsets = np.abs(np.asarray(points) - np.asarray(self._center))
+        if np.any(np.abs(lost) > error_limit(points.dtype) * spacing + rounding(points.dtype) * offsets):
+            raise PrecisionError(
+                f"In {points.dtype} the points near {self._center} move by up to {np.abs(lost).max():.2g}, and the "
+                f"nodes are about {spacing:.2g} apart. Subtract a nearby origin from all coordinates, or use float64 "
+                "(jax.config.update('jax_enable_x64', True))."
+            )
 
     def _features(self, point: Array) -> Array:
         """The radial functions, then products of Chebyshev polynomials on the design's bounding box."""
@@ -98,6 +117,8 @@ def interpolate(
     items = jnp.where(keep, subset.indices, subset.indices[0])
     nodes, data = cloud[items], data[items]
     spline, solvable, miss = _solve(nodes, data, keep, beta, degree)
+    if is_known(nodes):
+        spline._require_resolved(nodes, rounded_away(points, cloud)[np.asarray(items)])
 
     def singular() -> str:
         return (

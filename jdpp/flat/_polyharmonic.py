@@ -19,7 +19,7 @@ from jdpp._base.tracing import compiled, is_known, known
 from jdpp._matrices import Dense, Gram
 from jdpp._operations.transforms import rescale
 from jdpp._processes import Extended, FixedSize, Process
-from jdpp.flat._points import as_points, find_copies
+from jdpp.flat._points import as_cloud, find_copies
 from jdpp.flat._space import polynomials_up_to
 from jdpp.kernels import _RadialKernel
 
@@ -37,10 +37,6 @@ class Polyharmonic(_RadialKernel):
 
     def _profile(self, distance: Array) -> Array:
         return (-1) ** math.ceil(self.beta / 2) * distance**self.beta
-
-    def _of_squared(self, squared: Array) -> Array:
-        zero = squared == 0
-        return jnp.where(zero, 0, self._profile(jnp.sqrt(jnp.where(zero, 1, squared))))
 
 
 def as_beta(beta: Any) -> float:
@@ -160,7 +156,7 @@ def polyharmonic(
     >>> round(float(jdpp.expected_size(jdpp.flat.polyharmonic(points, 3, expected_size=8))), 3)
     8.0
     """
-    cloud, beta = as_points(points), as_beta(beta)
+    cloud, beta = as_cloud(points), as_beta(beta)
     if sum(option is not None for option in (gamma, expected_size, size)) > 1:
         raise ValueError("Pass only one of gamma, expected_size and size: each of them sets the size.")
     V, pending = polynomials_up_to(cloud, math.ceil(beta / 2) - 1)

@@ -25,7 +25,7 @@ from jdpp._processes import Projection
 from jdpp.flat._arnoldi import arnoldi, evaluate
 from jdpp.flat._frame import Frame, principal_frame
 from jdpp.flat._monomials import count_of_degree, require_fits
-from jdpp.flat._points import as_points, find_copies
+from jdpp.flat._points import as_cloud, find_copies
 
 # A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.
 _SUBSAMPLE = 8192
@@ -203,7 +203,7 @@ def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     >>> jdpp.flat.orthonormal_basis(jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1), 3).shape
     (20, 7)
     """
-    basis, pending = polynomials_up_to(as_points(points), as_count(degree, "degree"))
+    basis, pending = polynomials_up_to(as_cloud(points), as_count(degree, "degree"))
     return guarded(_orthonormalized(basis), pending)
 
 
@@ -227,5 +227,5 @@ def polynomial_ensemble(points: ArrayLike, degree: int) -> Projection:
     >>> round(float(14 * jnp.exp(jdpp.log_prob(dpp, [0, 2]))), 3)
     9.0
     """
-    basis, pending = polynomials_up_to(as_points(points), as_count(degree, "degree"))
+    basis, pending = polynomials_up_to(as_cloud(points), as_count(degree, "degree"))
     return guarded(Projection(basis), pending)

@@ -1,0 +1,77 @@
+"""Functions of a distance, with derivatives that are right where two points coincide."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# exp(-x) is zero from here on in every precision. Capping x keeps 0 · inf out of the derivatives.
+_UNDERFLOW = 800.0
+
+
+def curvature_at_zero(profile: Callable[[Array], Array], dtype: np.dtype) -> Array:
+    """f''(0), or zero if there is none."""
+    try:
+        curvature = jax.grad(jax.grad(profile))(jnp.zeros((), dtype))
+    except (TypeError, ValueError, NotImplementedError):
+        # A profile that JAX cannot differentiate, such as a callback, still has values.
+        return jnp.zeros((), dtype)
+    return jnp.where(jnp.isfinite(curvature), curvature, 0)
+
+
+def at_root(profile: Callable[[Array], Array], squared: Array, curvature: Array | float = 0.0) -> Array:
+    """f(√squared). The root has no derivative at zero, so there it is f(0) + `curvature` · squared / 2."""
+    zero = squared == 0
+    series = profile(jnp.zeros((), squared.dtype)) + curvature * jnp.where(zero, squared, 0) / 2
+    return jnp.where(zero, series, profile(jnp.sqrt(jnp.where(zero, 1, squared))))
+
+
+def matern(nu: float, z: Array) -> Array:
+    """2^(1-ν) zᵛ K_ν(z) / Γ(ν)."""
+    return _half_integer_matern(int(nu), z) if nu % 1 == 0.5 and nu < 12 else _gaussian_mixture_matern(nu, z)
+
+
+def matern_of_squared(nu: float, squared: Array) -> Array:
+    """`matern` at z = √squared, with every derivative that exists at zero."""
+    if nu > 1:
+        return _smooth_matern(nu, squared)
+    return at_root(functools.partial(matern, nu), squared)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _smooth_matern(nu: float, squared: Array) -> Array:
+    return matern(nu, jnp.sqrt(squared))
+
+
+@_smooth_matern.defjvp
+def _(nu: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # From (zᵛ K_ν)' = -zᵛ K_(ν-1). Unlike the derivative of the formula, it does not cancel near zero.
+    slope = matern_of_squared(nu - 1, *primals) / (4 * (1 - nu))
+    return _smooth_matern(nu, *primals), slope * tangents[0]
+
+
+def _half_integer_matern(degree: int, z: Array) -> Array:
+    polynomial = jnp.zeros_like(z)
+    for power in range(degree, -1, -1):
+        polynomial = polynomial * z + 2**power * math.comb(degree, power) / math.perm(2 * degree, power)
+    decay = jnp.exp(-z)
+    return jnp.where(decay == 0, 0, polynomial * decay)
+
+
+def _gaussian_mixture_matern(nu: float, z: Array) -> Array:
+    """E exp(-z² / 4T) for T ~ Gamma(ν), by the trapezoid rule in log T, which keeps it positive definite."""
+    step = min(0.25, 0.5 / math.sqrt(nu))
+    nodes = np.arange(-80, math.log(50 + 3 * nu), step)
+    weights = step * np.exp(nu * nodes - np.exp(nodes) - math.lgamma(nu))
+    used = weights > 1e-19
+
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        exponent = term[1] * (z * z)
+        return total + term[0] * jnp.exp(-jnp.where(exponent > _UNDERFLOW, _UNDERFLOW, exponent)), None
+
+    terms = jnp.asarray(weights[used], z.dtype), jnp.asarray(np.exp(-nodes[used]) / 4, z.dtype)
+    return jnp.where(z == 0, 1, lax.scan(add, jnp.zeros_like(z), terms)[0])
