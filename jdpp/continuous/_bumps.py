@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp import kernels
+from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
 from jdpp.continuous._windows import Window
@@ -33,6 +34,7 @@ def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
             f"The bandwidth {bandwidth:.3g} is too small for a window with sides {sides}: integrals would need "
             f"{np.prod(sides / spacing + 1):.2g} nodes. Raise it; it is in the units of the coordinates."
         )
+    enforce([window._resolves(2 * bandwidth, "Twice the bandwidth")])
     return window.quadrature(spacing)
 
 

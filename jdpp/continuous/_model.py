@@ -100,8 +100,9 @@ def log_prob(model: Model, points: Any, window: Window | None = None, **options:
         points: an array (..., n, dim), a list of arrays of unequal length, or a `Pattern`. A point that is
             repeated or outside the window is an error, or gives NaN under a trace.
         window: where the points were observed. A fitted model defaults to its own.
-        **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's bounding
-            box round and needs no factorisation; or "auto", which is exact up to m = 2048) and
+        **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's enclosing
+            box round and needs no factorisation; or "auto", which is exact up to m = 2048, and beyond
+            that wraps only the axes along which the window is many mean spacings thick) and
             `num_frequencies`, the number m of frequencies that are resolved one by one.
 
     Example:

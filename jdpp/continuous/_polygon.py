@@ -9,9 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdpp._base.checks import enforce
+from jdpp._base.coordinates import resolution
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
-from jdpp.continuous._windows import Window, as_real, interval_rule
+from jdpp.continuous._windows import Enclosure, Window, as_real, interval_rule, require_resolved
+
+# Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
+_POSITIONS_ACROSS = 1e3
 
 
 class Polygon(Window):
@@ -32,7 +37,7 @@ class Polygon(Window):
     _trapezoids: Float[Array, "t 3 2"]
 
     def __init__(self, vertices: Any) -> None:
-        vertices = as_real(vertices, "vertices")
+        given, vertices = vertices, as_real(vertices, "vertices")
         if not is_known(vertices):
             raise TypeError("A polygon is cut into pieces when it is built, so build it outside jit.")
         if vertices.ndim != 2 or vertices.shape[1] != 2:
@@ -40,6 +45,9 @@ class Polygon(Window):
         corners = np.asarray(vertices, float)
         if not np.isfinite(corners).all():
             raise ValueError(f"Vertex {np.argmin(np.isfinite(corners).all(axis=1))} is not finite.")
+        low, high = np.asarray(given, float).min(0, initial=np.inf), np.asarray(given, float).max(0, initial=-np.inf)
+        if np.all(high > low):
+            require_resolved(low, high, vertices.dtype)
         corners = corners[np.any(corners != np.roll(corners, -1, axis=0), axis=1)]
         if len(corners) < 3:
             raise ValueError(f"A polygon needs 3 distinct vertices, not {len(corners)}.")
@@ -47,17 +55,44 @@ class Polygon(Window):
         area = np.sum(_cross(corners - corners[0], np.roll(corners, -1, axis=0) - corners[0])) / 2
         if abs(area) <= rounding(vertices.dtype, len(corners)) * np.ptp(corners, axis=0).prod():
             raise ValueError("The polygon has no area. Its vertices must not all lie on one line.")
+        width = 2 * abs(area) / np.hypot(*(np.roll(corners, -1, axis=0) - corners).T).sum()
+        enforce([resolution(low, high, width, _POSITIONS_ACROSS, "The polygon's mean width", vertices.dtype)])
         corners = corners if area > 0 else corners[::-1]
         fields = {"low": corners.min(0), "high": corners.max(0), "vertices": corners}
         fields["_trapezoids"] = _cut(corners)
         with jax.ensure_compile_time_eval():
             self._assign(**{name: jnp.asarray(x.astype(vertices.dtype)) for name, x in fields.items()})
-        self._check_resolution()
 
     @property
     def volume(self) -> Float[Array, ""]:
         """The area."""
         return jnp.sum(self._triangle_areas())
+
+    @property
+    def _enclosure(self) -> Enclosure:
+        """The box along the boundary's principal axes, if that halves the bounding box, as for a diagonal strip."""
+        upright = super()._enclosure
+        corners, lengths = upright.offsets(self.vertices), self._edge_lengths()
+        unit = lax.stop_gradient(corners / jnp.max(upright.sides))
+        steps, weights = jnp.roll(unit, -1, axis=0) - unit, lax.stop_gradient(lengths / jnp.sum(lengths))[:, None]
+        middles = unit + steps / 2 - jnp.sum(weights * (unit + steps / 2), axis=0, keepdims=True)
+        moments = middles.T @ (weights * middles) + steps.T @ (weights * steps) / 12
+        angle = jnp.arctan2(2 * moments[0, 1], moments[0, 0] - moments[1, 1]) / 2
+        axes = jnp.array([[jnp.cos(angle), -jnp.sin(angle)], [jnp.sin(angle), jnp.cos(angle)]])
+        low, high = jnp.min(corners @ axes, axis=0), jnp.max(corners @ axes, axis=0)
+        turned = Enclosure(upright.centre + axes @ (low + high) / 2, high - low, axes)
+        tighter = jnp.prod(turned.sides / upright.sides) < 0.5
+        upright = upright._replace(axes=jnp.eye(2, dtype=axes.dtype))
+        return jax.tree.map(lambda x, y: jnp.where(tighter, x, y), turned, upright)
+
+    @property
+    def _thickness(self) -> Array:
+        """A rectangle's sides, and otherwise the side of a square with as much boundary for its area."""
+        sides = self._enclosure.sides
+        return jnp.where(self.volume > 0.99 * jnp.prod(sides), sides, 4 * self.volume / jnp.sum(self._edge_lengths()))
+
+    def _edge_lengths(self) -> Array:
+        return jnp.hypot(*(jnp.roll(self.vertices, -1, axis=0) - self.vertices).T)
 
     def _triangle_areas(self) -> Array:
         """Of the two halves of each trapezoid, with bases on its left and on its right side."""
@@ -97,7 +132,7 @@ class Polygon(Window):
         return np.concatenate(nodes)[positive], np.concatenate(weights)[positive]
 
     def _fourier(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        starts = (self.vertices - self._centre[None]) / period[None]
+        starts = self._enclosure.offsets(self.vertices) / period[None]
 
         # The divergence theorem turns the integral into a sum over the edges.
         def add(sums: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:

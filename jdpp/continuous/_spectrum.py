@@ -6,7 +6,6 @@ from jax import Array, lax
 from jdpp._base.pytree import static
 from jdpp.continuous import _radial
 from jdpp.continuous._model import Model
-from jdpp.continuous._windows import Window
 
 # Points this far apart, where |K| has fallen to this share of the intensity, count as independent.
 _INDEPENDENT = 0.01
@@ -37,15 +36,12 @@ class Spectrum(Model):
     def _intensity(self) -> Array:
         return self._correlation(jnp.zeros_like(self._width))
 
-    def _period(self, window: Window, margins: int) -> Array:
-        """The sides of a torus that exceeds the window's bounding box by `margins` times the kernel's reach."""
-        if not margins:
-            return window.high - window.low
-        distances = jnp.exp(jnp.linspace(-5, 4, 256, dtype=window.low.dtype)) / self._width
+    @property
+    def _reach(self) -> Array:
+        """The distance beyond which points count as independent."""
+        distances = jnp.exp(jnp.linspace(-5, 4, 256, dtype=jnp.result_type(self._width))) / self._width
         correlated = jnp.abs(self._correlation(distances)) > _INDEPENDENT * self._intensity
-        reach = lax.stop_gradient(jnp.max(jnp.where(correlated, distances, distances[0])))
-        # On a smaller torus than three reaches, a point would feel its own image.
-        return jnp.maximum(window.high - window.low, (3 - margins) * reach) + margins * reach
+        return lax.stop_gradient(jnp.max(jnp.where(correlated, distances, distances[0])))
 
     def _beyond(self, start: Array) -> tuple[Array, Array]:
         """φ on thin shells that fill the frequencies beyond `start`, and the shells' volumes over width^dim."""

@@ -1,6 +1,8 @@
 """The public face of stationary, isotropic models."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +11,28 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import radial
 from jdpp._base.arguments import as_count
-from jdpp._base.errors import InvalidKernelError, LimitError
+from jdpp._base.checks import Check, all_hold, enforce
+from jdpp._base.coordinates import rounded_away
+from jdpp._base.errors import LimitError
 from jdpp._base.tolerances import epsilon
-from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
-from jdpp.continuous import _radial
+from jdpp._base.tracing import any_lane, compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless
+from jdpp.continuous import _plan, _radial
 from jdpp.continuous import _stationary_likelihood as likelihood
 from jdpp.continuous._pattern import Pattern, is_possible
+from jdpp.continuous._plan import Plan
 from jdpp.continuous._projection import TRACED_CAPACITY, Sampler, size_bound
 from jdpp.continuous._spectrum import Spectrum
-from jdpp.continuous._stationary_sampler import size_on_torus, torus_sampler
+from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
+from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, as_points, as_real, cast, common_dtype
-
-_USUAL_FREQUENCIES = 1024
 
 # The likelihood kernel reaches further than the correlation kernel, so it needs a wider torus.
 _SAMPLING_MARGINS, _LIKELIHOOD_MARGINS = 1, 2
 
-# Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
-_MOST_POINTS = 20_000
+# Points, and what their cast to the working precision rounded away.
+Split = tuple[Array, Array]
 
 
 def as_dim(dim: int) -> int:
@@ -53,7 +58,7 @@ class Stationary(Spectrum):
 
     def correlation_kernel(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
         """K(x, y) for all pairs. The joint intensity of any n points is det K(xᵢ, xⱼ)."""
-        return self._all_pairs(lambda x, y: _correlation(self, _distances(x, y)), x, y)
+        return _correlation_kernel(self, *self._split(x, y))
 
     def pair_correlation(self, x: ArrayLike, y: ArrayLike | None = None) -> Float[Array, "..."]:
         """1 - K(x, y)² / ρ² for all pairs of points, or with one argument, at those distances."""
@@ -74,50 +79,72 @@ class Stationary(Spectrum):
     def likelihood_kernel(self, x: ArrayLike, y: ArrayLike, window: Window | None = None) -> Array:
         """L(x, y) for all pairs, for the process seen in `window`, or in all of space without one."""
         if window is None:
-            return self._all_pairs(lambda x, y: _free_likelihood(self, _distances(x, y)), x, y)
-        count = self._frequency_count(self._window(window), 0)
-        return self._all_pairs(lambda x, y: _likelihood_kernel(self, window, x, y, count), x, y)
+            return _free_likelihood(self, *self._split(x, y))
+        plan = self._plans(self._window(window), None, "exact", None)[-1]
+        return self._all_pairs(lambda x, y: _likelihood_kernel(self, window, x, y, plan), x, y)
+
+    def _split(self, x: ArrayLike, y: ArrayLike) -> tuple[Split, Split]:
+        first, second = as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
+        return (first, rounded_away(x, first)), (second, rounded_away(y, second))
 
     def _log_prob(
         self, patterns: Pattern, window: Window, *, method: str = "auto", num_frequencies: int | None = None
     ) -> Array:
-        if num_frequencies is None:
-            num_frequencies = self._frequency_count(window, patterns.points.shape[-2], method == "periodic")
-        count = as_count(num_frequencies, "num_frequencies", 1)
-        values = _log_prob(self, window, patterns, count, likelihood.is_periodic(method, count))
+        count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
+        plans = self._plans(window, patterns, method, count)
+        values = _log_prob(self, window, patterns, plans, method, count)
         if is_known(values) and np.isnan(values).any():
-            if not self._is_valid():
-                raise InvalidKernelError(f"{self} does not exist: its spectral density must lie in [0, 1].")
-            raise LimitError(f"{count} frequencies are too few for this model and window. Raise num_frequencies.")
+            model, window = cast((self, window), values.dtype)
+            few = f"{math.prod(plans[0].counts)} frequencies are too few for this model and window."
+            too_few = Check(False, lambda: f"{few} Raise num_frequencies.", LimitError)
+            enforce([*_likelihood_checks(model, window, method), too_few])
         return values
 
     def _sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
-        with jax.ensure_compile_time_eval():
+        capacity, margins = max_size or TRACED_CAPACITY, 0 if periodic else _SAMPLING_MARGINS
+        with eagerly_if_known(self, window):
             model, window = cast((self, window), common_dtype(self, window))
-        known, margins = is_known(model, window), 0 if periodic else _SAMPLING_MARGINS
-        capacity = size_bound(*model._size_on_torus(window, margins)) if known else max_size or TRACED_CAPACITY
+            if is_known(model, window):
+                mean, variance = map(float, size_on_torus(model, window, margins))
+                enforce([model._exists(), affordable(mean), *sampling_checks(model, window, margins)])
+                capacity = size_bound(mean, variance)
         return torus_sampler(model, window, max_size or capacity, max_tries, capacity, margins)
 
-    def _frequency_count(self, window: Window, size: int, periodic: bool = False) -> int:
-        """From the model where it is known, and otherwise from the padded size of the patterns."""
-        margins = 0 if periodic else _LIKELIHOOD_MARGINS
-        points = self._size_on_torus(window, margins)[0] if is_known(self, window) else size
-        return likelihood.frequency_count(points, _USUAL_FREQUENCIES)
+    def _exists(self) -> Check:
+        return Check(self._is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
 
-    def _size_on_torus(self, window: Window, margins: int) -> tuple[float, float]:
-        with jax.ensure_compile_time_eval():
-            model, window = cast((self, window), common_dtype(self, window))
-            mean, variance = map(float, size_on_torus(model, window, margins))
-        if not mean <= _MOST_POINTS:
-            raise LimitError(
-                f"The model expects {mean:.3g} points in and round this window, and the cost grows with their "
-                f"cube. Use a window with under {_MOST_POINTS}; intensity is per unit volume."
-            )
-        return mean, variance
+    def _plans(self, window: Window, patterns: Pattern | None, method: str, count: int | None) -> tuple[Plan, ...]:
+        """The one plan for known values, and otherwise those among which the compiled code chooses."""
+        values = known((self, window))
+        if values is None:
+            return _plan.candidates(method, known(window), self.dim, patterns, count)
+        with eagerly_if_known(values):
+            model, window = cast(values, common_dtype(values))
+            enforce([model._exists()])
+            return (_plan.required(method, _demand(model, window), count),)
 
 
-def _distances(x: Array, y: Array) -> Array:
-    return _radial.lengths(x[:, None] - y[None, :])
+@compiled()
+def _demand(model: Stationary, window: Window) -> _plan.Demand:
+    sides = window._enclosure.sides
+    period = torus_period(sides, model._reach, _LIKELIHOOD_MARGINS)
+    return lax.stop_gradient(_plan.Demand(model._intensity, sides, window._thickness, period))
+
+
+def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[Check]:
+    checks = [model._exists(), window._resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
+    if method == "periodic":
+        checks.append(wide_enough(window._enclosure.sides, model._reach, 'method="periodic"'))
+    return checks
+
+
+def _of_pairs(profile: Callable[[Array], Array], x: Split, y: Split) -> Array:
+    """A function of the distance for all pairs. The remainders restore what rounding took from the differences."""
+    rows = (*x[0].shape[:-1], *[1] * (y[0].ndim - 1), x[0].shape[-1])
+    columns = (*[1] * (x[0].ndim - 1), *y[0].shape)
+    steps, rest = (first.reshape(rows) - second.reshape(columns) for first, second in zip(x, y, strict=True))
+    squared = jnp.sum((steps + rest) ** 2, axis=-1)
+    return radial.at_root(profile, squared, radial.curvature_at_zero(profile, squared.dtype))
 
 
 def _promoted(model: Stationary, values: Array) -> tuple[Stationary, Array]:
@@ -137,39 +164,67 @@ def _density(model: Stationary, frequencies: Array) -> Array:
 
 
 @compiled()
-def _free_likelihood(model: Stationary, distances: Array) -> Array:
-    model, distances = _promoted(model, distances)
+def _correlation_kernel(model: Stationary, x: Split, y: Split) -> Array:
+    model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
+    return nan_unless(model._is_valid(), _of_pairs(model._correlation, x, y))
+
+
+@compiled()
+def _free_likelihood(model: Stationary, x: Split, y: Split) -> Array:
+    model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
 
     def excess(frequencies: Array) -> Array:
         density = model._density(frequencies)
         return density**2 / jnp.maximum(1 - density, math.sqrt(epsilon(density.dtype)))
 
-    rest = _radial.fourier_transform(excess, 16 * model._width, model.dim, distances)
-    return nan_unless(model._is_valid(), model._correlation(distances) + rest)
+    def profile(distances: Array) -> Array:
+        return model._correlation(distances) + _radial.fourier_transform(
+            excess, 16 * model._width, model.dim, distances
+        )
+
+    return nan_unless(model._is_valid(), _of_pairs(profile, x, y))
 
 
-@compiled("count")
-def _likelihood_kernel(model: Stationary, window: Window, x: Array, y: Array, count: int) -> Array:
+@compiled("plan")
+def _likelihood_kernel(model: Stationary, window: Window, x: Array, y: Array, plan: Plan) -> Array:
     model, window, x, y = cast((model, window, x, y), common_dtype(model, x, y))
-    geometry = likelihood.make_geometry(window, model._period(window, _LIKELIHOOD_MARGINS), count, False)
-    excess = likelihood.expand(model, geometry).excess(geometry.basis(x), geometry.basis(y))
-    return nan_unless(model._is_valid(), model._correlation(_distances(x, y)) + excess)
+    geometry = likelihood.make_geometry(window, _demand(model, window), plan)
+    expansion = likelihood.expand(model, geometry)
+    kernel = _correlation_kernel(model, (x, jnp.zeros_like(x)), (y, jnp.zeros_like(y)))
+    kernel += expansion.excess(geometry.basis(x), geometry.basis(y))
+    return nan_unless(likelihood.is_resolved(model, geometry, expansion, strict=True), kernel)
 
 
-@compiled("count", "periodic")
-def _log_prob(model: Stationary, window: Window, patterns: Pattern, count: int, periodic: bool) -> Array:
+@compiled("plans", "method", "count")
+def _log_prob(
+    model: Stationary, window: Window, patterns: Pattern, plans: tuple[Plan, ...], method: str, count: int | None
+) -> Array:
     dtype = common_dtype(model, patterns.points)
     model, window = cast((model, window), dtype)
-    period = model._period(window, 0 if periodic else _LIKELIHOOD_MARGINS)
-    geometry = likelihood.make_geometry(window, period, count, periodic)
-    expansion = likelihood.expand(model, geometry)
-    # With too few frequencies for the model, the treatment of the high ones would be wrong.
-    valid = model._is_valid() & (lax.stop_gradient(expansion.nugget) < 0.1 * model._intensity)
+    demand, batch = _demand(model, window), patterns._replace(points=patterns.points.astype(dtype))._flat()
 
-    def of_one(pattern: Pattern) -> Array:
-        observed = likelihood.observe(geometry, pattern._replace(points=pattern.points.astype(dtype)))
-        value = likelihood.log_density(model, expansion, observed)
-        return nan_unless(valid & is_possible(pattern, window), value)
+    def follow(plan: Plan) -> tuple[Array, Array]:
+        geometry = likelihood.make_geometry(window, demand, plan)
+        expansion = likelihood.expand(model, geometry)
 
-    chunk = max(2**22 // (count * max(patterns.points.shape[-2], 1)), 1)
-    return map_in_chunks(of_one, patterns._flat(), chunk).reshape(patterns.size.shape)
+        def of_one(pattern: Pattern) -> Array:
+            return likelihood.log_density(model, expansion, likelihood.observe(geometry, pattern))
+
+        chunk = max(2**22 // (math.prod(plan.counts) * max(batch.points.shape[1], 1)), 1)
+        valid = likelihood.is_resolved(model, geometry, expansion, strict=count is None)
+        return map_in_chunks(of_one, batch, chunk), valid & (method != "auto" or _plan.may_wrap(plan, demand))
+
+    if len(plans) == 1:
+        values, valid = follow(plans[0])
+    else:
+        choice, result = _plan.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
+        for index, plan in enumerate(plans):
+            # Without a checkpoint, reverse mode would fill the residuals of the plans that are not followed.
+            own = lax.cond(any_lane(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result))
+            result = jax.tree.map(partial(jnp.where, choice == index), own, result)
+        values, valid = result
+    valid &= all_hold(_likelihood_checks(model, window, method))
+    possible = map_in_chunks(
+        partial(is_possible, window=window), patterns._flat(), max(2**22 // max(batch.points.shape[1], 1) ** 2, 1)
+    )
+    return nan_unless(valid & possible, values).reshape(patterns.size.shape)

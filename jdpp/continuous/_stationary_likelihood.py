@@ -2,97 +2,131 @@
 
 With K the operator restricted to the window, L = K + K² + ... and log det(I + L) = tr K + tr K² / 2 + ...
 The first-order terms are known in closed form. The rest is at least quadratic in the spectral density, so the
-low frequencies of a torus round the window carry it, however rough the kernel is.
+low frequencies of a torus round the window carry it, however rough the kernel is. Along an axis that is wrapped the
+torus is the window itself, so the frequencies along it do not mix, and each has a small system of its own.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdpp._base import linalg
+from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import epsilon
 from jdpp.continuous._model import log_minor
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._radial import lengths, safe_sqrt
+from jdpp.continuous._plan import FREQUENCIES_PER_POINT, Demand, Plan
+from jdpp.continuous._radial import ball_volume, lengths
 from jdpp.continuous._spectrum import Spectrum
-from jdpp.continuous._torus import Torus, hartley, make_torus
-from jdpp.continuous._windows import Window
-
-# Frequencies to resolve for each point that is expected on the torus.
-FREQUENCIES_PER_POINT = 4
-
-_MOST_FOR_EXACT = 2048
+from jdpp.continuous._torus import Torus, hartley, is_below, make_torus
+from jdpp.continuous._windows import Box, Window
 
 
-def is_periodic(method: str, num_frequencies: int) -> bool:
-    """Whether `method` comes to the periodic approximation."""
-    if method not in ("auto", "exact", "periodic"):
-        raise ValueError(f'method must be "auto", "exact" or "periodic", not {method!r}.')
-    return method == "periodic" or (method == "auto" and num_frequencies > _MOST_FOR_EXACT)
+class Geometry(Pytree):
+    """The part of the work that does not depend on the model.
 
-
-def frequency_count(points_on_torus: float, least: int) -> int:
-    """Enough frequencies, rounded up so that similar problems share compiled code."""
-    return max(least, 128 * math.ceil(FREQUENCIES_PER_POINT * points_on_torus / 128))
-
-
-class Geometry(NamedTuple):
-    """The part of the work that does not depend on the model. `overlaps` is None when periodic."""
+    The basis is the product of those of two tori, over the wrapped axes and over the bounded ones. A torus without
+    axes is None. `overlaps` belong to the bounded one.
+    """
 
     window: Window
-    torus: Torus
+    period: Array
+    tori: tuple[Torus | None, Torus | None]
     overlaps: Array | None
+    plan: Plan = static()
+
+    @property
+    def radius(self) -> Array:
+        """All frequencies below this are in the basis."""
+        return jnp.min(jnp.stack([torus.radius for torus in self.tori if torus is not None]))
+
+    @property
+    def frequencies(self) -> Array:
+        """Of the basis, as (wrapped, bounded)."""
+        first, second = (jnp.zeros(1, self.period.dtype) if t is None else t.frequencies for t in self.tori)
+        return jnp.hypot(first[:, None], second[None])
 
     def basis(self, points: Array) -> Array:
-        units = (points - self.window._centre[None]) / self.torus.period[None]
-        return hartley(units, self.torus.waves)
+        """At each point, as (points, wrapped, bounded)."""
+        units = self.window._enclosure.offsets(points) / self.period[None]
+        first, second = (
+            jnp.ones_like(units[:, :1]) if torus is None else hartley(units[:, axes], torus.waves)
+            for torus, axes in zip(self.tori, _groups(self.plan.wrapped), strict=True)
+        )
+        return first[:, :, None] * second[:, None, :]
 
-    def distances(self, x: Array, y: Array) -> Array:
-        period = self.torus.period[None, None]
-        steps = x[:, None] - y[None, :]
-        return lengths(steps - period * jnp.round(steps / period) if self.overlaps is None else steps)
+    def distances(self, points: Array) -> Array:
+        """Between all pairs, by the shorter way along wrapped axes."""
+        offsets, period = self.window._enclosure.offsets(points), self.period[None, None]
+        steps = offsets[:, None] - offsets[None, :]
+        return lengths(steps - period * jnp.round(steps / period) * np.array([[self.plan.wrapped]]))
 
 
-def make_geometry(window: Window, period: Array, num_frequencies: int, periodic: bool) -> Geometry:
-    """The low frequencies of the torus with this period, and how they overlap in the window."""
-    torus = make_torus(period, num_frequencies)
-    return Geometry(window, torus, None if periodic else torus.overlaps(window))
+def _groups(wrapped: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return np.flatnonzero(wrapped), np.flatnonzero(np.logical_not(wrapped))
+
+
+def make_geometry(window: Window, demand: Demand, plan: Plan) -> Geometry:
+    """The low frequencies of the plan's torus, and how they overlap in the window."""
+    sides, groups = window._enclosure.sides, _groups(plan.wrapped)
+    joined = sides + plan.gap * demand.intensity ** (-1 / window.dim)
+    period = jax.lax.stop_gradient(jnp.where(np.array(plan.wrapped), joined, demand.period))
+    first, second = (make_torus(period[a], n) if len(a) else None for a, n in zip(groups, plan.counts, strict=True))
+    section = window if first is None else Box._unchecked(low=0 * sides[groups[1]], high=sides[groups[1]])
+    return Geometry(window, period, (first, second), None if second is None else second.overlaps(section), plan)
 
 
 class Expansion(NamedTuple):
     """L(x, y) = C(‖x - y‖) + e(x)ᵀ core e(y) + nugget [x = y] in the basis e, and log det(I + L)."""
 
-    core: Array  # a vector stands for a diagonal matrix
+    core: Array  # block diagonal, as (wrapped, bounded, bounded)
     nugget: Array
     log_normalizer: Array
 
     def excess(self, left: Array, right: Array) -> Array:
-        return (left * self.core[None] if self.core.ndim == 1 else left @ self.core) @ right.T
+        diagonal = self.core.shape[1] == 1
+        left = left * self.core[None, :, 0] if diagonal else jnp.einsum("nwb,wbc->nwc", left, self.core)
+        return jnp.tensordot(left, right, ([1, 2], [1, 2]))
 
 
 def expand(model: Spectrum, geometry: Geometry) -> Expansion:
     """Solve for the likelihood kernel in the window."""
-    window, torus, overlaps = geometry
-    ceiling = 1 - math.sqrt(epsilon(torus.period.dtype))
-    density = jnp.where(torus.resolves(torus.waves), jnp.minimum(model._density(torus.frequencies), ceiling), 0)
+    window, overlaps, frequencies = geometry.window, geometry.overlaps, geometry.frequencies
+    ceiling = 1 - math.sqrt(epsilon(frequencies.dtype))
+    density = jnp.where(is_below(frequencies, geometry.radius), jnp.minimum(model._density(frequencies), ceiling), 0)
+
+    def solve(density: Array, overlaps: Array) -> tuple[Array, Array]:
+        # The symmetric form needs √φ, whose second derivative overflows in the tail.
+        _, log_gap, inverse = linalg.slogdet_and_inverse(linalg.add_to_diagonal(-density[:, None] * overlaps, 1))
+        return linalg.add_to_diagonal(inverse, -1) * density[None], -log_gap - density @ jnp.diagonal(overlaps)
+
     if overlaps is None:
-        core = density**2 / (1 - density)
-        excess = -jnp.sum(jnp.log1p(-density) + density) * window.volume / jnp.prod(torus.period)
+        core, excesses = (density**2 / (1 - density))[:, :, None], -(jnp.log1p(-density) + density)
+    elif len(density) == 1:
+        core, excesses = (part[None] for part in solve(density[0], overlaps))
     else:
-        root = jnp.outer(safe_sqrt(density), safe_sqrt(density))
-        _, log_gap, inverse = linalg.slogdet_and_inverse(linalg.add_to_diagonal(-root * overlaps, 1))
-        core = root * linalg.add_to_diagonal(inverse, -1)
-        excess = -log_gap - jnp.sum(density * jnp.diagonal(overlaps))
+        core, excesses = jax.vmap(solve, (0, None))(density, overlaps)
+    covered = jnp.where(np.array(geometry.plan.wrapped), geometry.period, window._enclosure.sides)
+    excess = jnp.sum(excesses) * (window.volume / jnp.prod(covered) if any(geometry.plan.wrapped) else 1)
     # Higher frequencies feel no boundary, and their quadratic term is too narrow to join two points.
-    high, volumes = model._beyond(torus.radius)
+    high, volumes = model._beyond(geometry.radius)
     high, unit = jnp.minimum(high, ceiling), model._width**model.dim
     nugget = unit * jnp.sum(volumes * high**2 / (1 - high))
     # A series, because rounding in log(1 - φ) + φ would be magnified by the outer shells.
     remainder = jnp.where(high > 0.01, -jnp.log1p(-high) - high, high**2 * (1 / 2 + high * (1 / 3 + high / 4)))
     rate = model._intensity + unit * jnp.sum(volumes * remainder)
-    return Expansion(core / jnp.prod(torus.period), nugget, excess + rate * window.volume)
+    return Expansion(core / jnp.prod(geometry.period), nugget, excess + rate * window.volume)
+
+
+def is_resolved(model: Spectrum, geometry: Geometry, expansion: Expansion, *, strict: bool) -> Array:
+    """Whether the frequencies are enough for the model. A count that the caller chose is held less strictly."""
+    share = jax.lax.stop_gradient(expansion.nugget / model._intensity)
+    per_point = ball_volume(model.dim) * geometry.radius**model.dim / model._intensity
+    return (share < 0.1) & (not strict or (share < 0.01) | (per_point > FREQUENCIES_PER_POINT / 2))
 
 
 class Observed(NamedTuple):
@@ -105,8 +139,8 @@ class Observed(NamedTuple):
 
 def observe(geometry: Geometry, pattern: Pattern) -> Observed:
     """The part of the work on one pattern that does not depend on the model."""
-    points = jnp.where(pattern.mask[:, None], pattern.points, geometry.window._centre[None])
-    return Observed(geometry.basis(points), geometry.distances(points, points), pattern.mask)
+    points = jnp.where(pattern.mask[:, None], pattern.points, geometry.window._enclosure.centre[None])
+    return Observed(geometry.basis(points), geometry.distances(points), pattern.mask)
 
 
 def log_density(model: Spectrum, expansion: Expansion, observed: Observed) -> Array:

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import Status
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import compiled
 from jdpp.continuous import _radial
 from jdpp.continuous._projection import Projection, Sampler
 from jdpp.continuous._spectrum import Spectrum
-from jdpp.continuous._torus import Torus, hartley, make_torus
+from jdpp.continuous._torus import Torus, hartley, make_torus, torus_period, wide_enough
 from jdpp.continuous._windows import Window
 
 # Frequencies that get a coin of their own, for each slot of the capacity.
@@ -36,13 +37,13 @@ class TorusSampler(Sampler):
         chosen = jnp.concatenate([uniforms[:coins] < self._probabilities, used])
         count = jnp.count_nonzero(chosen).astype(jnp.int32)
         waves = jnp.concatenate([torus.waves, high])[jnp.flatnonzero(chosen, size=capacity)]
-        active = jnp.arange(capacity) < count
+        active, enclosure = jnp.arange(capacity) < count, self.window._enclosure
 
         def propose(uniforms: Array) -> tuple[Array, Array]:
             units = _from_squared_waves(uniforms, waves, count)
             rows = jnp.where(active[None], hartley(units, waves), 0)
             norms = jnp.sqrt(jnp.sum(rows**2, axis=1, keepdims=True))
-            return self.window._centre[None] + units * torus.period[None], rows / jnp.where(norms > 0, norms, 1)
+            return enclosure.points(units * torus.period[None]), rows / jnp.where(norms > 0, norms, 1)
 
         status = jnp.where(overflow | (count > capacity), Status.OVERFLOW, Status.OK)
         status = jnp.where(self._valid, status, Status.INVALID_KERNEL)
@@ -71,10 +72,22 @@ def _from_squared_waves(uniforms: Array, waves: Array, count: Array) -> Array:
     return units - jnp.round(units)
 
 
+def sampling_checks(model: Spectrum, window: Window, margins: int) -> list[Check]:
+    """What a draw needs of the window."""
+    spacing, sides, reach = _lengths(model, window)
+    resolved = window._resolves(spacing, "The mean spacing of the points")
+    return [resolved] if margins else [resolved, wide_enough(sides, reach, "periodic=True")]
+
+
+@compiled()
+def _lengths(model: Spectrum, window: Window) -> tuple[Array, Array, Array]:
+    return model._intensity ** (-1 / model.dim), window._enclosure.sides, model._reach
+
+
 @compiled("margins")
 def size_on_torus(model: Spectrum, window: Window, margins: int) -> tuple[Array, Array]:
     """The mean and the variance of the number of points on the torus."""
-    period = model._period(window, margins)
+    period = torus_period(window._enclosure.sides, model._reach, margins)
     density, volumes = model._beyond(jnp.zeros((), period.dtype))
     mean = model._intensity * jnp.prod(period)
     return mean, jnp.maximum(mean - jnp.prod(model._width * period) * jnp.sum(volumes * density**2), 0)
@@ -86,12 +99,13 @@ def torus_sampler(
 ) -> TorusSampler:
     """Tabulate the spectral density for draws of up to `capacity` points on the torus."""
     model, window = lax.stop_gradient((model, window))
-    torus = make_torus(model._period(window, margins), _COINS_PER_SLOT * capacity)
+    torus = make_torus(torus_period(window._enclosure.sides, model._reach, margins), _COINS_PER_SLOT * capacity)
     probabilities = jnp.where(torus.resolves(torus.waves), model._density(torus.frequencies), 0)
     # Rounding to the lattice moves a frequency by at most half the diagonal of a cell.
     start = jnp.maximum(torus.radius - _radial.lengths(0.5 / torus.period), 0)
     density, volumes = model._beyond(start)
     masses = jnp.cumulative_sum(density * volumes, include_initial=True) * jnp.prod(model._width * torus.period)
     valid = model._is_valid() & jnp.all(window.high > window.low) & jnp.isfinite(masses[-1])
+    valid &= all_hold(sampling_checks(model, window, margins))
     fields = (torus, probabilities, start, model._width, masses, valid)
     return TorusSampler(window, jnp.asarray(max_tries, jnp.int32), max_size, capacity, *fields)

@@ -5,6 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base.checks import Check
+from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
 from jdpp.continuous._radial import lengths
 from jdpp.continuous._windows import Window
@@ -12,11 +14,49 @@ from jdpp.continuous._windows import Window
 # How many lattice points a box must have, for each one of the ball inside it, with some to spare.
 _BOX_TO_BALL = {1: 1.0, 2: 1.5, 3: 2.6}
 
+# Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
+_MOST_POINTS = 20_000
+
+
+def affordable(points: float) -> Check:
+    """Whether a torus on which this many points are expected is small enough."""
+    return Check(
+        points <= _MOST_POINTS,
+        lambda: (
+            f"The model expects {points:.3g} points in and round this window, and the cost grows with their "
+            f"cube. Use a window with under {_MOST_POINTS}; intensity is per unit volume."
+        ),
+        LimitError,
+    )
+
+
+def wide_enough(sides: Array, reach: Array | float, option: str) -> Check:
+    """Whether a box can be made periodic, as `option` asks, without a point repelling its own image."""
+    return Check(
+        jnp.min(sides) >= reach,
+        lambda: (
+            f"{option} joins opposite sides of the window, which are only {jnp.min(sides):.3g} apart, and points "
+            f"interact up to a distance of about {reach:.3g}. Leave {option} out."
+        ),
+        ValueError,
+    )
+
+
+def torus_period(sides: Array, reach: Array | float, margins: int) -> Array:
+    """The sides of a torus that exceeds a box by `margins` times a kernel's reach."""
+    # On a smaller torus than three reaches, a point would feel its own image.
+    return jnp.maximum(sides, (3 - margins) * reach) + margins * reach if margins else sides
+
 
 def hartley(units: Array, waves: Array) -> Array:
     """cos + sin of 2π k·u for all points u and wave numbers k: a real orthonormal basis on the unit torus."""
     cycles = units @ waves.T
     return math.sqrt(2) * jnp.cos(2 * math.pi * (cycles - jnp.round(cycles) - 0.125))
+
+
+def is_below(frequencies: Array, radius: Array) -> Array:
+    """The radius of a torus is itself a frequency, and rounding must not split those that equal it."""
+    return frequencies < radius * (1 - 1e-5)
 
 
 class Torus(Pytree):
@@ -33,8 +73,7 @@ class Torus(Pytree):
 
     def resolves(self, waves: Array) -> Array:
         """Whether each wave number is one of the torus's own."""
-        # The radius is itself a frequency, and rounding must not split those that equal it.
-        return lengths(waves / self.period[None]) < self.radius * (1 - 1e-5)
+        return is_below(lengths(waves / self.period[None]), self.radius)
 
     def overlaps(self, window: Window) -> Array:
         """The inner products of the basis functions over the window, which is centred on the torus."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,20 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jdpp._base.arguments import as_inexact, as_key, as_shape
-from jdpp._base.errors import PrecisionError
+from jdpp._base.checks import Check, enforce
+from jdpp._base.coordinates import on_host, resolution
 from jdpp._base.pytree import Pytree
-from jdpp._base.tolerances import epsilon, rounding
+from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, is_known
 
-# Coordinates must tell apart this many positions along each side of a window.
-_POSITIONS = 1e4
+# Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
+_POSITIONS, _POSITIONS_PER_LENGTH = 1e4, 100
 
 
 def as_real(value: Any, name: str) -> Array:
     """`value` as a real array. Constants stay known inside `jit`, so they can be checked and can set shapes."""
     with jax.ensure_compile_time_eval():
-        array = as_inexact(value, name)
+        array = as_inexact(on_host(value), name)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, not {array.dtype}.")
     return array
@@ -81,6 +82,23 @@ def grid(axes: list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
+class Enclosure(NamedTuple):
+    """A box round a window. `axes` has its directions as columns, or is None if they are the coordinates' own."""
+
+    centre: Array
+    sides: Array
+    axes: Array | None = None
+
+    def offsets(self, points: Array) -> Array:
+        """The points (n, dim) in the box's own coordinates."""
+        steps = points - self.centre[None]
+        return steps if self.axes is None else steps @ self.axes
+
+    def points(self, offsets: Array) -> Array:
+        """The inverse of `offsets`."""
+        return self.centre[None] + (offsets if self.axes is None else offsets @ self.axes.T)
+
+
 class Window(Pytree):
     """A bounded region in which points are observed: a `Box` or a `Polygon`.
 
@@ -120,8 +138,14 @@ class Window(Pytree):
         return jnp.asarray(nodes.astype(self.low.dtype)), jnp.asarray(weights.astype(self.low.dtype))
 
     @property
-    def _centre(self) -> Array:
-        return self.low + (self.high - self.low) / 2
+    def _enclosure(self) -> Enclosure:
+        """A tight box round the window."""
+        return Enclosure(self.low + (self.high - self.low) / 2, self.high - self.low)
+
+    @property
+    def _thickness(self) -> Array:
+        """How far apart the boundaries are along each axis of the enclosure, on the whole."""
+        return self.high - self.low
 
     def _within(self, points: Array, margin: Array | float) -> Array:
         """Whether each of the points (n, dim) is inside or at most `margin` away."""
@@ -134,20 +158,18 @@ class Window(Pytree):
         raise NotImplementedError
 
     def _fourier(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        """∫ cos and ∫ sin of 2π k·u over the window, in the coordinates u = (x - centre) / period."""
+        """∫ cos and ∫ sin of 2π k·u over the window, in the coordinates u = the enclosure's offsets / period."""
         raise NotImplementedError
 
-    def _check_resolution(self) -> Self:
-        low, high = np.asarray(self.low), np.asarray(self.high)
-        step = epsilon(low.dtype) * np.maximum(np.abs(low), np.abs(high))
-        axis = np.argmax(step / np.maximum(high - low, np.finfo(low.dtype).tiny))
-        if step[axis] * _POSITIONS > high[axis] - low[axis]:
-            remedy = " or use float64 (jax.config.update('jax_enable_x64', True))" * (low.itemsize < 8)
-            raise PrecisionError(
-                f"The window is {high[axis] - low[axis]:.3g} wide at coordinate {high[axis]:.7g}, where "
-                f"{low.dtype} moves in steps of {step[axis]:.2g}. Subtract a nearby origin{remedy}."
-            )
-        return self
+    def _resolves(self, length: Array | float, name: str) -> Check:
+        """Whether the coordinates are fine enough for a model that varies over this length."""
+        return resolution(self.low, self.high, length, _POSITIONS_PER_LENGTH, name, self.low.dtype)
+
+
+def require_resolved(low: Any, high: Any, dtype: DTypeLike) -> None:
+    """Refuse known corners that are too far from the origin for their distance."""
+    low, high = np.atleast_1d(np.asarray(low, float)), np.atleast_1d(np.asarray(high, float))
+    enforce([resolution(low, high, high - low, _POSITIONS, "The window's width", dtype)])
 
 
 @compiled()
@@ -173,6 +195,7 @@ class Box(Window):
     """
 
     def __init__(self, low: Any, high: Any) -> None:
+        given = low, high
         with jax.ensure_compile_time_eval():
             corners = [jnp.atleast_1d(as_real(low, "low")), jnp.atleast_1d(as_real(high, "high"))]
             low, high = cast(corners, common_dtype(corners))
@@ -183,13 +206,13 @@ class Box(Window):
             )
         self._assign(low=low, high=high)
         if is_known(low, high):
-            sides = np.asarray(high) - np.asarray(low)
+            sides = np.asarray(given[1], float) - np.asarray(given[0], float)
             if not np.all(np.isfinite(sides) & (sides > 0)):
                 raise ValueError(
                     f"A box needs finite corners with low < high in each coordinate, not low={low} and "
                     f"high={high}. The unit square is Box([0, 0], [1, 1])."
                 )
-            self._check_resolution()
+            require_resolved(*given, low.dtype)
 
     def __repr__(self) -> str:
         if not (is_known(self) and hasattr(self.low, "shape")):

@@ -33,6 +33,17 @@ def box_rule(low, high, count):
     return low + (high - low) * (nodes[index] + 1) / 2, weights[index].prod(axis=1) * np.prod((high - low) / 2)
 
 
+def panel_rule(low, high, spacing):
+    """Six Gauss nodes to a panel along the long sides of a box, and fewer across the short ones."""
+    axes = []
+    for start, end in zip(low, high, strict=True):
+        edges = np.linspace(start, end, int(np.ceil((end - start) / spacing / 6)) + 1)
+        panels = [box_rule(*panel, min(2 + int(2 * (end - start) / spacing), 6)) for panel in itertools.pairwise(edges)]
+        axes.append([np.concatenate(parts).ravel() for parts in zip(*panels, strict=True)])
+    nodes, weights = (np.array(list(itertools.product(*parts))) for parts in zip(*axes, strict=True))
+    return nodes, weights.prod(axis=1)
+
+
 def operator(kernel, rule):
     nodes, weights = map(np.asarray, rule)
     return kernel(nodes, nodes) * np.sqrt(np.outer(weights, weights))

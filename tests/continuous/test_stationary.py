@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,3 +112,33 @@ def test_bad_arguments_are_named():
         Gaussian(4, -0.1)
     with pytest.raises(LimitError, match="num_frequencies"):
         log_prob(Gaussian(400, 0.001, dim=1), POINTS, LINE, method="periodic", num_frequencies=64)
+
+
+@pytest.mark.tiny
+@pytest.mark.parametrize(
+    "model", [Gaussian(2, 0.1), Matern(2, 0.1, 2.2), Cauchy(2, 0.1, 1.5), SplineSpectrum(SPLINE, 2.0)], ids=repr
+)
+def test_kernel_hessians_at_coincident_points(model):
+    x, step = np.array([0.3, 0.4]), np.array([1e-4, 0])
+    for kernel in (model.correlation_kernel, model.likelihood_kernel):
+        expected = 2 * (kernel(x + step, x) - kernel(x, x)) / 1e-8
+        np.testing.assert_allclose(jax.jit(jax.hessian(kernel))(x, x), expected * np.eye(2), rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [Gaussian, functools.partial(Matern, nu=2.5)], ids=["Gaussian", "Matern"])
+def test_log_prob_hessian_in_parameters_and_points(family):
+    def exact(v):
+        kernel = reference.radial_kernel(reference.profile(family(v[0], v[1] / 20, dim=1)))
+        return reference.log_prob(kernel, reference.box_rule(2, 3, 150), POINTS + np.eye(5)[:, 1:2] * v[2] / 20)
+
+    def value(v):
+        points = POINTS.astype(v.dtype) + np.eye(5, dtype=v.dtype)[:, 1:2] * v[2] / 20
+        return log_prob(family(v[0], v[1] / 20, dim=1), points, LINE, num_frequencies=128)
+
+    at, steps = np.array([3.0, 1.0, 0.0]), 1e-3 * np.eye(3)
+    expected = [
+        [exact(at + u + v) - exact(at + u - v) - exact(at - u + v) + exact(at - u - v) for u in steps] for v in steps
+    ]
+    found = jax.jit(jax.hessian(value))(at.astype(np.float32))
+    np.testing.assert_allclose(found, np.array(expected) / 4e-6, rtol=5e-3, atol=2e-3)

@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jdpp._base.checks import enforce
 from jdpp._base.tracing import is_known
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
-from jdpp.continuous._windows import Window, as_window, cast
+from jdpp.continuous._windows import Window, as_window, cast, require_resolved
 
 
 def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Window]:
@@ -15,9 +16,11 @@ def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Windo
     batch = as_patterns(patterns, as_window(window).dim)
     if not is_known(batch, window):
         raise TypeError(f"{name} sizes its work from the data, so it cannot run under jit, vmap or grad.")
-    window = cast(window, batch.points.dtype)._check_resolution()
+    require_resolved(window.low, window.high, batch.points.dtype)
+    window, sizes = cast(window, batch.points.dtype), np.asarray(batch.size, np.int32).ravel()
+    spacing = (float(window.volume) / max(sizes.max(initial=0), 1)) ** (1 / window.dim)
+    enforce([window._resolves(spacing, "The mean spacing of the points")])
     check_patterns(batch, window)
-    sizes = np.asarray(batch.size, np.int32).ravel()
     if not sizes.any():
         raise ValueError(f"{name} needs at least one point, and the {len(sizes)} patterns have none.")
     points = np.asarray(batch.points).reshape(len(sizes), -1, window.dim)[:, : sizes.max()]

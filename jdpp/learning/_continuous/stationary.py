@@ -11,12 +11,14 @@ from jax import Array
 
 from jdpp._base import linalg
 from jdpp._base.arguments import as_count, as_key
+from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled
-from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window
+from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window, _plan
 from jdpp.continuous import _stationary_likelihood as likelihood
 from jdpp.continuous._families import Family
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._spline import knot_positions
+from jdpp.continuous._torus import wide_enough
 from jdpp.continuous._windows import as_positive, cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._fit import Fit
@@ -69,7 +71,7 @@ def fit_stationary(
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
         optimizer: any optax optimiser; L-BFGS by default.
         max_steps, tolerance: the fit has converged when two steps in a row change the objective by less
-            than `tolerance` times its size.
+            than `tolerance` times its size, at a stationary point.
 
     Returns:
         A `Fit`. Its history is the penalised negative log-likelihood per pattern, in a window of volume 1.
@@ -94,12 +96,11 @@ def fit_stationary(
     curvature = (total * information + 2 * prior.T @ prior) / len(batch)
     transform = _inverse_root(jnp.asarray(curvature.astype(dtype)))
 
-    sides = np.asarray(window.high - window.low, float)
-    period = sides + _MARGIN[dim] * intensity ** (-1 / dim)
-    periodic = likelihood.is_periodic(method, likelihood.frequency_count(intensity * period.prod(), 128))
-    period = sides if periodic else period
-    count = likelihood.frequency_count(intensity * period.prod(), 128)
-    geometry, observed = _observe(window, jnp.asarray(period.astype(dtype)), batch, count, periodic)
+    demand = _plan.typical_demand(window, intensity, _MARGIN[dim])
+    if method == "periodic":
+        enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
+    plan = _plan.required(method, demand, None, least=128)
+    geometry, observed = _observe(window, demand, batch, plan)
     problem = _Problem(cast(start, dtype), geometry, observed, transform, jnp.asarray(prior.astype(dtype)))
     fit = minimize(
         _objective,
@@ -154,11 +155,11 @@ def _inverse_root(curvature: Array) -> Array:
     return vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-6 * values[-1]))[None]
 
 
-@compiled("count", "periodic")
+@compiled("plan")
 def _observe(
-    window: Window, period: Array, batch: Pattern, count: int, periodic: bool
+    window: Window, demand: _plan.Demand, batch: Pattern, plan: _plan.Plan
 ) -> tuple[likelihood.Geometry, likelihood.Observed]:
-    geometry = likelihood.make_geometry(window, period, count, periodic)
+    geometry = likelihood.make_geometry(window, demand, plan)
     return geometry, jax.vmap(lambda pattern: likelihood.observe(geometry, pattern))(batch)
 
 
