@@ -55,6 +55,9 @@ class TorusSampler(Sampler):
         arrivals = -jnp.cumsum(jnp.log1p(-uniforms[:, 0]))
         position = jnp.interp(arrivals, masses, jnp.arange(len(masses), dtype=masses.dtype))
         radii = _radial.shell_radius(self._tail_start, self._tail_width, position)
+        # Rounding would leave a shorter wave no phase. Any other short one is as good, down to distances that small.
+        highest = jnp.maximum(0.01 / epsilon(radii.dtype) / jnp.max(torus.period), 16 * torus.radius)
+        radii = jnp.where(radii > highest, highest * (1 + uniforms[:, 0]) / 2, radii)
         normals = lax.erf_inv(2 * uniforms[:, 1:] - 1 + epsilon(uniforms.dtype))
         waves = jnp.round((radii / _radial.lengths(normals))[:, None] * normals * torus.period[None])
         repeated = jnp.any(jnp.tril(jnp.all(waves[:, None] == waves[None, :], axis=2), -1), axis=1)
@@ -93,6 +96,15 @@ def size_on_torus(model: Spectrum, window: Window, margins: int) -> tuple[Array,
     return mean, jnp.maximum(mean - jnp.prod(model._width * period) * jnp.sum(volumes * density**2), 0)
 
 
+def _intensity_ratio(model: Spectrum, torus: Torus, probabilities: Array) -> Array:
+    """The intensity that the coins and the shells give, over the model's own."""
+    cells, count = jnp.prod(torus.period), jnp.sum(torus.resolves(torus.waves), dtype=probabilities.dtype)
+    density, volumes = model._beyond((count / cells / _radial.ball_volume(model.dim)) ** (1 / model.dim))
+    ratio = (jnp.sum(probabilities) / cells + model._width**model.dim * jnp.sum(density * volumes)) / model._intensity
+    # The sum over the shells is not finer than this.
+    return jnp.where(jnp.abs(ratio - 1) > 1e-3, ratio, 1)
+
+
 @compiled("max_size", "capacity", "margins")
 def torus_sampler(
     model: Spectrum, window: Window, max_size: int, max_tries: int, capacity: int, margins: int
@@ -105,6 +117,12 @@ def torus_sampler(
     start = jnp.maximum(torus.radius - _radial.lengths(0.5 / torus.period), 0)
     density, volumes = model._beyond(start)
     masses = jnp.cumulative_sum(density * volumes, include_initial=True) * jnp.prod(model._width * torus.period)
+    ratio = _intensity_ratio(model, torus, probabilities)
+    # A very rough kernel has mass beyond the last shell, which stands in for it.
+    masses = masses.at[-1].add(jnp.maximum(1 - ratio, 0) * model._intensity * jnp.prod(torus.period))
+    if margins:
+        # A heavy tail wraps round the torus and raises the intensity. Independent thinning brings it back.
+        probabilities, masses = probabilities / jnp.maximum(ratio, 1), masses / jnp.maximum(ratio, 1)
     valid = model._is_valid() & jnp.all(window.high > window.low) & jnp.isfinite(masses[-1])
     valid &= all_hold(sampling_checks(model, window, margins))
     fields = (torus, probabilities, start, model._width, masses, valid)

@@ -116,6 +116,17 @@ def test_draws_have_the_right_counts_in_any_shape(shape):
 
 
 @pytest.mark.slow
+def test_a_heavy_tail_does_not_raise_the_intensity_in_a_small_window():
+    reference.assert_mean(sample(KEY, Cauchy(1.0, 0.08, 0.1, dim=1), Box(0, 0.5), shape=40_000).size, 0.5)
+
+
+def test_a_very_rough_kernel_keeps_its_intensity_everywhere_in_float32():
+    with jax.enable_x64(False):
+        draws = sample(KEY, Matern(8.0, 0.05, 0.02, dim=1), Box(0, 1), shape=1000)
+    reference.assert_mean(np.transpose([reference.count_in(draws, x, x + 0.25) for x in np.arange(4) / 4]), 2)
+
+
+@pytest.mark.slow
 def test_a_fit_in_a_long_strip_finds_the_intensity_and_the_range():
     short = sample(KEY, Gaussian(100.0, 0.05), Box([0, 0], [2, 0.03]), shape=(4, 30)).to_list()
     patterns = [np.concatenate([x + np.array([2.0 * i, 0]) for i, x in enumerate(row)]) for row in short]
