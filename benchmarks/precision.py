@@ -1,6 +1,4 @@
-"""How far float32 is from the true law of a dense kernel, at the largest size and scale that jdpp accepts."""
-
-import re
+"""How far float32 is from the true law of a dense kernel, at the largest size and scale that it resolves."""
 
 import jax
 import numpy as np
@@ -25,22 +23,16 @@ def total_variation(single: jdpp.Process, double: jdpp.Process) -> float:
 
 
 def numerical_rank(dpp: jdpp.Process) -> int:
-    try:
-        jdpp.to_spectral(jdpp.FixedSize(dpp, dpp.n))
-    except jdpp.InvalidKernelError as refusal:
-        return int(re.findall(r"numerical rank (\d+)", str(refusal))[0])
-    return dpp.n
+    """Of the spectrum itself, because an eager verb would go on to float64."""
+    return int(jax.jit(lambda dpp: dpp._spectrum().rank)(dpp))
 
 
 def largest_scale(L: np.ndarray) -> float:
     """To within a tenth."""
     scale = 1.0
-    try:
-        while True:
-            jdpp.to_spectral(jdpp.LEnsemble((1.1 * scale * L).astype(np.float32)))
-            scale *= 1.1
-    except jdpp.PrecisionError:
-        return scale
+    while not np.isnan(jax.jit(jdpp.to_spectral)(jdpp.LEnsemble((1.1 * scale * L).astype(np.float32))).log_odds[0]):
+        scale *= 1.1
+    return scale
 
 
 def errors(L: np.ndarray, scale: float, size: int | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int32
 
-from jdpp._base.arguments import as_count
+from jdpp._base.arguments import as_count, unboxed
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up
@@ -53,7 +53,7 @@ class Subset(Pytree):
 
     def take(self, array: ArrayLike, fill_value: Any = 0) -> Array:
         """The rows of `array` for the items, of shape (*batch, max_size, ...); `fill_value` for padding."""
-        rows = jnp.asarray(array)
+        rows = jnp.asarray(unboxed(array))
         if rows.shape[:1] != (self.n,):
             raise ValueError(f"array must have one row for each of the {self.n} items, not shape {rows.shape}.")
         present = jnp.expand_dims(self.indices < self.n, range(-rows.ndim + 1, 0))
@@ -104,7 +104,7 @@ class Subset(Pytree):
     @classmethod
     def from_mask(cls, mask: ArrayLike, max_size: int | None = None) -> "Subset":
         """From booleans of shape (*batch, n). `max_size` defaults to the largest size, or to n if traced."""
-        flags = jnp.asarray(mask)
+        flags = jnp.asarray(unboxed(mask))
         if flags.dtype != bool or not flags.ndim:
             raise TypeError(f"mask must be a boolean array, not {jax.typeof(flags)}. Use mask.astype(bool).")
         largest = int(np.asarray(flags).sum(-1).max(initial=0)) if is_known(flags) else None
@@ -164,6 +164,7 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
 
     Known input is checked and trimmed: to its largest size if `tight`, else to a width that similar sizes share.
     """
+    subset = unboxed(subset)
     # Constants inside a jitted function would otherwise turn into tracers and lose their size.
     with eagerly_if_known(subset):
         converted = _convert(subset, n, name)
@@ -176,6 +177,7 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
 
 def as_ordered_items(items: SubsetLike, n: int) -> tuple[Array, Array]:
     """One non-empty set as exactly its indices, in the order given, and whether they are well formed."""
+    items = unboxed(items)
     subset = as_subset(items, n, "items", tight=True)
     if subset.shape or not subset.max_size:
         raise ValueError(f"items must be one non-empty set of items, not {subset}. For a batch use jax.vmap.")
@@ -217,6 +219,7 @@ def _require_integers(items: Array | np.ndarray) -> None:
 
 def _pad_lists(lists: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Sorted, checked and padded indices, and the sizes."""
+    lists = unboxed(lists)
     if not hasattr(lists, "dtype") and isinstance(lists, Iterable) and not isinstance(lists, str):
         lists = list(lists)
         if any(getattr(part, "ndim", isinstance(part, Iterable) and not isinstance(part, str)) for part in lists):

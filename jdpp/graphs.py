@@ -8,13 +8,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, linalg, tolerances
-from jdpp._base.arguments import as_count, as_inexact
+from jdpp._base.arguments import as_count, as_inexact, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.construction import eager_if_known, error_limit, guarded, undecided
-from jdpp._base.errors import InvalidKernelError, PrecisionError
-from jdpp._base.tracing import compiled
+from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
+from jdpp._base.tracing import compiled, is_known
+from jdpp._base.widening import in_float64_if_needed
 from jdpp._matrices import Dense, MatrixLike, as_dense, validity
 from jdpp._matrices.limit import require_dense_fits
+from jdpp._operations.conversions import validate
 from jdpp._processes import Marginal, Projection
 
 __all__ = ["forest_roots", "spanning_tree"]
@@ -51,14 +53,18 @@ def spanning_tree(edges: ArrayLike, num_nodes: int, weights: ArrayLike | None = 
     >>> round(float(jnp.exp(jdpp.log_prob(triangle, [0, 1]))), 5)
     0.2
     """
-    pairs, n = jnp.asarray(edges), as_count(num_nodes, "num_nodes", 1)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs) or not jnp.issubdtype(pairs.dtype, jnp.integer):
-        raise ValueError(f"edges must be integers of shape (m, 2) with m ≥ 1, not {jax.typeof(pairs)}.")
+    pairs, n = jnp.asarray(unboxed(edges)), as_count(num_nodes, "num_nodes", 1)
+    pairs = pairs if pairs.size else jnp.zeros((0, 2), int)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not jnp.issubdtype(pairs.dtype, jnp.integer):
+        raise ValueError(f"edges must be integers of shape (m, 2), not {jax.typeof(pairs)}.")
     strengths = jnp.ones(len(pairs)) if weights is None else as_inexact(weights, "weights")
     if strengths.shape != (len(pairs),) or jnp.iscomplexobj(strengths):
         raise ValueError(f"weights must be {len(pairs)} real numbers, one an edge, not {jax.typeof(strengths)}.")
     if len(pairs) < n - 1:
         raise InvalidKernelError(f"The graph is not connected: {n} nodes need {n - 1} edges or more, not {len(pairs)}.")
+    if not len(pairs):
+        # A ground set is never empty, so a lone node gets a loop.
+        return Projection(jnp.zeros((1, 0), strengths.dtype))
     require_dense_fits(len(pairs), n - 1, strengths.dtype)
     fixed, pairs = lax.stop_gradient(strengths), pairs.astype(int)
     outside = (pairs < 0) | (pairs >= n)
@@ -81,7 +87,23 @@ def spanning_tree(edges: ArrayLike, num_nodes: int, weights: ArrayLike | None = 
             f"and no path of positive weights joins nodes 0 and {jnp.max(labels)}. Take one component at a time."
         )
 
-    return guarded(Projection(incidence), [*pending, Check(jnp.all(labels == 0), disconnected)])
+    tree = guarded(Projection(incidence), [*pending, Check(jnp.all(labels == 0), disconnected)])
+    if (
+        is_known(tree)
+        and jnp.min(fixed, where=fixed > 0, initial=jnp.inf) < tolerances.epsilon(fixed.dtype) * fixed.max()
+    ):
+        _require_resolved(tree, fixed)
+    return tree
+
+
+def _require_resolved(tree: Projection, weights: Array) -> None:
+    try:
+        validate(tree)
+    except InvalidKernelError:
+        raise PrecisionError(
+            f"weights run from {jnp.min(weights[weights > 0]):.2g} to {jnp.max(weights):.2g}, and the graph hangs "
+            "together by edges too weak to resolve. A bridge is in every tree whatever its weight, so raise them."
+        ) from None
 
 
 @compiled("n")
@@ -98,6 +120,7 @@ def _incidence(edges: Array, weights: Array, n: int) -> tuple[Array, Array]:
 
 
 @eager_if_known
+@in_float64_if_needed
 def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     """The roots of a random rooted spanning forest, with P(forest) ∝ q^roots · the product of its weights.
 
@@ -125,7 +148,7 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     def imprecise() -> str:
         return (
             f"q is too small beside the degrees for {matrix.dtype} (estimated error {noise:.1g}), because parts of "
-            "the graph are barely connected. Raise q, cut the weakest edges, or use float64."
+            "the graph are barely connected. Raise q, or cut the weakest edges." + precision_advice(matrix.dtype)
         )
 
     resolved = Check(noise <= error_limit(matrix.dtype), imprecise, PrecisionError)

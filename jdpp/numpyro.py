@@ -24,7 +24,18 @@ with needs_extra("numpyro"):
 __all__ = ["DPP"]
 
 # The axes that these arrays have in one process. An array with fewer was left out of a stack.
-_OWN_AXES = {"L": 2, "V": 2, "U": 2, "factor": 2, "core": 2, "log_odds": 1, "active": 1, "points": 1, "weights": 1}
+_OWN_AXES = {
+    "L": 2,
+    "V": 2,
+    "U": 2,
+    "factor": 2,
+    "core": 2,
+    "log_odds": 1,
+    "active": 1,
+    "points": 1,
+    "weights": 1,
+    "_remainder": 1,
+}
 
 
 class DPP(Distribution):

@@ -1,6 +1,7 @@
 """Conversion and checks of the plain arguments that public functions share."""
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,22 +9,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdpp._base import widening
+from jdpp._base.pytree import Pytree
+from jdpp._base.tracing import is_known
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is one of SciPy's sparse matrices or arrays."""
+    return hasattr(value, "toarray")
+
+
+def unboxed(value: Any) -> Any:
+    """A table, sparse matrix or foreign tensor as a NumPy array, and anything else as it is."""
+    if is_sparse(value):
+        return value.toarray()
+    if isinstance(value, jax.Array | np.ndarray | np.generic | Pytree) or not hasattr(value, "__array__"):
+        return value
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    # Nullable or mixed columns: the entries decide the type, and a missing one becomes NaN.
+    entries = value.to_numpy(dtype=object, na_value=np.nan) if hasattr(value, "isna") else array
+    is_nested = any(isinstance(entry, Iterable) and not isinstance(entry, str) for entry in entries.flat)
+    return entries.tolist() if is_nested else np.array(entries.tolist())
+
 
 def as_inexact(value: Any, name: str) -> Array:
-    """`value` as a real or complex array. Integers and booleans become JAX's default float."""
+    """`value` as a real or complex array of 32 bits or more. Integers and booleans become JAX's default float."""
     if isinstance(value, str | bytes) or value is None:
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}.")
+    given = unboxed(value)
     try:
-        array = jnp.asarray(value)
+        array = _as_array(given)
     except (TypeError, ValueError) as error:
+        reason = f"it holds {given.dtype} values" if isinstance(given, np.ndarray) else error
         raise TypeError(
-            f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {error}"
+            f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {reason}"
         ) from error
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
-    if array.dtype.itemsize < 4:
-        raise TypeError(f"{name} has dtype {array.dtype}, too coarse for determinants. Cast it to float32.")
-    return array
+    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+
+
+def _as_array(value: Any) -> Array:
+    """`jnp.asarray`, except that integers do not wrap round, and that digits which it drops are remembered."""
+    if not is_known(value) or (isinstance(value, jax.Array) and value.dtype.kind not in "iu"):
+        return jnp.asarray(value)
+    host = np.asarray(value)
+    host = host.astype(float) if host.dtype.kind in "iu" else host
+    # What overflows is found, and named, by the checks of the function that uses it.
+    with np.errstate(over="ignore"):
+        array = jnp.asarray(value if type(value) in (float, complex) else host)
+    return widening.remember(array, host) if array.dtype.itemsize < host.dtype.itemsize else array
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import attempt, linalg, tolerances
 from jdpp._base.linalg import adjoint
 
 
@@ -39,7 +39,12 @@ class Determinant(NamedTuple):
             leeway = 8 * jnp.sqrt(self.error + tolerances.epsilon(self.error.dtype))
             positive &= jnp.abs(jnp.imag(self.phase)) < leeway
         otherwise = -jnp.inf if hermitian else jnp.nan
-        return jnp.where(self.is_zero, -jnp.inf, jnp.where(positive, self.log_modulus, otherwise))
+        log = jnp.where(self.is_zero, -jnp.inf, jnp.where(positive, self.log_modulus, otherwise))
+        provisional, exact_entries, _ = attempt.current()
+        if not provisional or self.error.dtype != jnp.float32:
+            return log
+        # Float64 can tell more, and about a zero too unless the entries themselves are rounded.
+        return jnp.where((self.error < tolerances.ROUGH_LOG) | (self.is_zero & (not exact_entries)), log, jnp.nan)
 
 
 def entry_magnitude(matrix: Array) -> Array:

@@ -1,97 +1,161 @@
 """Eigendecompositions of positive semi-definite matrices in which rounding noise is set to exactly zero.
 
-Left in, a noise eigenvalue of a large kernel would be sampled like a real one. But where the spectrum fades into
-the noise with no gap, its faint tail is real, and keeps its total weight. None of this carries a derivative;
-`jdpp._matrices.spectrum` attaches one.
+Left in, a noise eigenvalue of a large kernel would be sampled like a real one. But where the eigenvalues decay
+into the noise with no gap, their sum is real and is kept. None of this carries a derivative.
+
+A `floor` is the error that a matrix inherited, one number or one for each item: the error E lies between
+-diag(floor) and diag(floor). A `size` says that the law depends on that many eigenvalues, and None that it depends on
+those that are not small beside 1.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.linalg import abs_squared
+from jdpp._base import attempt, linalg, tolerances
+from jdpp._base.jacobi import graded_svd
+from jdpp._base.linalg import abs_squared, adjoint
 from jdpp._base.orthonormal import Orthonormalized, orthonormalize
+from jdpp._base.tracing import any_lane, nan_unless
+
+Size = Array | int | None
 
 
 class Eigen(NamedTuple):
     """Descending eigenvalues, their vectors, and the noise level of each value.
 
-    `raw` holds the values as computed. `values` has zero for those within their noise, unless they are `faint`.
+    `raw` holds the values as computed. `values` has zero for those within their noise, unless they are `kept`.
     """
 
     raw: Array
     vectors: Array
     noise: Array
-    faint: Array | bool = False
+    kept: Array
+
+    @classmethod
+    def with_tail(cls, raw: Array, vectors: Array, noise: Array) -> "Eigen":
+        """Rounding has either sign, so the values within their noise still add up to the real tail's weight."""
+        tail = jnp.where(raw <= noise, raw, 0)
+        unclaimed = jnp.cumsum(tail[::-1])[::-1]
+        has_no_gap = jnp.any((noise < raw) & (raw <= tolerances.RESOLVED_UNITS * noise))
+        return cls(raw, vectors, noise, has_no_gap & (tail > 0) & (unclaimed > tail / 2))
 
     @property
     def values(self) -> Array:
-        return jnp.where((self.raw <= self.noise) & jnp.logical_not(self.faint), 0, self.raw)
+        return jnp.where((self.raw <= self.noise) & ~self.kept, 0, self.raw)
 
     @property
     def resolution(self) -> Array:
-        """Eigenvalues up to this are blurred by rounding. Zero if a gap parts the real ones from the noise."""
-        bounds = tolerances.RESOLVED_UNITS * self.noise
-        return jnp.max(jnp.where((self.noise < self.raw) & (self.raw <= bounds), bounds, 0), initial=0)
+        """Eigenvalues up to this are uncertain. Zero if a gap parts the real ones from a null space."""
+        return self._bound((self.values > 0) | self.kept | attempt.current().exact_entries)
 
-    def with_faint_tail(self) -> "Eigen":
-        """Rounding has either sign, so the values within their noise still add up to the real tail's weight."""
-        tail = jnp.where(self.raw <= self.noise, self.raw, 0)
-        unclaimed = jnp.cumsum(tail[::-1])[::-1]
-        return self._replace(faint=(self.resolution > 0) & (tail > 0) & (unclaimed > tail / 2))
+    def _bound(self, among: Array | bool) -> Array:
+        bounds = tolerances.RESOLVED_UNITS * self.noise
+        return jnp.max(jnp.where(among & (self.raw <= bounds), bounds, 0), initial=0)
+
+    def is_in_doubt(self, size: Size) -> Array:
+        """Whether rounding may hide an eigenvalue that the law depends on."""
+        if size is None:
+            return self._bound(True) > 1
+        return (size > 0) & (self._bound(True) > self.raw[jnp.clip(size - 1, 0, len(self.raw) - 1)])
 
     def lost(self, diagonal: Array, floor: Array) -> Array:
-        """`visible_loss` of the matrix with this `diagonal`."""
-        return visible_loss(diagonal - abs_squared(self.vectors) @ self.values, diagonal, floor)
+        """The largest part of a diagonal entry that the denoised spectrum visibly fails to reproduce.
+
+        Zero, unless real eigenvalues drowned in the rounding errors of far larger ones.
+        """
+        missing = jnp.minimum(jnp.abs(diagonal - abs_squared(self.vectors) @ self.values), jnp.abs(diagonal))
+        return jnp.max(jnp.where(missing > tolerances.LOST_MASS * jnp.abs(diagonal) + 4 * floor, missing, 0))
 
 
-def visible_loss(missing: Array, diagonal: Array, floor: Array) -> Array:
-    """The largest part of a diagonal entry that the denoised spectrum visibly fails to reproduce.
-
-    Zero, unless real eigenvalues drowned in the rounding errors of far larger ones.
-    """
-    missing = jnp.minimum(jnp.abs(missing), jnp.abs(diagonal))
-    return jnp.max(jnp.where(missing > tolerances.LOST_MASS * jnp.abs(diagonal) + 4 * floor, missing, 0))
-
-
-def dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
-    """Diagonalise a Hermitian matrix whose eigenvalues are uncertain by `floor` beyond its own rounding."""
+def dense_eigen(matrix: Array, floor: Array | float, size: Size = None) -> Eigen:
+    """Diagonalise a Hermitian matrix. One that is graded beyond its precision is first scaled by its diagonal."""
     matrix = lax.stop_gradient(matrix)
+    plain = _dense_eigen(matrix, floor)
+    magnitudes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor / tolerances.rounding(matrix.dtype, len(matrix)))
+
+    def by_scaling() -> Eigen:
+        roots = jnp.sqrt(magnitudes)
+        inverse = jnp.where(roots > 0, 1 / roots, 0)
+        similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), jnp.max(floor * inverse**2))
+        vectors, raw, _ = graded_svd(roots[:, None] * similarity.vectors * jnp.sqrt(similarity.values)[None, :])
+        noise = _along(similarity.noise[len(raw) // 2] * magnitudes, vectors)
+        # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
+        allowed = tolerances.slack(matrix.dtype, len(raw)) * similarity.raw[0] + 4 * jnp.max(floor * inverse**2)
+        is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | jnp.all(matrix == 0, axis=1))
+        return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
+
+    return _settled(plain.is_in_doubt(size) & _is_graded(magnitudes), plain, by_scaling)
+
+
+def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
     scale = jnp.max(jnp.abs(matrix), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
     # Large entries first: LAPACK then resolves the small eigenvalues of a graded matrix much better.
     order = jnp.argsort(-jnp.real(jnp.diagonal(matrix)))
-    matrix = linalg.hermitian_part(matrix[order[:, None], order[None, :]] / scale)
-    values, vectors = linalg.eigh(matrix)
-    # Noise is judged per eigenvector, so that diag(1e20, 1) keeps its small eigenvalue.
-    residual = jnp.sqrt(jnp.sum(abs_squared(matrix @ vectors - vectors * values[None, :]), axis=0))
+    matrix = matrix[order[:, None], order[None, :]] / scale
+    values, vectors = linalg.eigh(linalg.hermitian_part(matrix))
+    # Noise is judged per eigenvector, so that diag(1e20, 1) keeps its small eigenvalue. Asymmetry counts as noise.
+    lift = float(jnp.finfo(matrix.dtype).max) ** 0.4
+    residual = jnp.sqrt(jnp.sum(abs_squared(lift * (matrix @ vectors - vectors * values[None, :])), axis=0)) / lift
     diagonal = jnp.abs(jnp.diagonal(matrix))
     typical = jnp.sqrt(jnp.sum(diagonal) * (diagonal @ abs_squared(vectors)))
     from_entries = jnp.minimum(typical, (jnp.sqrt(diagonal) @ jnp.abs(vectors)) ** 2)
     most_negative = jnp.min(values, initial=0)
     noise = 2 * residual + tolerances.rounding(matrix.dtype) * from_entries - 2 * most_negative
     vectors = vectors[jnp.argsort(order), ::-1]
-    return Eigen(scale * values[::-1], vectors, scale * noise[::-1] + floor).with_faint_tail()
+    return Eigen.with_tail(scale * values[::-1], vectors, scale * noise[::-1] + _along(floor, vectors))
 
 
-def singular_noise(singular_values: Array, floor: Array | float) -> Array:
-    """Noise level of the squares of a factor's singular values."""
-    unit = tolerances.rounding(singular_values.dtype, len(singular_values))
-    return jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2 + floor)
+def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tuple[Eigen, Array]:
+    """Diagonalise factor @ factorᴴ in O(n r²), and give the right singular vectors too.
 
-
-def factor_eigen(factor: Array, floor: Array | float) -> Eigen:
-    """Diagonalise factor @ factorᴴ in O(n r²), resolving eigenvalues down to ε² times the largest."""
+    That resolves eigenvalues down to ε² times the largest, and all of them if only the rows' lengths make them small.
+    """
     factor = lax.stop_gradient(factor)
-    if len(factor) < 2 * factor.shape[1]:
-        vectors, singular_values, _ = linalg.svd(factor)
-        return Eigen(singular_values**2, vectors, singular_noise(singular_values, floor))
+    n, rank = factor.shape
 
-    def rotated(basis: Orthonormalized) -> tuple[Array, Array]:
-        rotation, singular_values, _ = linalg.svd(basis.coefficients * basis.independent[:, None])
-        return basis.partial @ (basis.finish @ rotation), singular_values
+    def rotated(basis: Orthonormalized) -> tuple[Array, Array, Array]:
+        rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
+        return basis.partial @ (basis.finish @ rotation), singular_values, right
 
-    vectors, singular_values = orthonormalize(factor, rotated)
-    return Eigen(singular_values**2, vectors, singular_noise(singular_values, floor))
+    vectors, singular_values, right = linalg.svd(factor) if n < 2 * rank else orthonormalize(factor, rotated)
+    unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
+    noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
+    plain = Eigen(singular_values**2, vectors, noise, none)
+
+    def magnitudes() -> Array:
+        return jnp.maximum(jnp.sum(abs_squared(factor), axis=1), floor / (n * unit**2))
+
+    def by_rotations() -> tuple[Eigen, Array]:
+        vectors, raw, right = graded_svd(factor)
+        return Eigen(raw, vectors, _along((1 + n / rank) * unit**2 * magnitudes() + floor, vectors), none), right
+
+    in_doubt = plain.is_in_doubt(size)
+    needed = lax.cond(any_lane(in_doubt), lambda: in_doubt & _is_graded(magnitudes()), lambda: in_doubt)
+    return _settled(needed, (plain, adjoint(right)), by_rotations)
+
+
+def _along(floor: Array | float, vectors: Array) -> Array:
+    """What a floor adds to the noise of each eigenvalue."""
+    return floor @ abs_squared(vectors) if jnp.ndim(floor) else jnp.asarray(floor)
+
+
+def _is_graded(magnitudes: Array) -> Array:
+    return jnp.max(magnitudes) > tolerances.GRADED_RATIO * jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf))
+
+
+def _where(flag: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, flag), first, second)
+
+
+def _settled(needed: Array, plain: Any, careful: Callable[[], Any]) -> Any:
+    """`careful()` where it is needed. A first try leaves that to the second, which may have float64."""
+    if attempt.current().provisional:
+        raw, *rest = jax.tree.leaves(plain)
+        return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
+    return lax.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)

@@ -2,6 +2,11 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from jdpp._base import attempt
+
 
 class InvalidKernelError(ValueError):
     """The matrices do not define a point process, or the requested size or condition is impossible."""
@@ -43,8 +48,17 @@ _FAILURES: dict[Status, tuple[type[ValueError], str]] = {
     Status.IMPRECISE: (
         PrecisionError,
         "The kernel spans more orders of magnitude than its floating-point type resolves. "
-        "Use float64 (jax.config.update('jax_enable_x64', True)), pass its factor as jdpp.LowRank, "
+        "Prepare it outside jit, where float64 steps in for float32, pass its factor as jdpp.LowRank, "
         "or sample it with method='spectral', which removes rounding noise.",
     ),
     Status.INVALID_SUBSET: (ValueError, "A subset has an index that repeats or is out of range."),
 }
+
+
+def precision_advice(dtype: DTypeLike) -> str:
+    """A sentence, after a space, on how to get more digits than this computation had; empty if there are none."""
+    if attempt.current().widened:
+        return " If the kernel was computed in float32 or less, computing it in float64 resolves more."
+    if jnp.finfo(dtype).bits == 32:
+        return " On a CPU or GPU, float64 resolves more: jax.config.update('jax_enable_x64', True)."
+    return ""

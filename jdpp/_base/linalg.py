@@ -68,7 +68,7 @@ def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
     @wrapped.def_vmap
     def _(axis_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
         results = _map_lanes(routine, wrapped, batched, arrays)
-        return results, jax.tree.map(lambda _: True, results)
+        return results, jax.tree.map(lambda _: any(batched), results)
 
     return wrapped
 
@@ -76,6 +76,10 @@ def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
 def _map_lanes(
     routine: Callable[..., Any], wrapped: Callable[..., Any], batched: list[bool], arrays: tuple[Array, ...]
 ) -> Any:
+    # A Hessian through a loop maps over tangents alone.
+    if not any(batched):
+        return routine(*arrays)
+
     def loop(*arrays: Array) -> Any:
         def call(lanes: list[Array | None]) -> Any:
             return wrapped(*(x if lane is None else lane for x, lane in zip(arrays, lanes, strict=True)))
@@ -117,8 +121,8 @@ def _substitution(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, 
 
     @wrapped.def_vmap
     def _(axis_size: int, batched: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:
-        if batched[0]:
-            return _map_lanes(routine, wrapped, batched, (matrix, right)), True
+        if batched[0] or not batched[1]:
+            return _map_lanes(routine, wrapped, batched, (matrix, right)), batched[0]
         # Lanes that share the matrix become more columns of one solve.
         columns = jnp.moveaxis(right, 0, 1)
         solved = wrapped(matrix, columns.reshape(len(matrix), axis_size * right.shape[2]))
@@ -231,7 +235,8 @@ def _invert(matrix: Array) -> tuple[Array, Array, Array]:
     inverse = (order[:, None] == jnp.arange(len(order), dtype=order.dtype)[None, :]).astype(matrix.dtype)
     inverse = lax.linalg.triangular_solve(factors, inverse, left_side=True, lower=True, unit_diagonal=True)
     inverse = lax.linalg.triangular_solve(factors, inverse, left_side=True, lower=False)
-    sign = jnp.prod(jnp.sign(pivots))
+    # Not `sign`, whose derivative is zero: inside a loop JAX takes second derivatives of this code, not of the rule.
+    sign = jnp.prod(pivots / jnp.where(pivots == 0, 1, jnp.abs(pivots)))
     return jnp.where(odd, -sign, sign), jnp.sum(jnp.log(jnp.abs(pivots))), inverse
 
 

@@ -53,3 +53,15 @@ RESOLVED_UNITS = 32
 
 # An array counts as rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
 ROUNDED_ENTRIES = 8
+
+# Error in a log-determinant beyond which a call that can fall back on float64 does so.
+ROUGH_LOG = 2e-3
+
+# A kernel is graded, and worth scaling by its diagonal, if that spans this ratio.
+GRADED_RATIO = 1e3
+
+# The slack follows the norm, but a negative eigenvalue among weak items must also be small beside the 1 of I + L.
+NEGLIGIBLE_EIGENVALUE = 1e-3
+
+# Rounding may move a point by this share of the kernel's length scale.
+COORDINATE_ERROR = 1e-4

@@ -154,3 +154,27 @@ def with_derivative_of(fast: Callable[..., T], smooth: Callable[..., T]) -> Call
     function: Any = jax.custom_jvp(precise(fast))
     function.defjvp(rule)
     return function
+
+
+def with_curvature_of(fast: Callable[..., Array], smooth: Callable[..., Array]) -> Callable[..., Array]:
+    """A real scalar function with the value and gradient of `fast`, and the higher derivatives of `smooth`."""
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        def value_and_gradient(of: Callable[..., Array]) -> Callable[..., tuple[Array, list[Array]]]:
+            def evaluate(*arguments: Any) -> tuple[Array, list[Array]]:
+                value, slopes = jax.value_and_grad(lambda arguments: of(*arguments), allow_int=True)(arguments)
+                return value, _inexact_leaves(slopes)
+
+            return evaluate
+
+        value, slopes = with_derivative_of(value_and_gradient(fast), value_and_gradient(smooth))(*primals)
+        terms = (jnp.real(jnp.sum(a * b)) for a, b in zip(slopes, _inexact_leaves(tangents), strict=True))
+        return value, sum(terms, jnp.zeros_like(value))
+
+    function: Any = jax.custom_jvp(precise(fast))
+    function.defjvp(rule)
+    return function
+
+
+def _inexact_leaves(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]

@@ -7,48 +7,43 @@ on either path.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import eigen, linalg, tolerances
-from jdpp._base.linalg import adjoint
+from jdpp._base.linalg import abs_squared, adjoint
 from jdpp._base.tracing import any_lane, nan_unless, precise
-
-
-def shifted_cholesky(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
-    """The Cholesky factor of I + matrix, and whether rounding left all its pivots accurate."""
-    factor = linalg.cholesky(linalg.add_to_diagonal(matrix, 1.0))
-    noise = tolerances.epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + floor
-    accurate = noise < tolerances.accuracy(matrix.dtype) * linalg.abs_squared(jnp.diagonal(factor))
-    return factor, jnp.all(accurate)
 
 
 def whitening_noise(diagonal: Array, root: Array, floor: Array) -> Array:
     """Rounding error in the eigenvalues of M (I + M)⁻¹, from the diagonal of M."""
-    shares = jnp.abs(diagonal) * jnp.sum(linalg.abs_squared(root), axis=1)
-    noise = tolerances.epsilon(root.dtype) * linalg.norm(shares) + floor
+    shares = jnp.abs(diagonal) * jnp.sum(abs_squared(root), axis=1)
+    noise = tolerances.epsilon(root.dtype) * linalg.norm(shares) + jnp.max(floor)
     return lax.stop_gradient(jnp.minimum(noise, tolerances.accuracy(root.dtype) * len(root) ** 0.5))
 
 
-def _whiten(matrix: Array, floor: Array, decompose: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
-    factor, accurate = shifted_cholesky(matrix, floor)
+def _whiten(matrix: Array, floor: Array, finish: Callable[[Array, Array], Any], stable: Callable[[], Any]) -> Any:
+    """`finish(log-determinant, W)` by Cholesky if rounding leaves all its pivots accurate, else `stable()`."""
+    factor = linalg.cholesky(linalg.add_to_diagonal(matrix, 1.0))
+    noise = tolerances.epsilon(matrix.dtype) * jnp.abs(jnp.diagonal(matrix)) + floor
+    accurate = jnp.all(noise < tolerances.accuracy(matrix.dtype) * abs_squared(jnp.diagonal(factor)))
 
-    def from_cholesky() -> tuple[Array, Array]:
+    def from_cholesky() -> Any:
         inverse = linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-        return 2 * jnp.sum(jnp.log(jnp.real(jnp.diagonal(factor)))), adjoint(inverse)
+        return finish(2 * jnp.sum(jnp.log(jnp.real(jnp.diagonal(factor)))), adjoint(inverse))
 
-    def from_spectrum() -> tuple[Array, Array]:
-        values, vectors = decompose()
-        stable = jnp.sum(jnp.log1p(values)), vectors * lax.rsqrt(1 + values)[None, :]
-        return jax.tree.map(functools.partial(jnp.where, accurate), from_cholesky(), stable)
+    def from_either() -> Any:
+        return jax.tree.map(functools.partial(jnp.where, accurate), from_cholesky(), stable())
 
-    return lax.cond(any_lane(~accurate), from_spectrum, from_cholesky)
+    return lax.cond(any_lane(~accurate), from_either, from_cholesky)
 
 
-def _change(root: Array, whitened_change: Array) -> tuple[Array, Array]:
-    return jnp.real(jnp.trace(whitened_change)), -root @ linalg.hermitian_part(whitened_change) / 2
+def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array) -> Array:
+    resolved = (spectrum.lost(diagonal, floor) < tolerances.LOST_MASS) & (spectrum.resolution <= 1)
+    return nan_unless(resolved, spectrum.values)
 
 
 @jax.custom_jvp
@@ -56,13 +51,12 @@ def _change(root: Array, whitened_change: Array) -> tuple[Array, Array]:
 def whiten(matrix: Array, floor: Array) -> tuple[Array, Array]:
     """(log det(I + M), W) for M = matrix, whose eigenvalues are uncertain by `floor`."""
 
-    def decompose() -> tuple[Array, Array]:
+    def from_spectrum() -> tuple[Array, Array]:
         spectrum = eigen.dense_eigen(matrix, floor)
-        lost = spectrum.lost(jnp.real(jnp.diagonal(matrix)), floor)
-        resolved = (lost < tolerances.LOST_MASS) & (spectrum.resolution <= 1)
-        return nan_unless(resolved, (spectrum.values, spectrum.vectors))
+        values = _resolved_values(spectrum, jnp.real(jnp.diagonal(matrix)), floor)
+        return jnp.sum(jnp.log1p(values)), spectrum.vectors * lax.rsqrt(1 + values)[None, :]
 
-    return _whiten(matrix, floor, decompose)
+    return _whiten(matrix, floor, lambda *result: result, from_spectrum)
 
 
 @whiten.defjvp
@@ -71,31 +65,33 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tupl
     log_determinant, root = whiten(*primals)
     # Stated apart from the root's change, which costs two more products and is often not needed.
     slope = jnp.real(jnp.sum((root @ adjoint(root)).T * tangents[0]))
-    return (log_determinant, root), (slope, _change(root, adjoint(root) @ tangents[0] @ root)[1])
+    return (log_determinant, root), (slope, -root @ linalg.hermitian_part(adjoint(root) @ tangents[0] @ root) / 2)
 
 
 @jax.custom_jvp
 @precise
-def whiten_factor(factor: Array, floor: Array) -> tuple[Array, Array]:
-    """(log det(I + M), W) for M = factorᴴ factor."""
+def whiten_factor(factor: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """(log det(I + M), W, factor @ W) for M = factorᴴ factor."""
 
-    def decompose() -> tuple[Array, Array]:
-        n, rank = factor.shape
-        tall = jnp.pad(factor, ((0, max(rank - n, 0)), (0, 0)))
-        _, singular_values, right = linalg.svd(linalg.qr(tall)[1])
-        spectrum = eigen.Eigen(singular_values**2, adjoint(right), eigen.singular_noise(singular_values, floor))
-        # In factor @ W, a null direction would come back as the noise of the large ones.
-        kept = (spectrum.values > 0) | (spectrum.noise < tolerances.accuracy(factor.dtype))
-        missing = jnp.sum(linalg.abs_squared(factor @ (spectrum.vectors * ~kept[None, :])), axis=1)
-        lost = eigen.visible_loss(missing, jnp.sum(linalg.abs_squared(factor), axis=1), floor)
-        resolved = (lost < tolerances.LOST_MASS) & (spectrum.resolution <= 1)
-        return nan_unless(resolved, (spectrum.values, spectrum.vectors * kept[None, :]))
+    def from_spectrum() -> tuple[Array, Array, Array]:
+        spectrum, right = eigen.factor_eigen(factor, floor)
+        values = _resolved_values(spectrum, jnp.sum(abs_squared(factor), axis=1), floor)
+        null = factor.shape[1] - len(values)
+        root = right * lax.rsqrt(1 + values)[None, :]
+        root = jnp.concatenate([root, linalg.complete_basis(right)[:, len(values) :]], axis=1) if null else root
+        # As a product, a small direction would come back as the noise of the large ones.
+        whitened = spectrum.vectors * jnp.sqrt(values / (1 + values))[None, :]
+        return jnp.sum(jnp.log1p(values)), root, jnp.pad(whitened, ((0, 0), (0, null)))
 
-    return _whiten(linalg.gram(factor), floor, decompose)
+    def finish(log_determinant: Array, root: Array) -> tuple[Array, Array, Array]:
+        return log_determinant, root, factor @ root
+
+    return _whiten(linalg.gram(factor), jnp.max(floor), finish, from_spectrum)
 
 
 @whiten_factor.defjvp
 @precise
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    log_determinant, root = whiten_factor(*primals)
-    return (log_determinant, root), _change(root, 2 * adjoint(primals[0] @ root) @ tangents[0] @ root)
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    _, root, whitened = result = whiten_factor(*primals)
+    change = linalg.hermitian_part(adjoint(whitened) @ tangents[0] @ root)
+    return result, (2 * jnp.real(jnp.trace(change)), -root @ change, tangents[0] @ root - whitened @ change)

@@ -52,7 +52,7 @@ def coordinate_columns(table: Table, marks: int | None, doubts: list[str]) -> li
 
 
 def _geographic(titles: list[str], free: list[int], numeric: list[int], doubts: list[str]) -> list[int]:
-    """Longitude and latitude, in the order of x and y, and a height if it is the only other number."""
+    """Longitude and latitude, and a height if it is the only other number. If they are all, the file's order stays."""
     east, north = (
         [at for at in free if titles[at].lower() in words] or [at for at in numeric if words_of(titles[at]) & words]
         for words in (LONGITUDE, LATITUDE)
@@ -66,12 +66,14 @@ def _geographic(titles: list[str], free: list[int], numeric: list[int], doubts: 
         )
     others = [at for at in numeric if at not in east + north]
     axes = east + north + (others if len(others) == 1 and words_of(titles[others[0]]) & _UP else [])
-    if axes != numeric == sorted(axes):
+    if sorted(axes) != numeric:
+        return axes
+    if axes != numeric:
         doubts.append(
-            f"The coordinates are {[titles[at] for at in axes]}, which is not the file's order. Pass columns= to "
-            "choose the order."
+            f"The coordinates are {[titles[at] for at in numeric]}, in the file's order. For longitude as x, pass "
+            f"columns={[titles[at] for at in axes]}."
         )
-    return axes
+    return numeric
 
 
 def _holds_codes(table: Table, position: int, axes: list[int]) -> bool:

@@ -28,7 +28,7 @@ def read_points(
     """The points of a text table, one a row, as a float64 NumPy array (count, dim).
 
     It reads what R, pandas, NumPy and spreadsheets write. The coordinates are the columns named x, y and z; or
-    longitude and latitude, in that order; or else all columns of numbers that are not row names or marks. Each
+    longitude and latitude; or else all columns of numbers that are not row names or marks. Each
     option is worked out from the file, and where the file could mean two things, a `ValueError` or a warning names
     the line and the option that settles it.
 

@@ -23,12 +23,18 @@ from jdpp.flat._graded import GradedExtended
 from jdpp.flat._polyharmonic import Polyharmonic
 from jdpp.learning import Fit
 
-VERSION = 1
+VERSION = 2
 
 Record = tuple[str, dict[str, Any]]
 
+
+def _add_rounding_fields(name: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {"LEnsemble": {"_noise": None}, "matrices.Gram": {"_remainder": None}}
+    return name, fields | added.get(name, {})
+
+
 # MIGRATIONS[v] takes the name and the decoded fields of an object of version v to those of version v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields}
 
 TYPES: dict[str, type] = {
     "Baskets": Baskets,

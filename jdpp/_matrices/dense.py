@@ -68,6 +68,14 @@ class Dense(Matrix):
     def _rounding_floor(self) -> Array:
         return tolerances.rounding(self.dtype) * linalg.norm(self._compressed())
 
+    def _storage_noise(self, unit: float) -> Array:
+        # Independent errors have about twice the norm of one row of them, and an entry's is about unit / 4.
+        array = jnp.abs(lax.stop_gradient(self.array))
+        diagonal = jnp.diagonal(array, axis1=-2, axis2=-1)
+        scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.max(array, axis=(-2, -1))[..., None]))
+        scaled = array / jnp.where(scales > 0, scales, 1)[..., None, :]
+        return unit / 2 * scales * jnp.sqrt(jnp.sum(scaled**2, axis=-1))
+
     def _compressed(self) -> Array:
         return lax.stop_gradient(self.array)
 
@@ -80,8 +88,8 @@ class Dense(Matrix):
     def _squared_norm(self) -> Array:
         return jnp.sum(linalg.abs_squared(self.array))
 
-    def _eigen(self, floor: Array) -> eigen.Eigen:
-        return eigen.dense_eigen(self.array, floor)
+    def _eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
+        return eigen.dense_eigen(self.array, floor, size)
 
     def _resolvent(self, factor: Array | float) -> Update:
         return shifted_solve(factor * self.array, self.array)
@@ -116,7 +124,9 @@ def shifted_solve(shift: Array, right: Array) -> Update:
     determinant = determinants.determinant(shifted, linalg.add_to_diagonal(jnp.abs(shift), 1.0))
     growth = determinant.error / tolerances.epsilon(shift.dtype) - 2 * len(shift) ** 0.5
     noise = tolerances.rounding(shift.dtype) * jnp.maximum(growth, 0)
-    return Update(determinant, Dense(linalg.solve(shifted, right)), noise)
+    # Equal row sizes, as for the determinant: pivoting would otherwise follow the qualities.
+    rows = lax.stop_gradient(1 + jnp.max(jnp.abs(shift), axis=1, keepdims=True, initial=0))
+    return Update(determinant, Dense(linalg.solve(shifted / rows, right / rows)), noise)
 
 
 def event_determinant(K: Array, keep: Array, absent: Array) -> determinants.Determinant:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jdpp._base import checks
 from jdpp._base.arguments import as_inexact
 from jdpp._base.tracing import map_in_chunks
+from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Matrix, take_rows
@@ -62,6 +63,8 @@ class Gram(Lazy):
     kernel: Callable[[Array, Array], Array]
     points: Array
     weights: Array | None
+    # What rounding took from the points, if the kernel would notice.
+    _remainder: Array | None
 
     def __init__(
         self, kernel: Callable[[Array, Array], Array], points: ArrayLike, *, weights: ArrayLike | None = None
@@ -79,7 +82,8 @@ class Gram(Lazy):
                 raise ValueError(f"weights must be {len(points)} real numbers, not {jax.typeof(weights)}.")
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
         plain = is_leaf and bool(jax.tree.leaves(kernel))
-        self._assign(kernel=jax.tree_util.Partial(kernel) if plain else kernel, points=points, weights=weights)
+        kernel = jax.tree_util.Partial(kernel) if plain else kernel
+        self._assign(kernel=kernel, points=points, weights=weights, _remainder=coordinates.remainder(kernel, points))
 
     @property
     def n(self) -> int:
@@ -95,25 +99,37 @@ class Gram(Lazy):
     def _stacked(self) -> bool:
         return self.points.ndim > 2
 
+    def _widened(self, wide: "Gram") -> "Gram":
+        if wide._remainder is None:
+            return wide
+        return wide._replace(points=self.points.astype(wide.points.dtype) + wide._remainder, _remainder=None)
+
+    @property
+    def _places(self) -> Array:
+        return self.points if self._remainder is None else jnp.stack([self.points, self._remainder], axis=1)
+
     def _entry(self, x: Array, y: Array) -> Array:
+        if self._remainder is not None:
+            # The difference of two nearby floats is exact, so the remainders still count in it.
+            x, y = (x[0] - y[0]) + (x[1] - y[1]), jnp.zeros_like(y[0])
         value = jnp.asarray(self.kernel(x, y))
         if value.size != 1:
             raise ValueError(f"kernel must return one number for two points, not shape {value.shape}.")
         return value.reshape(()).astype(jnp.result_type(value, jnp.finfo(x.dtype).dtype))
 
     def _diagonal(self) -> Array:
-        diagonal = jax.vmap(self._entry)(self.points, self.points)
+        diagonal = jax.vmap(self._entry)(self._places, self._places)
         return diagonal if self.weights is None else diagonal * self.weights**2
 
     def _block(self, rows: Array, columns: Array) -> Array:
         pairwise = jax.vmap(jax.vmap(self._entry, (None, 0)), (0, None))
-        block = pairwise(take_rows(self.points, rows), take_rows(self.points, columns))
+        block = pairwise(take_rows(self._places, rows), take_rows(self._places, columns))
         if self.weights is None:
             return block
         return block * jnp.outer(take_rows(self.weights, rows), take_rows(self.weights, columns))
 
     def _row(self, item: Array) -> Array:
-        row = jax.vmap(self._entry, (None, 0))(take_rows(self.points, item), self.points)
+        row = jax.vmap(self._entry, (None, 0))(take_rows(self._places, item), self._places)
         return row if self.weights is None else row * (self.weights * take_rows(self.weights, item))
 
     def _weighted(self, weights: Array) -> Matrix:

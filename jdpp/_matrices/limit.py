@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jdpp._base import attempt
 from jdpp._base.errors import LimitError
 
 # A JAX user context is part of jit's cache key, so a changed limit also reaches compiled functions.
@@ -30,7 +31,8 @@ def dense_limit(max_bytes: float) -> AbstractContextManager[Any]:
 
 
 def dense_fits(rows: int, columns: int, dtype: DTypeLike) -> bool:
-    return rows * columns * np.dtype(dtype).itemsize <= _limit.value
+    # The limit is on what the caller asked for.
+    return rows * columns * np.dtype(dtype).itemsize <= _limit.value * (2 if attempt.current().widened else 1)
 
 
 def require_dense_fits(rows: int, columns: int, dtype: DTypeLike) -> None:

@@ -118,20 +118,20 @@ class LowRank(Matrix):
         magnitude = rows @ jnp.abs(self.core) @ rows.T
         return determinants.minor(self._block(indices, indices), indices < self.n, magnitude)
 
-    def _schur(self, indices: Array) -> tuple[Matrix, Array]:
-        keep, rows = indices < self.n, self._rows(indices)
+    def _schur(self, indices: Array, floor: Array) -> tuple[Matrix, Array]:
+        keep, rows, diagonal = indices < self.n, self._rows(indices), jnp.abs(self._diagonal())
+        unit = tolerances.rounding(self.dtype, len(keep))
         if self.core is None:
             # Projecting the factor keeps the result semi-definite, with noise of order ε².
             basis, triangle = linalg.qr(jnp.concatenate([adjoint(rows), jnp.diag(~keep)]))
             basis = basis[: rows.shape[1]]
             projected = self.factor - (self.factor @ basis) @ adjoint(basis)
-            growth = linalg.norm(linalg.solve_triangular(triangle, adjoint(self.factor @ basis), lower=False))
-            noise = (tolerances.rounding(self.dtype, len(keep)) * growth * linalg.norm(rows)) ** 2
-            return LowRank(projected), lax.stop_gradient(noise)
+            solved = linalg.solve_triangular(triangle, adjoint(self.factor @ basis), lower=False)
+            return LowRank(projected), elimination_noise(diagonal, len(keep) * unit**2, floor, indices, solved)
         block = linalg.pad_with_identity(self._block(indices, indices), keep)
         solved = linalg.solve(block, rows @ self.core)
         reduced = LowRank(self.factor, self.core - self.core @ adjoint(rows) @ solved)
-        return reduced, elimination_noise(block, keep, solved @ adjoint(self.factor))
+        return reduced, elimination_noise(diagonal, unit, floor, indices, solved @ adjoint(self.factor))
 
     def _take(self, items: Array) -> Matrix:
         return self._replace(factor=take_rows(self.factor, items))
@@ -153,6 +153,12 @@ class LowRank(Matrix):
             return (unit * linalg.norm(lengths)) ** 2
         return unit * linalg.norm(lax.stop_gradient(self.core) * jnp.outer(lengths, lengths))
 
+    def _storage_noise(self, unit: float) -> Array:
+        fixed, ratio = lax.stop_gradient(self), unit / tolerances.epsilon(self.dtype)
+        if self.core is None:
+            return (4 * unit) ** 2 * (1 + self.n / self.factor.shape[1]) * jnp.real(fixed._diagonal())
+        return ratio * fixed._projection_noise(self.factor[:, :0])
+
     def _compressed(self) -> Array:
         if self.core is None:
             return linalg.gram(lax.stop_gradient(self.factor))
@@ -165,11 +171,11 @@ class LowRank(Matrix):
     def _trace_of_square(self) -> Array:
         return Dense(self._core_times(linalg.gram(self.factor)))._trace_of_square()
 
-    def _eigen(self, floor: Array) -> eigen.Eigen:
+    def _eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
         if self.core is None:
-            return eigen.factor_eigen(self.factor, floor)
+            return eigen.factor_eigen(self.factor, floor, size)[0]
         basis, compressed = lax.stop_gradient(self)._on_range()
-        small = eigen.dense_eigen(compressed, floor + self._rounding_floor())
+        small = eigen.dense_eigen(compressed, jnp.max(floor) + self._rounding_floor(), size)
         return small._replace(vectors=basis @ small.vectors)
 
     def _resolvent(self, factor: Array | float) -> Update:
@@ -182,11 +188,11 @@ class LowRank(Matrix):
     def _definite_resolvent(self, floor: Array) -> Update:
         if self.core is not None:
             update = self._resolvent(1.0)
-            noise = update.noise * jnp.minimum(1, linalg.norm(self._compressed())) + floor
+            noise = update.noise * jnp.minimum(1, linalg.norm(self._compressed())) + jnp.max(floor)
             return nan_unless(noise < tolerances.LOST_MASS, update._replace(noise=noise))
-        log_determinant, root = whitening.whiten_factor(self.factor, floor)
+        log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor)
         noise = whitening.whitening_noise(jnp.sum(linalg.abs_squared(self.factor), axis=0), root, floor)
-        return Update(Determinant.positive(log_determinant), LowRank(self.factor @ root), noise)
+        return Update(Determinant.positive(log_determinant), LowRank(whitened), noise)
 
     def _exact_event(self, indices: Array) -> Determinant:
         rows, gram, core = self._rows(indices), linalg.gram(self.factor), self._full_core

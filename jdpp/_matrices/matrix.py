@@ -10,7 +10,7 @@ from jax import Array, lax
 from jdpp._base import determinants, linalg, tolerances
 from jdpp._base.checks import Check
 from jdpp._base.determinants import Determinant
-from jdpp._base.eigen import Eigen
+from jdpp._base.eigen import Eigen, Size
 from jdpp._base.pytree import Pytree
 from jdpp._matrices.limit import require_dense_fits
 
@@ -105,8 +105,8 @@ class Matrix(Pytree):
         block = self._block(indices, indices)
         return determinants.minor(block, indices < self.n, determinants.entry_magnitude(block))
 
-    def _schur(self, indices: Array) -> tuple["Matrix", Array]:
-        """A with `indices` eliminated, and the rounding noise that this adds to its eigenvalues.
+    def _schur(self, indices: Array, floor: Array) -> tuple["Matrix", Array]:
+        """A with `indices` eliminated, and the noise of each item, which was `floor` before.
 
         The rows and columns of `indices` themselves are left unspecified.
         """
@@ -114,7 +114,8 @@ class Matrix(Pytree):
         block = linalg.pad_with_identity(self._block(indices, indices), keep)
         solved = linalg.solve(block, jnp.where(keep[:, None], self._block(indices, everything), 0))
         left = jnp.where(keep[None, :], self._block(everything, indices), 0)
-        return self._minus_product(left, solved), elimination_noise(block, keep, solved)
+        diagonal, unit = jnp.abs(self._diagonal()), tolerances.rounding(self.dtype, len(keep))
+        return self._minus_product(left, solved), elimination_noise(diagonal, unit, floor, indices, solved)
 
     def _take(self, items: Array) -> "Matrix":
         """The principal submatrix."""
@@ -132,6 +133,17 @@ class Matrix(Pytree):
         """Noise in the eigenvalues of any matrix computed from this one by cancellation."""
         raise NotImplementedError
 
+    def _projection_noise(self, basis: Array) -> Array:
+        """The noise of each item in `_projected(basis)`. It is the item's own unless the basis mixes others in."""
+        fixed, sizes = lax.stop_gradient(self), jnp.abs(lax.stop_gradient(basis))
+        scales = jnp.sqrt(jnp.maximum(jnp.abs(fixed._diagonal()), jnp.finfo(self.dtype).tiny ** 0.9))
+        own = fixed._weighted(1 / scales)._rounding_floor() * (scales + sizes @ (scales @ sizes)) ** 2
+        return jnp.where(jnp.sum(sizes**2, axis=1) == 1, 0, jnp.fmin(own, fixed._rounding_floor()))
+
+    def _storage_noise(self, unit: float) -> Array:
+        """The noise of each item, if the stored numbers were rounded to a type whose ε is `unit`."""
+        raise NotImplementedError
+
     def _compressed(self) -> Array:
         """A small matrix that is unitarily similar to A up to zero rows. Carries no derivative."""
         raise NotImplementedError
@@ -147,7 +159,7 @@ class Matrix(Pytree):
         """`_trace_of_square` of a Hermitian matrix."""
         return jnp.real(self._trace_of_square())
 
-    def _eigen(self, floor: Array) -> Eigen:
+    def _eigen(self, floor: Array, size: Size) -> Eigen:
         """The spectrum of a Hermitian matrix. Carries no derivative."""
         raise NotImplementedError
 
@@ -172,11 +184,15 @@ class Matrix(Pytree):
         raise NotImplementedError
 
 
-def elimination_noise(block: Array, keep: Array, solved: Array) -> Array:
-    """How much one rounding error in each entry of `block` moves solvedᴴ @ block @ solved."""
-    sizes = jnp.where(keep, jnp.abs(jnp.diagonal(block)), 0)
-    spread = jnp.sum(sizes[:, None] * linalg.abs_squared(solved))
-    return lax.stop_gradient(tolerances.rounding(block.dtype, len(keep)) * spread)
+def elimination_noise(diagonal: Array, unit: float, floor: Array, indices: Array, solved: Array) -> Array:
+    """The noise of each item in a Schur complement, from `floor` and from errors of `unit` times the diagonal.
+
+    The bound in norm would let one large item drown the others, so each gets at most its share on a unit diagonal.
+    """
+    errors = jnp.where(indices < len(diagonal), take_rows(unit * diagonal + floor, indices), 0)
+    weights = errors @ linalg.abs_squared(solved)
+    shares = jnp.where(diagonal > 0, weights / jnp.where(diagonal > 0, diagonal, 1), 0)
+    return lax.stop_gradient(floor + jnp.minimum(jnp.sum(weights), jnp.maximum(jnp.sum(shares) * diagonal, weights)))
 
 
 def mask_of(indices: Array, n: int) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import linalg, tolerances
+from jdpp._base.eigen import Size
 from jdpp._base.tracing import any_lane, precise
 from jdpp._matrices.matrix import Matrix
 
@@ -22,15 +23,15 @@ class Decomposition(NamedTuple):
     resolution: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @precise
-def decompose(matrix: Matrix, floor: Array, capped: bool) -> Decomposition:
+def decompose(matrix: Matrix, floor: Array, size: Size, capped: bool) -> Decomposition:
     """Diagonalise an explicit matrix. If `capped`, eigenvalues within their noise of 1 become 1.
 
     Symmetric functions of the values have the right gradient everywhere. The vectors have none where an
     eigenvalue other than 0 (or 1) repeats.
     """
-    eigen = matrix._eigen(floor)
+    eigen = matrix._eigen(floor, size)
     values = eigen.values
     if capped:
         overshoot = jnp.max(eigen.raw - 1, initial=0)
@@ -40,7 +41,7 @@ def decompose(matrix: Matrix, floor: Array, capped: bool) -> Decomposition:
     lost = lax.cond(
         any_lane(jnp.any(values == 0)),
         lambda: eigen.lost(jnp.real(matrix._diagonal()), floor),
-        lambda: jnp.zeros_like(floor),
+        lambda: jnp.zeros_like(eigen.resolution),
     )
     return Decomposition(values, eigen.vectors, eigen.raw, lost, eigen.resolution)
 
@@ -48,7 +49,7 @@ def decompose(matrix: Matrix, floor: Array, capped: bool) -> Decomposition:
 @decompose.defjvp
 @precise
 def _(
-    capped: bool, primals: tuple[Matrix, Array], tangents: tuple[Matrix, Array]
+    capped: bool, primals: tuple[Matrix, Array, Size], tangents: tuple[Matrix, Array, Size]
 ) -> tuple[Decomposition, Decomposition]:
     result = decompose(*primals, capped)
     values, vectors = result.values, result.vectors
@@ -58,7 +59,10 @@ def _(
     gaps = values[None, :] - values[:, None]
     # Rotating within the null space, or within the eigenvalue 1, does not change the process.
     idle = jnp.eye(len(values), dtype=bool) | ((gaps == 0) & at_an_end[None, :])
-    turn = vectors @ (linalg.hermitian_part(inside) * jnp.where(idle, 0, 1 / jnp.where(idle, 1, gaps)))
+    # Where rounding alone parts two eigenvalues, the quotient would be finite and meaningless.
+    tied = jnp.abs(gaps) <= tolerances.rounding(values.dtype) * jnp.abs(values)[None, :]
+    inverse_gaps = jnp.where(idle, 0, jnp.where(tied, jnp.nan, 1 / jnp.where(idle | tied, 1, gaps)))
+    turn = vectors @ (linalg.hermitian_part(inside) * inverse_gaps)
     if vectors.shape[1] < len(vectors):
         inverse_values = jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
         turn += (moved - vectors @ inside) * inverse_values[None, :]

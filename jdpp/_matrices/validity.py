@@ -24,11 +24,17 @@ def _definite_by_construction(matrix: Matrix) -> bool:
 def leeway(matrix: Matrix, norm: Array | float, floor: Array) -> Array:
     """How far an eigenvalue of a matrix of this norm may stray out of range."""
     size = matrix._rank_bound if matrix._is_factored else matrix.n
-    return tolerances.slack(matrix.dtype, size) * norm + 4 * floor + jnp.finfo(matrix.dtype).tiny
+    return tolerances.slack(matrix.dtype, size) * norm + 4 * jnp.max(floor) + jnp.finfo(matrix.dtype).tiny
 
 
-def symmetry_checks(matrix: Matrix, name: str, floor: Array, remedy: str) -> Iterator[Check]:
-    """The matrix equals its conjugate transpose, up to rounding."""
+def _item_leeway(matrix: Matrix, floor: Array) -> Array:
+    """`leeway` for each item of a dense semi-definite matrix, which a far larger item does not widen."""
+    own = tolerances.slack(matrix.dtype, matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix._diagonal()))
+    return own + 4 * floor + tolerances.NEGLIGIBLE_EIGENVALUE
+
+
+def symmetry_checks(matrix: Matrix, name: str, floor: Array, remedy: str, definite: bool = False) -> Iterator[Check]:
+    """The matrix equals its conjugate transpose, up to rounding. If `definite`, the diagonal bounds each entry."""
     if _definite_by_construction(matrix):
         return
     small = matrix._compressed()
@@ -41,7 +47,15 @@ def symmetry_checks(matrix: Matrix, name: str, floor: Array, remedy: str) -> Ite
         return f"{name} is not {kind} (largest difference {jnp.max(difference):.3g} {where}). {remedy}"
 
     asymmetry, largest = _asymmetry(small)
-    yield Check(asymmetry <= leeway(matrix, largest, floor), message)
+    holds = asymmetry <= leeway(matrix, largest, floor)
+    if definite and not matrix._is_factored:
+
+        def item_by_item() -> Array:
+            weights = lax.rsqrt(_item_leeway(matrix, floor))
+            return jnp.max(jnp.abs(small - linalg.adjoint(small)) * jnp.outer(weights, weights)) <= 1
+
+        holds &= lax.cond(any_lane(asymmetry > tolerances.NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
+    yield Check(holds, message)
 
 
 def _asymmetry(array: Array) -> Array:
@@ -69,19 +83,20 @@ def definiteness_checks(
     """No eigenvalue is negative beyond rounding. Pass `eigenvalues` if they are at hand."""
     if _definite_by_construction(matrix):
         return
-    floor = floor + matrix._rounding_floor()
     if eigenvalues is None:
         small = matrix._compressed()
-        allowed = leeway(matrix, linalg.norm(small), floor)
-        holds = exceeds(small / allowed, -1.0)
+        allowed = leeway(matrix, linalg.norm(small), floor + matrix._rounding_floor())
+        allowed = allowed if matrix._is_factored else jnp.minimum(allowed, _item_leeway(matrix, floor))
+        weights = jnp.broadcast_to(lax.rsqrt(allowed), len(small))
+        holds = exceeds(small * weights[:, None] * weights[None, :], -1.0)
     else:
-        allowed = leeway(matrix, linalg.norm(eigenvalues), floor)
+        allowed = leeway(matrix, linalg.norm(eigenvalues), floor + matrix._rounding_floor())
         holds = jnp.min(eigenvalues) >= -allowed
 
     def message() -> str:
         return (
             f"{name} is not positive semi-definite{where}: it has the negative eigenvalue "
-            f"{linalg.eigh(matrix._compressed())[0][0]:.4g}, and rounding explains at most {allowed:.2g}. "
+            f"{linalg.eigh(matrix._compressed())[0][0]:.4g}, and rounding explains at most {jnp.min(allowed):.2g}. "
             "Use a positive definite kernel, or clip the negative eigenvalues to zero."
         )
 
@@ -100,7 +115,9 @@ def screen_definiteness(matrix: Matrix, floor: Array) -> Array:
     single = jnp.complex64 if jnp.issubdtype(matrix.dtype, jnp.complexfloating) else jnp.float32
     if matrix.n <= _SCREENED_SIZE or matrix.dtype == single:
         return in_full()
-    shift = 8 * tolerances.epsilon(single) * jnp.sqrt(matrix._squared_norm())
+    shift = jnp.minimum(
+        8 * tolerances.epsilon(single) * jnp.sqrt(matrix._squared_norm()), tolerances.NEGLIGIBLE_EIGENVALUE
+    )
     clearly = exceeds((matrix._dense() / shift).astype(single), -1.0)
     return lax.cond(any_lane(~clearly), in_full, lambda: clearly)
 

@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jdpp._base.arguments import as_inexact
+from jdpp._base import tolerances, widening
+from jdpp._base.arguments import as_inexact, is_sparse
 from jdpp._base.tracing import compiled
 from jdpp._matrices.dense import Dense
+from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Matrix
 
 MatrixLike: TypeAlias = Matrix | ArrayLike | Sequence[Sequence[Any]]
@@ -18,11 +23,24 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
     """Any accepted form of a square matrix as a `Matrix`."""
     if isinstance(matrix, Matrix):
         return matrix
+    if is_sparse(matrix):
+        require_dense_fits(np.shape(matrix)[0], np.shape(matrix)[-1], jnp.result_type(float))  # type: ignore[arg-type]
     array = as_inexact(matrix, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         hint = " For features, one row an item, use jdpp.LowRank(features)." if array.ndim == 2 else ""
         raise ValueError(f"{name} must be a square matrix of one item or more, not {array.shape}.{hint}")
     return Dense(array)
+
+
+def half_precision_noise(given: MatrixLike, matrix: Matrix) -> Array | None:
+    """The noise of each item of `matrix = wrap(given)`, if that was float16 or bfloat16."""
+    dtype = None if isinstance(given, Matrix) else getattr(given, "dtype", None)
+    return matrix._storage_noise(tolerances.epsilon(dtype)) if dtype in (jnp.float16, jnp.bfloat16) else None  # type: ignore[arg-type]
+
+
+def rounding_unit(matrix: Matrix) -> float:
+    """ε of the coarsest type that a known float32 matrix went through; 0 if float64 can evaluate it afresh."""
+    return 0.0 if matrix._is_lazy else max(map(widening.rounding_unit, jax.tree.leaves(matrix)))
 
 
 def unwrap(matrix: Matrix) -> Array | Matrix:

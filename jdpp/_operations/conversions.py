@@ -10,7 +10,7 @@ from jdpp._base.arguments import as_count
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import Dense, Matrix
-from jdpp._operations.reporting import reported
+from jdpp._operations.reporting import answer
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Spectral, require_process
 from jdpp._processes.process import Pair, require_hermitian
 
@@ -28,7 +28,7 @@ def validate(dpp: P) -> P:
     Traceback (most recent call last):
     jdpp...InvalidKernelError: K has the eigenvalue 1.5, above 1 by 0.5...
     """
-    flag = reported(_validity(require_process(dpp)), dpp)
+    flag = answer(_validity, require_process(dpp))
     return dpp if is_known(flag) else nan_unless(flag == 0, dpp)
 
 
@@ -46,7 +46,7 @@ def to_marginal(dpp: Process) -> Marginal:
     >>> jdpp.to_marginal(jdpp.LEnsemble([[3.0]])).K.round(6).tolist()
     [[0.75]]
     """
-    return reported(_to_marginal(require_process(dpp)), dpp)
+    return answer(_to_marginal, require_process(dpp))
 
 
 @compiled()
@@ -65,7 +65,7 @@ def to_spectral(dpp: Process) -> Spectral | FixedSize:
     [inf, 0.0]
     """
     require_hermitian(require_process(dpp), "to_spectral")
-    return with_size_of(dpp, reported(_to_spectral(dpp), dpp))
+    return with_size_of(dpp, answer(_to_spectral, dpp))
 
 
 @compiled()
@@ -89,9 +89,9 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     ([[0.0, 0.0], [0.0, 1.0]], [[1.0], [0.0]])
     """
     require_hermitian(require_process(dpp), "to_extended")
-    L, V, active, _ = reported(_to_pair(dpp._varying), dpp._varying)
+    L, V, active, _ = answer(_to_pair, dpp._varying)
     # An L that passes through unchanged keeps the rounding error that it came with.
-    noise = dpp._varying._noise if isinstance(dpp._varying, Extended) else None
+    noise = dpp._varying._noise if isinstance(dpp._varying, Extended | LEnsemble) else None
     if projection_rank is None and not is_known(active):
         return with_size_of(dpp, Extended(L, V, active=active)._replace(_noise=noise))
     count = jnp.sum(active)
@@ -126,7 +126,7 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
         )
 
     inner = require_process(dpp)._varying
-    return with_size_of(dpp, reported(_to_l_ensemble(inner), inner, never_empty))
+    return with_size_of(dpp, answer(_to_l_ensemble, inner, cause=never_empty))
 
 
 @compiled()

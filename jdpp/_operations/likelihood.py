@@ -9,7 +9,7 @@ from jdpp._base.errors import Status
 from jdpp._base.tracing import any_lane, at_width, compiled, width_ladder
 from jdpp._matrices.dense import event_determinant
 from jdpp._operations.batching import broadcast_subsets, map_over_indices
-from jdpp._operations.reporting import reported
+from jdpp._operations.reporting import answer
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 
@@ -24,7 +24,7 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
-    return reported(_log_normalizer(require_process(dpp)), dpp)
+    return answer(_log_normalizer, require_process(dpp))
 
 
 @compiled()
@@ -43,7 +43,7 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
-    return reported(_log_prob(require_process(dpp), as_subset(subset, dpp.n)), dpp)
+    return answer(_log_prob, require_process(dpp), as_subset(subset, dpp.n))
 
 
 @compiled()
@@ -75,7 +75,7 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     0.4
     """
     n = require_process(dpp).n
-    return reported(_log_marginal(dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude")), dpp)
+    return answer(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"))
 
 
 @compiled()

@@ -8,7 +8,7 @@ from jdpp._base import linalg, polynomials
 from jdpp._base.arguments import as_inexact
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import Matrix
-from jdpp._operations.reporting import reported
+from jdpp._operations.reporting import answer
 from jdpp._processes import Process, require_process, size_law
 
 
@@ -20,7 +20,7 @@ def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
     >>> jdpp.inclusion_probabilities(dpp).round(6)
     Array([0.75, 0.25], dtype=float...)
     """
-    return reported(_inclusion_probabilities(require_process(dpp)), dpp)
+    return answer(_inclusion_probabilities, require_process(dpp))
 
 
 def _singles(z: Array, R: Matrix) -> Array:
@@ -46,7 +46,7 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
         if statistic is not _singles:
             return size_law.given_size_by_spectrum(inner, size, statistic)
         # A sum of positive terms, which keeps the digits of tiny probabilities.
-        spectrum = inner._spectrum()
+        spectrum = inner._spectrum(size)
         used = spectrum.on * polynomials.coefficient_slopes(spectrum.off, spectrum.on, size)[1]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 
@@ -73,7 +73,7 @@ def pair_inclusion_probabilities(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.pair_inclusion_probabilities(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]])).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
-    return reported(_pair_inclusion_probabilities(require_process(dpp)), dpp)
+    return answer(_pair_inclusion_probabilities, require_process(dpp))
 
 
 @compiled()
@@ -92,7 +92,7 @@ def repulsion_index(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.repulsion_index(jdpp.Marginal([[0.5, 0.25], [0.25, 0.5]])).round(6).tolist()
     [[1.0, 0.25], [0.25, 1.0]]
     """
-    return reported(_repulsion_index(require_process(dpp)), dpp)
+    return answer(_repulsion_index, require_process(dpp))
 
 
 @compiled()
@@ -116,7 +116,7 @@ def size_distribution(dpp: Process) -> Float[Array, " n+1"]:
     >>> jdpp.size_distribution(jdpp.Marginal([[1.0, 0.0], [0.0, 0.25]])).tolist()
     [0.0, 0.75, 0.25]
     """
-    return reported(_size_distribution(require_process(dpp)), dpp)
+    return answer(_size_distribution, require_process(dpp))
 
 
 @compiled()
@@ -133,7 +133,7 @@ def expected_size(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.expected_size(jdpp.LEnsemble(jnp.eye(6)))), 4)
     3.0
     """
-    return reported(_size_moments(require_process(dpp), "mean"), dpp)
+    return answer(_size_moments, require_process(dpp), moment="mean")
 
 
 def size_variance(dpp: Process) -> Float[Array, ""]:
@@ -143,7 +143,7 @@ def size_variance(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.size_variance(jdpp.LEnsemble(jnp.eye(6)))), 4)
     1.5
     """
-    return reported(_size_moments(require_process(dpp), "variance"), dpp)
+    return answer(_size_moments, require_process(dpp), moment="variance")
 
 
 @compiled("moment")
@@ -165,7 +165,7 @@ def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
     points = as_inexact(x, "x")
     if is_known(points) and is_known(finite := jnp.all(jnp.isfinite(points))) and not finite:
         raise ValueError("x must be finite.")
-    return reported(_generating_function(require_process(dpp), points), dpp)
+    return answer(_generating_function, require_process(dpp), points)
 
 
 @compiled()

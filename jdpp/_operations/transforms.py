@@ -13,7 +13,7 @@ from jdpp._matrices import Dense
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import overlap
-from jdpp._operations.reporting import reported
+from jdpp._operations.reporting import answer
 from jdpp._processes import FixedSize, Marginal, Process, Spectral, require_process, size_law
 from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 
@@ -37,16 +37,16 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     def out_of_reach(known: Process) -> None:
         reach = "the smallest and the largest size that the process can have"
         if known.hermitian:
-            spectrum = known._spectrum()
+            spectrum = known._spectrum(known.n)
             reach = (
                 f"{jnp.sum(spectrum.off == 0)}, the size of the projection part, and "
-                f"{jnp.sum(spectrum.on > 0)}, the numerical rank in {known.dtype}"
+                f"{spectrum.rank}, the numerical rank in {known.dtype}"
             )
         raise InvalidKernelError(
             f"expected_size={lax.stop_gradient(target):g} is out of reach: it must lie strictly between {reach}."
         )
 
-    return reported(_rescale(dpp, target), dpp, out_of_reach)
+    return answer(_rescale, dpp, target, cause=out_of_reach)
 
 
 @compiled()
@@ -79,7 +79,7 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
             "the rank or size allows, or exclude items that the sample needs."
         )
 
-    return reported(_condition(dpp, inside, outside), dpp, impossible)
+    return answer(_condition, dpp, inside, outside, cause=impossible)
 
 
 @compiled()
@@ -106,7 +106,7 @@ def complement(dpp: Process) -> Process:
     >>> jdpp.complement(jdpp.Marginal([[0.25]])).K.tolist()
     [[0.75]]
     """
-    return reported(_complement(require_process(dpp)), dpp)
+    return answer(_complement, require_process(dpp))
 
 
 @compiled()
@@ -146,7 +146,7 @@ def restrict(dpp: Process, items: SubsetLike) -> Marginal:
     >>> jdpp.restrict(jdpp.Marginal([[0.5, 0.1], [0.1, 0.25]]), [1]).K.tolist()
     [[0.25]]
     """
-    return reported(_restrict(dpp, *as_ordered_items(items, require_process(dpp).n)), dpp)
+    return answer(_restrict, dpp, *as_ordered_items(items, require_process(dpp).n))
 
 
 @compiled()
@@ -171,7 +171,7 @@ def thin(dpp: Process, probability: ArrayLike) -> Marginal:
         values = jnp.atleast_1d(lax.stop_gradient(kept))
         raise ValueError(f"probability must lie in [0, 1], not {values[~((values >= 0) & (values <= 1))][0]}.")
 
-    return reported(_thin(dpp, kept), dpp, out_of_range)
+    return answer(_thin, dpp, kept, cause=out_of_range)
 
 
 @compiled()

@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.orthonormal import Span, span, straightened
 from jdpp._base.tracing import any_lane, nan_unless
 from jdpp._matrices import Matrix, MatrixLike, unwrap, validity, wrap
 from jdpp._matrices.matrix import Update, mask_of
 from jdpp._matrices.spectrum import decompose
+from jdpp._matrices.wrapping import half_precision_noise
 from jdpp._processes import saddle
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Pair, Process
@@ -39,7 +41,7 @@ class Extended(Process):
     L: Array | Matrix
     V: Array
     active: Array | None
-    # Rounding error that L inherited from the computation that made it, if the library made it.
+    # Rounding error that L came with, if that is more than its type's.
     _noise: Array | None
 
     hermitian = True
@@ -53,7 +55,7 @@ class Extended(Process):
             if active.dtype != bool or active.shape[-1:] != columns.shape[-1:]:
                 raise ValueError(f"active must be {columns.shape[-1]} booleans, not {jax.typeof(active)}.")
         columns = columns.astype(jnp.result_type(columns, matrix.dtype))
-        self._assign(L=unwrap(matrix), V=columns, active=active, _noise=None)
+        self._assign(L=unwrap(matrix), V=columns, active=active, _noise=half_precision_noise(L, matrix))
 
     @property
     def dtype(self) -> np.dtype:
@@ -72,9 +74,9 @@ class Extended(Process):
     def _rank_bound(self) -> int:
         return min(self.n, self._matrix._rank_bound + self.V.shape[-1])
 
-    @property
-    def _floor(self) -> Array:
-        return jnp.zeros((), self._real_dtype) if self._noise is None else lax.stop_gradient(self._noise)
+    def _widened(self, wide: Self) -> Self:
+        saddle.require_independent_as_given(self.V, self._pair().active)
+        return wide._replace(_noise=self._with_storage_noise(wide))
 
     def _explicit(self) -> Self:
         return self._replace(L=unwrap(self._matrix._explicit()))
@@ -88,7 +90,15 @@ class Extended(Process):
         """The span of V, L projected away from it, and the noise in the eigenvalues of that."""
         L, V, *_ = self._pair()
         V_span = span(V)
-        return V_span, L._projected(V_span.basis), self._floor + (L._rounding_floor() if V.shape[1] else 0)
+        if not V.shape[1]:
+            return V_span, L._projected(V_span.basis), self._floor
+        return V_span, L._projected(V_span.basis), self._floor + L._projection_noise(V_span.basis)
+
+    def _drowned(self, floor: Array) -> Array:
+        """How much of an item the projection may have buried under the rounding of far larger ones."""
+        diagonal, noise = jnp.abs(lax.stop_gradient(self._matrix._diagonal())), floor - self._floor
+        own = tolerances.rounding(self.dtype) * max(tolerances.GRADED_RATIO, 4 * self.n) * diagonal
+        return jnp.max(jnp.where(noise > own, jnp.minimum(diagonal, noise), 0))
 
     def _light_checks(self, V_span: Span | None = None) -> Iterator[Check]:
         L, V, active, _ = self._pair()
@@ -111,7 +121,9 @@ class Extended(Process):
     def _resolvent(self) -> tuple[Span, Update]:
         explicit = self._explicit()
         V_span, reduced, floor = explicit._reduced()
-        valid = all_hold(explicit._checks_of(V_span, reduced, floor))
+        valid = all_hold(explicit._checks_of(V_span, reduced, floor)) & (
+            explicit._drowned(floor) <= tolerances.LOST_MASS
+        )
         return nan_unless(valid, (V_span, reduced._definite_resolvent(floor)))
 
     def _log_weight(self, indices: Array) -> Array:
@@ -128,10 +140,12 @@ class Extended(Process):
             K = K._projected(V_span.basis)
         return Marginal._computed(K._plus_gram(V_span.basis), True, noise)
 
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
         explicit = self._explicit()
         V_span, reduced, floor = explicit._reduced()
-        values, vectors, raw, lost, resolution = decompose(reduced, floor, False)
+        beyond_V = None if size is None else size - jnp.sum(self._pair().active, dtype=jnp.int32)
+        values, vectors, raw, lost, resolution = decompose(reduced, floor, beyond_V, False)
+        lost = jnp.maximum(lost, explicit._drowned(floor))
         # A small eigenvalue's vector leans toward V by the noise over that eigenvalue.
         vectors -= V_span.basis @ (jnp.conj(V_span.basis.T) @ vectors)
         sure = self._pair().active.astype(values.dtype)
@@ -153,7 +167,8 @@ class Extended(Process):
         if not len(exclude):
             return super()._given(include, exclude)
         allowed = ~mask_of(exclude, self.n)
-        rest = self._replace(L=unwrap(self._matrix._weighted(allowed)), V=self.V * allowed[:, None])
+        noise = None if self._noise is None else self._noise * allowed
+        rest = self._replace(L=unwrap(self._matrix._weighted(allowed)), V=self.V * allowed[:, None], _noise=noise)
         _, V, active, _ = rest._pair()
         possible = saddle.has_full_rank(V, active, span(V), saddle.column_lengths(self.V))
         log_rest = rest._log_normalizer() - self._log_normalizer()

@@ -14,6 +14,7 @@ from jdpp._base.pytree import static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix
 from jdpp._processes import size_law
+from jdpp._processes.l_ensemble import LEnsemble
 from jdpp._processes.process import Pair, Process
 from jdpp._processes.spectrum import Spectrum
 
@@ -101,7 +102,8 @@ class FixedSize(Process):
         return jnp.where(right_size, self.dpp._log_weight(indices[: self.size]), -jnp.inf)
 
     def _log_normalizer(self) -> Array:
-        return size_law.log_size_weight(self.dpp, self.size)
+        log_weight = size_law.log_size_weight(self.dpp, self.size)
+        return nan_unless(log_weight > -jnp.inf, log_weight)
 
     def _marginal(self) -> NoReturn:
         raise ValueError(
@@ -109,8 +111,8 @@ class FixedSize(Process):
             "Apply it to the inner process `.dpp`; inclusion_probabilities and log_marginal take either."
         )
 
-    def _spectrum(self) -> Spectrum:
-        return self.dpp._spectrum()
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
+        return self.dpp._spectrum(self.size)
 
     def _pair(self) -> Pair:
         return self.dpp._pair()
@@ -123,10 +125,16 @@ class FixedSize(Process):
         return self.dpp._scaled(size_law.log_tilt_to_size(self.dpp, self.size))
 
     def _given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
-        inner = self.dpp if self.dpp._is_hermitian_l_ensemble else self._tilted()
-        given, log_event = inner._given(include, exclude)
-        log_size = size_law.log_size_probability(given, self.size)
-        log_probability = log_event + log_size - size_law.log_size_probability(inner, self.size)
+        if isinstance(self.dpp, LEnsemble) and self.hermitian:
+            given, log_event = self.dpp._eliminated(include, exclude)
+            log_size, log_total = (size_law.log_size_weight(dpp, self.size) for dpp in (given, self.dpp))
+        else:
+            tilted = self._tilted()
+            given, log_event = tilted._given(include, exclude)
+            log_size, log_total = (
+                size_law.log_size_weight(dpp, self.size) - dpp._log_normalizer() for dpp in (given, tilted)
+            )
+        log_probability = log_event + log_size - log_total
         fits = (jnp.sum(include < self.n) <= self.size) & (jnp.sum(exclude < self.n) <= self.n - self.size)
         log_probability = jnp.where(fits & (log_event != -jnp.inf), log_probability, -jnp.inf)
         possible = fits if given._matrix._is_lazy else fits & jnp.isfinite(log_size)

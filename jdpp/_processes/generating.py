@@ -66,7 +66,7 @@ class Family(NamedTuple):
     def of(cls, dpp: Process) -> "Family":
         dpp = dpp._explicit()
         if isinstance(dpp, LEnsemble):
-            return cls(nan_unless(dpp._is_valid(), cyclic_product(dpp._matrix)), True, dpp._floor)
+            return cls(nan_unless(dpp._is_valid(), cyclic_product(dpp._matrix)), True, jnp.max(dpp._floor))
         marginal = dpp._marginal()
         return cls(cyclic_product(marginal._matrix), False, marginal._floor)
 
@@ -217,4 +217,5 @@ def make_typical(family: Family, size: int) -> Typical:
     found = _with_derivative(law, tilted.K, size) if size <= len(tilted.K) else 0 * law.probabilities[0]
     never = found <= law.error
     log_weight = tilted.log_total - size * tilt + jnp.log(jnp.where(never, 1, found))
+    log_weight = nan_unless(never | (found > tolerances.RESOLVED_UNITS * law.error), log_weight)
     return Typical(tilt, law, jnp.where(never, 0, found), jnp.where(never, -jnp.inf, log_weight))

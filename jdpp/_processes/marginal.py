@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jdpp._base import linalg, tolerances
 from jdpp._base.checks import Check
-from jdpp._base.errors import PrecisionError
+from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.pytree import static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, MatrixLike, unwrap, validity, wrap
 from jdpp._matrices.matrix import indicator_columns, mask_of
 from jdpp._matrices.spectrum import decompose
+from jdpp._matrices.wrapping import half_precision_noise, rounding_unit
 from jdpp._processes.process import Pair, Process, require_hermitian
 from jdpp._processes.spectrum import Spectrum
 
@@ -44,7 +45,9 @@ class Marginal(Process):
     hermitian: bool = static()  # type: ignore[override]
 
     def __init__(self, K: MatrixLike, hermitian: bool = True) -> None:
-        self._assign(K=unwrap(wrap(K, "K")), _noise=None, hermitian=as_flag(hermitian))
+        matrix = wrap(K, "K")
+        noise = half_precision_noise(K, matrix)
+        self._assign(K=unwrap(matrix), _noise=None if noise is None else noise.max(-1), hermitian=as_flag(hermitian))
 
     @classmethod
     def _computed(cls, K: Matrix, hermitian: bool, noise: Array) -> "Marginal":
@@ -55,16 +58,17 @@ class Marginal(Process):
         return wrap(self.K)
 
     @property
-    def _floor(self) -> Array:
-        return jnp.zeros((), self._real_dtype) if self._noise is None else lax.stop_gradient(self._noise)
-
-    @property
     def _rounding_near_one(self) -> float:
         return tolerances.rounding(self.dtype, self.n)
 
     @property
     def _entries_per_weight(self) -> int:
         return (2 * self._rank_bound if self._matrix._is_factored else self.n) ** 2
+
+    def _widened(self, wide: Self) -> Self:
+        # Near the eigenvalue 1, rounding a factor has an effect of first order.
+        noise = self._with_storage_noise(wide)
+        return wide._replace(_noise=None if noise is None else jnp.max(noise) + rounding_unit(self._matrix) / 2)
 
     def _explicit(self) -> Self:
         return self._replace(K=unwrap(self._matrix._explicit()))
@@ -74,8 +78,8 @@ class Marginal(Process):
         yield Check(
             self._floor < tolerances.LOST_MASS,
             lambda: (
-                f"K carries rounding errors of {self._floor:.2g} from conditioning or rescaling in "
-                f"{self.dtype}. Use float64, or start from an LEnsemble."
+                f"K carries rounding errors of {self._floor:.2g} from its type, or from conditioning or rescaling in "
+                f"{self.dtype}. Start from an LEnsemble.{precision_advice(self.dtype)}"
             ),
             PrecisionError,
         )
@@ -101,10 +105,10 @@ class Marginal(Process):
         explicit = self._explicit()
         return nan_unless(explicit._is_valid(), explicit)
 
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
         require_hermitian(self, "A spectral form")
         explicit = self._explicit()
-        values, vectors, raw, lost, resolution = decompose(explicit._matrix, self._floor, True)
+        values, vectors, raw, lost, resolution = decompose(explicit._matrix, self._floor, size, True)
         checks = tuple(explicit._checks(raw))
         return Spectrum(vectors, 1 - values, values, jnp.zeros_like(lost), checks, lost, resolution)
 
@@ -122,6 +126,9 @@ class Marginal(Process):
         noise = self._floor * jnp.maximum(factor, 1 / factor) + update.noise * _size_of(scaled)
         return self._computed(scaled, self.hermitian, noise)
 
+    def _log_tilted_total(self, log_factor: Array) -> Array:
+        return self._marginal()._matrix._resolvent(jnp.expm1(log_factor)).determinant.log_modulus
+
     def _given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
         K, noise = self._marginal()._matrix, self._floor
         log_probability = jnp.zeros((), self._real_dtype)
@@ -133,9 +140,9 @@ class Marginal(Process):
             noise += relative_noise * (_size_of(K) + noise / tolerances.rounding(self.dtype))
         if len(include):
             log_probability += _log_minor_above_noise(K, include, noise, self.hermitian)
-            K, elimination_noise = K._schur(include)
+            K, noises = K._schur(include, noise)
             K = K._weighted(~mask_of(include, self.n))._plus_gram(indicator_columns(include, self.n, K.dtype))
-            noise += elimination_noise
+            noise = jnp.max(noises)
         conditioned = self._computed(K, self.hermitian, noise)
         return nan_unless(jnp.isfinite(log_probability), conditioned), log_probability
 
@@ -165,4 +172,5 @@ def _log_minor_above_noise(K: Matrix, indices: Array, noise: Array, hermitian: b
     keep = indices < K.n
     inverse = linalg.inverse(lax.stop_gradient(linalg.pad_with_identity(K._block(indices, indices), keep)))
     drowned = noise * linalg.norm(jnp.where(jnp.outer(keep, keep), inverse, 0)) >= 1
-    return jnp.where(drowned, -jnp.inf, K._minor(indices).log(hermitian))
+    minor = K._minor(indices)
+    return minor._replace(error=jnp.where(drowned, jnp.inf, minor.error)).log(hermitian)

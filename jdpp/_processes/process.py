@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import InvalidKernelError, Status
@@ -13,6 +13,7 @@ from jdpp._base.linalg import adjoint, hermitian_part
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._matrices import Dense, LowRank, Matrix
+from jdpp._matrices.wrapping import rounding_unit
 from jdpp._processes.spectrum import Spectrum
 
 if TYPE_CHECKING:
@@ -86,8 +87,14 @@ class Process(Pytree):
 
     @property
     def _floor(self) -> Array:
-        """Rounding error that the kernel's eigenvalues inherited from the computation that made it."""
-        return jnp.zeros((), self._real_dtype)
+        """Rounding error that the kernel inherited from the computation that made it: one number, or one an item."""
+        noise = getattr(self, "_noise", None)
+        return jnp.zeros((), self._real_dtype) if noise is None else lax.stop_gradient(noise)
+
+    def _with_storage_noise(self, wide: Self) -> Array | None:
+        """The `_noise` of this process's float64 copy, which allows for the type that its numbers came in."""
+        unit = rounding_unit(self._matrix)
+        return wide._floor + wide._matrix._storage_noise(unit) if unit else getattr(wide, "_noise", None)
 
     @property
     def _fixed_size(self) -> int | None:
@@ -144,8 +151,11 @@ class Process(Pytree):
     def _marginal(self) -> "Marginal":
         raise NotImplementedError
 
-    def _spectrum(self) -> Spectrum:
-        """The mixture form of a Hermitian process. Its checks are left to the caller."""
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
+        """The mixture form of a Hermitian process. Its checks are left to the caller.
+
+        `size` says how many eigenvalues must be resolved, in place of those that are not small beside 1.
+        """
         raise NotImplementedError
 
     def _pair(self) -> Pair:
@@ -155,6 +165,11 @@ class Process(Pytree):
     def _scaled(self, log_factor: Array) -> "Process":
         """The process with each subset's weight multiplied by exp(log_factor · size)."""
         raise NotImplementedError
+
+    def _log_tilted_total(self, log_factor: Array) -> Array:
+        """log of the sum of all weights, each multiplied by exp(log_factor · size)."""
+        sure = jnp.sum(self._pair().active).astype(log_factor.dtype)
+        return self._scaled(log_factor)._log_normalizer() + sure * log_factor
 
     def _given(self, include: Array, exclude: Array) -> tuple["Process", Array]:
         """The process given two disjoint sets, NaN if that is impossible, and their log-probability."""

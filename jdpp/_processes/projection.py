@@ -1,6 +1,7 @@
 """Projection DPPs."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,6 +48,10 @@ class Projection(Process):
     def _active(self) -> Array:
         return jnp.ones(self.V.shape[1], bool)
 
+    def _widened(self, wide: Self) -> Self:
+        saddle.require_independent_as_given(self.V, self._active)
+        return wide
+
     def _light_checks(self) -> Iterator[Check]:
         return saddle.column_checks(self.V, self._active, span(self.V))
 
@@ -62,8 +67,8 @@ class Projection(Process):
         first = jnp.pad(indices, (0, p), constant_values=self.n)[:p]
         rows, magnitude, log_column_scale = saddle.scaled_rows(self.V, first)
         minor = determinants.determinant(rows, magnitude)
-        possible = (jnp.sum(indices < self.n) == p) & ~minor.is_zero
-        return jnp.where(possible, 2 * minor.log_modulus + log_column_scale, -jnp.inf)
+        log_modulus = minor._replace(phase=jnp.ones_like(minor.error)).log(hermitian=True)
+        return jnp.where(jnp.sum(indices < self.n) == p, 2 * log_modulus + log_column_scale, -jnp.inf)
 
     def _log_normalizer(self) -> Array:
         return self._span().log_gram_determinant
@@ -71,7 +76,7 @@ class Projection(Process):
     def _marginal(self) -> Marginal:
         return Marginal(LowRank(self._span().basis))
 
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
         V_span = span(self.V)
         basis = LowRank(V_span.basis).factor
         on = jnp.full(basis.shape[1], self.V.shape[1] > 0, self._real_dtype)

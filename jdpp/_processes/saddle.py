@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, determinants, linalg, tolerances
+from jdpp._base import checks, determinants, linalg, tolerances, widening
 from jdpp._base.arguments import as_inexact
-from jdpp._base.checks import Check
-from jdpp._base.orthonormal import Span
+from jdpp._base.checks import Check, enforce
+from jdpp._base.errors import precision_advice
+from jdpp._base.orthonormal import Span, span
 from jdpp._matrices.matrix import take_rows
 from jdpp._processes.process import Pair
 
@@ -45,10 +46,19 @@ def column_checks(V: Array, active: Array, span: Span) -> Iterator[Check]:
         return (
             f"V is rank-deficient: its {jnp.sum(active)} columns have numerical rank {rank} in {V.dtype}. "
             "Drop the dependent columns, or use a better conditioned basis of the same span."
+            + precision_advice(V.dtype)
         )
 
     yield checks.finite(V, "V")
     yield Check(has_full_rank(V, active, span, column_lengths(V)), message)
+
+
+def require_independent_as_given(V: Array, active: Array) -> None:
+    """Float64 would take the rounding of dependent float32 columns for a direction. Short rows are no such case."""
+    if V.shape[1] and widening.original(V) is None:
+        rows = jnp.where(active[None, :], V / column_lengths(V)[None, :], 0)
+        rows /= column_lengths(rows.T)[:, None]
+        enforce([checks.finite(V, "V"), *column_checks(rows, active, span(rows))])
 
 
 def scaled_rows(V: Array, indices: Array) -> tuple[Array, Array, Array]:
@@ -64,7 +74,8 @@ def log_saddle_determinant(pair: Pair, indices: Array, noise: Array) -> Array:
     keep = indices < pair.L.n
     size, p = jnp.sum(keep), jnp.sum(pair.active)
     block = jnp.where(jnp.outer(keep, keep), pair.L._block(indices, indices), 0)
-    block_size = determinants.entry_magnitude(block) + noise / tolerances.rounding(block.dtype)
+    roots = jnp.where(keep, jnp.sqrt(take_rows(noise, indices) if noise.ndim else noise), 0)
+    block_size = determinants.entry_magnitude(block) + jnp.outer(roots, roots) / tolerances.rounding(block.dtype)
     scale = lax.stop_gradient(jnp.max(block_size, initial=0))
     scale = jnp.where(scale > 0, scale, 1)
     rows, row_size, log_column_scale = scaled_rows(pair.V, indices)

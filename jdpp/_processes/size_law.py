@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import characteristic, linalg, polynomials, tolerances
-from jdpp._base.tracing import compiled, nan_unless
+from jdpp._base.tracing import compiled, nan_unless, with_curvature_of, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
 from jdpp._processes import fourier, generating
 from jdpp._processes.process import Process
@@ -31,56 +31,81 @@ def size_probabilities(dpp: Process) -> Array:
 
 def generating_function(dpp: Process, x: Array) -> Array:
     """E x^size for a vector x."""
-    if dpp.hermitian:
+
+    def by_spectrum(dpp: Process, x: Array) -> Array:
         spectrum = dpp._spectrum()
         tails, heads = nan_unless(spectrum.is_valid(None), spectrum.probabilities)
         return jnp.prod(tails[None, :] + x[:, None] * heads[None, :], axis=1)
-    K = generating.cyclic_product(dpp._marginal()._matrix)
-    values = lax.map(lambda z: characteristic.plain_determinant(linalg.add_to_diagonal((z - 1) * K, 1.0)), x)
-    return values if jnp.iscomplexobj(x) else jnp.real(values)
+
+    def by_determinants(dpp: Process, x: Array) -> Array:
+        K = generating.cyclic_product(dpp._marginal()._matrix)
+        values = lax.map(lambda z: characteristic.plain_determinant(linalg.add_to_diagonal((z - 1) * K, 1.0)), x)
+        return values if jnp.iscomplexobj(x) else jnp.real(values)
+
+    return (with_derivative_of(by_spectrum, by_determinants) if dpp.hermitian else by_determinants)(dpp._explicit(), x)
 
 
 def log_tilt_to_size(dpp: Process, size: int) -> Array:
     """A scale for `Process._scaled` under which `size` is typical. Carries no derivative."""
     dpp = lax.stop_gradient(dpp)
     if dpp.hermitian:
-        return polynomials.log_tilt_to_size(dpp._spectrum().log_odds, size)
+        return polynomials.log_tilt_to_size(dpp._spectrum(size).log_odds, size)
     return generating.Family.of(dpp).tilt_to_size(size)
 
 
 def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
     """The scale for `Process._scaled` that gives this expected size; NaN if none does."""
-    if dpp.hermitian:
-        spectrum = dpp._spectrum().up_to_scale
+    if not dpp.hermitian:
+        return generating.log_tilt_to_mean(dpp, mean)
+
+    def by_spectrum(dpp: Process, mean: Array) -> Array:
+        spectrum = dpp._spectrum(jnp.ceil(lax.stop_gradient(mean)).astype(jnp.int32))
         fewest, most = jnp.sum(spectrum.off == 0), jnp.sum(spectrum.on > 0)
         settled = (fewest == most) & (mean == most)
         tilt = jnp.where(settled, 0, polynomials.log_tilt(spectrum.log_odds, mean))
         heads = jax.nn.sigmoid(spectrum.log_odds + tilt)
         variance = lax.stop_gradient(jnp.sum(heads * jax.nn.sigmoid(-spectrum.log_odds - tilt)))
+        reached = spectrum.is_resolved_at(tilt) & (settled | (fewest < mean) & (mean < most))
         # A Newton step of length zero, which carries the derivative of the root.
         miss = jnp.sum(heads) - mean
-        tilt -= (miss - lax.stop_gradient(miss)) / jnp.where(variance > 0, variance, 1)
-        return nan_unless(spectrum.is_valid(None) & (settled | (fewest < mean) & (mean < most)), tilt)
-    return generating.log_tilt_to_mean(dpp, mean)
+        return nan_unless(reached, tilt - (miss - lax.stop_gradient(miss)) / jnp.where(variance > 0, variance, 1))
+
+    def by_solves(dpp: Process, mean: Array) -> Array:
+        tilt = by_spectrum(*lax.stop_gradient((dpp, mean)))
+        # Each Newton step makes one more derivative right.
+        for _ in range(2):
+            K = dpp._scaled(tilt)._marginal()._matrix
+            found = jnp.real(jnp.sum(K._diagonal()))
+            variance = found - K._squared_norm()
+            tilt -= (found - mean) / jnp.where(variance > tolerances.rounding(mean.dtype) * found, variance, jnp.inf)
+        return tilt
+
+    return with_curvature_of(by_spectrum, by_solves)(dpp._explicit(), mean)
 
 
 @compiled("size")
 def log_size_weight(dpp: Process, size: int) -> Array:
-    """log of the total weight of the subsets of this size; NaN if there is none."""
-    if dpp.hermitian:
-        spectrum = dpp._spectrum()
+    """log of the total weight of the subsets of this size; -inf if there is none, and NaN if that is unclear."""
+    if not dpp.hermitian:
+        return generating.make_typical(generating.Family.of(dpp), size).log_weight
+
+    def by_spectrum(dpp: Process) -> Array:
+        spectrum = dpp._spectrum(size)
         log_weight = spectrum.log_scale + polynomials.log_coefficient(spectrum.off, spectrum.on, size)
-        return nan_unless(spectrum.is_valid(size), log_weight)
-    log_weight = generating.make_typical(generating.Family.of(dpp), size).log_weight
-    return nan_unless(jnp.isfinite(log_weight), log_weight)
+        return jnp.where(spectrum.never_has(size), -jnp.inf, nan_unless(spectrum.is_valid(size), log_weight))
 
+    def by_solves(dpp: Process) -> Array:
+        tilt = log_tilt_to_size(dpp, size)
+        K = dpp._scaled(tilt)._marginal()._matrix
 
-def log_size_probability(dpp: Process, size: int) -> Array:
-    """log P(size); -inf, not NaN, for a size that a valid process never has."""
-    if dpp.hermitian:
-        spectrum = dpp._spectrum().up_to_scale
-        return nan_unless(spectrum.is_valid(None), polynomials.log_coefficient(*spectrum.probabilities, size))
-    return generating.make_typical(generating.Family.of(dpp), size).log_weight - dpp._log_normalizer()
+        def total(z: Array) -> Array:
+            determinant = K._resolvent(z - 1).determinant
+            return determinant.phase * jnp.exp(determinant.log_modulus)
+
+        probability = fourier.coefficient(total, size, _node_count(dpp, size), tilt.dtype)
+        return jnp.log(probability) + dpp._log_tilted_total(tilt) - size * tilt
+
+    return with_curvature_of(by_spectrum, by_solves)(dpp._explicit())
 
 
 def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
@@ -111,7 +136,7 @@ def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
 
 def given_size_by_spectrum(dpp: Process, size: int, statistic: Statistic) -> Array:
     """`given_size` for a Hermitian process, with one eigendecomposition in place of the solves."""
-    spectrum = dpp._spectrum()
+    spectrum = dpp._spectrum(size)
     log_odds = spectrum.log_odds + polynomials.log_tilt_to_size(spectrum.log_odds, size)
     tails, heads = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
 

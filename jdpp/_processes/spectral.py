@@ -74,7 +74,7 @@ class Spectral(Process):
         probe = jnp.where(used, jnp.cos(jnp.arange(len(used), dtype=self._real_dtype) ** 2) + 2, 0)
         error = jnp.max(used * jnp.abs(adjoint(self.eigenvectors) @ (self.eigenvectors @ probe) - probe))
         yield Check(
-            error < tolerances.accuracy(self.dtype) ** 0.5,
+            error < max(tolerances.accuracy(self.dtype) ** 0.5, tolerances.slack(self.dtype, self.n)),
             lambda: f"The eigenvectors are not orthonormal (error {error:.2g}). Build them with to_spectral.",
         )
 
@@ -115,7 +115,7 @@ class Spectral(Process):
         roots = nan_unless(self._is_valid(), jnp.exp(_log_sigmoid(self.log_odds) / 2))
         return Marginal(LowRank(self.eigenvectors * roots[None, :]))
 
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
         order = jnp.argsort(-self.log_odds)
         off, on = jax.nn.sigmoid(-self.log_odds[order]), self.eigenvalues[order]
         return Spectrum(self.eigenvectors[:, order], off, on, jnp.zeros((), on.dtype), tuple(self._checks()))
@@ -125,6 +125,9 @@ class Spectral(Process):
 
     def _scaled(self, log_factor: Array) -> Process:
         return self._replace(log_odds=self.log_odds + log_factor)
+
+    def _log_tilted_total(self, log_factor: Array) -> Array:
+        return jnp.sum(jnp.log(jax.nn.sigmoid(-self.log_odds) + self.eigenvalues * jnp.exp(log_factor)))
 
 
 def _log_sigmoid(log_odds: Array) -> Array:

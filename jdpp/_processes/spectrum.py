@@ -7,7 +7,7 @@ from jax import Array
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.errors import PrecisionError, Status
+from jdpp._base.errors import PrecisionError, Status, precision_advice
 
 
 class Spectrum(NamedTuple):
@@ -38,15 +38,26 @@ class Spectrum(NamedTuple):
         return self.off / (self.off + self.on), self.on / (self.off + self.on)
 
     @property
-    def up_to_scale(self) -> "Spectrum":
-        """For a process that will be rescaled or given a size, after which what rounding blurs may not matter."""
-        return self._replace(resolution=0.0)
+    def rank(self) -> Array:
+        """The number of vectors that a sample can use, as far as rounding resolves them."""
+        return jnp.sum(self.on > self.resolution * self.off)
+
+    def is_resolved_at(self, log_factor: Array) -> Array:
+        """Whether the process stays valid when its odds are multiplied by exp(log_factor)."""
+        factor = jnp.exp(log_factor)
+        return self._replace(lost=self.lost * factor, resolution=self.resolution * factor).is_valid(None)
+
+    def never_has(self, size: int) -> Array:
+        """Whether the process is valid, and this size has probability zero beyond doubt."""
+        is_clear = (self.resolution == 0) & (self.lost == 0) & jnp.all(jnp.isfinite(self.on))
+        too_many = (size > self.rank) & (is_clear | (size > len(self.on)))
+        return all_hold(self.checks) & (too_many | (size < jnp.sum(self.off == 0)))
 
     def all_checks(self, size: int | None) -> list[Check]:
         """Validity of the process, given its `size` if that is not None."""
         if size is None:
             return [*self.checks, self._loss_check(1.0), self._blur_check()]
-        sure, rank = jnp.sum(self.off == 0), jnp.sum(self.on > self.resolution * self.off)
+        sure, rank = jnp.sum(self.off == 0), self.rank
         marginal_odds = jnp.exp(self.log_odds[min(size, len(self.on)) - 1]) if size else jnp.inf
 
         def too_large() -> str:
@@ -54,7 +65,7 @@ class Spectrum(NamedTuple):
                 f"size={size} is above the numerical rank {rank} of the kernel in {self.on.dtype}, so every subset "
                 f"of that size has a weight of zero or one lost in rounding. Lower size to {rank} or less, add "
                 "features or a small multiple of the identity, or shorten the length scale. For a very smooth kernel, "
-                "use float64 or take its limit with jdpp.flat_limit_expand."
+                f"take its limit with jdpp.flat_limit_expand.{precision_advice(self.on.dtype)}"
             )
 
         def too_small() -> str:
@@ -82,8 +93,9 @@ class Spectrum(NamedTuple):
         def message() -> str:
             return (
                 f"The kernel is too large for {self.on.dtype}: beside its largest eigenvalue, {jnp.max(self.on):.3g}, "
-                f"rounding blurs those below {self.resolution:.3g}, and samples depend on them. Use float64, scale "
+                f"rounding blurs those below {self.resolution:.3g}, and samples depend on them. Scale "
                 "the kernel down, or pass a factor of it as jdpp.LowRank, which resolves twice as many digits."
+                + precision_advice(self.on.dtype)
             )
 
         return Check(jnp.logical_not(self.resolution > 1), message, PrecisionError)
@@ -92,8 +104,9 @@ class Spectrum(NamedTuple):
         def message() -> str:
             return (
                 f"The kernel's eigenvalues span too many orders of magnitude for {self.on.dtype}: beside the "
-                f"largest, {jnp.max(self.on):.3g}, one of about {self.lost:.3g} is lost in rounding. Use "
-                "float64, or pass a factor of the kernel as jdpp.LowRank, which resolves twice as many digits."
+                f"largest, {jnp.max(self.on):.3g}, one of about {self.lost:.3g} is lost in rounding. Narrow the "
+                "range of the qualities, or pass a factor of the kernel as jdpp.LowRank, which resolves twice as many "
+                f"digits.{precision_advice(self.on.dtype)}"
             )
 
         resolved = (self.lost <= tolerances.LOST_MASS * smallest_relevant) & jnp.all(jnp.isfinite(self.on))

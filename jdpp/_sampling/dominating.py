@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jdpp._base import linalg, tolerances
 from jdpp._base.tracing import compiled, nan_unless
-from jdpp._operations.reporting import reported
+from jdpp._operations.reporting import answer
 from jdpp._processes import Process, require_process
 from jdpp._processes.process import require_hermitian
 from jdpp._sampling import elimination
@@ -22,7 +22,7 @@ def dominating_probabilities(dpp: Process) -> Float[Array, " n"]:
     [0.5, 1.0]
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return reported(_dominating_probabilities(dpp), dpp)
+    return answer(_dominating_probabilities, dpp)
 
 
 @compiled()
@@ -47,7 +47,7 @@ def dominating_size_bound(dpp: Process) -> Float[Array, ""]:
     1.5
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return reported(_dominating_size_bound(dpp), dpp)
+    return answer(_dominating_size_bound, dpp)
 
 
 @compiled()

@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jdpp._base.arguments import as_count
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.errors import InvalidKernelError, Status, precision_advice
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import any_lane, compiled, is_known
+from jdpp._base.tracing import any_lane, compiled
 from jdpp._processes import Process, require_process
 from jdpp._processes.process import Pair
 from jdpp._sampling.picking import Picks, pick
@@ -76,12 +77,12 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
             f"the process has fixed size {fixed}" if size <= dpp.n else f"there are {dpp.n} items, so the rank is less"
         )
         raise InvalidKernelError(f"size={size} is impossible: {limit}.")
-    order = _greedy_order(dpp._varying, size)
-    if is_known(order.status) and int(order.status) != Status.OK:
-        known = lax.stop_gradient(dpp._varying)
+
+    def explain(known: Process) -> None:
         enforce(known._affordable_checks())
         enforce(search_checks(known, pick(known, known._pair(), size), size))
-    return order
+
+    return call(_greedy_order, dpp._varying, explain=explain, size=size)
 
 
 @compiled("size")
@@ -109,7 +110,7 @@ def _greedy_order(dpp: Process, size: int) -> GreedyOrder:
 
 def _search(dpp: Process, pair: Pair, size: int) -> GreedyOrder:
     picks = pick(dpp, pair, size)
-    valid = all_hold(search_checks(dpp, picks, size))
+    valid = all_hold(search_checks(dpp, picks, size)) & jnp.all(jnp.isfinite(picks.gains))
     if dpp.n <= _VALIDATED_ITEMS:
         valid &= dpp._passes_affordable_checks()
     return GreedyOrder(picks.items, picks.gains, status_of(valid), dpp.n)
@@ -128,5 +129,6 @@ def search_checks(dpp: Process, picks: Picks, size: int) -> Iterator[Check]:
         lambda: (
             f"size={size} is above {cause} {picks.taken} in {dpp.dtype}: no further item keeps the probability "
             f"positive. Lower size to {picks.taken} or less, or add features or a small multiple of the identity."
+            + precision_advice(dpp.dtype)
         ),
     )

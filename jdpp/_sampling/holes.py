@@ -151,7 +151,7 @@ class LikelihoodHoles(Holes):
 
     def status(self, dpp: Process) -> Array:
         """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions."""
-        noise = tolerances.epsilon(dpp.dtype) * jnp.abs(dpp._matrix._diagonal()) * self.pivots
+        noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp._matrix._diagonal()) + dpp._floor) * self.pivots
         resolved = jnp.all(noise < tolerances.half_precision(dpp.dtype))
         return first_failure(status_of(passes_screening(dpp)), (~resolved, Status.IMPRECISE))
 

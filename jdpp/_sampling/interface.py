@@ -9,6 +9,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
 from jdpp._base.arguments import as_count, as_key, as_shape
+from jdpp._base.calls import call
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.tracing import compiled, is_known, is_staging, round_up
 from jdpp._processes import Process, explain, require_process
@@ -102,15 +103,14 @@ def _prepare(dpp: Process, method: str, max_size: int | None, draws: int | None)
     require_process(dpp)
     if max_size is not None and as_count(max_size, "max_size") < (dpp._fixed_size or 0):
         raise LimitError(f"max_size={max_size} is below the fixed size {dpp._fixed_size}. Raise max_size.")
-    dpp = dpp if is_known(dpp) else lax.stop_gradient(dpp)
+    dpp, is_lazy = dpp if is_known(dpp) else lax.stop_gradient(dpp), dpp._matrix._is_lazy
     if not is_known(dpp):
-        return _as_requested(choose_method(dpp, method, draws)._prepare(dpp), "auto", max_size)
+        sampler = call(choose_method(dpp, method, draws)._prepare, dpp, explain=None, is_lazy=is_lazy)
+        return _as_requested(sampler, "auto", max_size)
     # A process that a jitted function closes over is prepared once, while tracing, not in every call.
-    may_raise = not is_staging()
+    on_failure = None if is_staging() else explain
     with jax.core.eval_context():
-        sampler = _prepare_known(dpp, method, draws)
-        if may_raise and int(sampler.status) != Status.OK:
-            explain(dpp)
+        sampler = call(_prepare_known, dpp, explain=on_failure, is_lazy=is_lazy, method=method, draws=draws)
     return _as_requested(sampler, "auto", max_size)
 
 

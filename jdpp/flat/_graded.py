@@ -25,13 +25,13 @@ class GradedExtended(Extended):
     def __init__(self, factor: Array, V: Array) -> None:
         super().__init__(LowRank(factor), V)
 
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
         """Of a tall pair, in the coordinates of one basis for both V and F, which takes two passes over the rows."""
         L, (n, p) = self.L, self.V.shape
         if not isinstance(L, LowRank) or L.core is not None or self.active is not None or n < _TALL * self._rank_bound:
-            return super()._spectrum()
+            return super()._spectrum(size)
         joint = orthonormalize(jnp.concatenate([self.V, L.factor], axis=1), lambda result: result)
-        small = Extended(LowRank(joint.coefficients[:, p:]), joint.coefficients[:, :p])._spectrum()
+        small = Extended(LowRank(joint.coefficients[:, p:]), joint.coefficients[:, :p])._spectrum(size)
         arrays = joint.partial @ (joint.finish @ small.vectors), small.off, small.on, small.log_scale
         vectors, off, on, log_scale = _differentiable(self, arrays)
         return small._replace(vectors=vectors, off=off, on=on, log_scale=log_scale)

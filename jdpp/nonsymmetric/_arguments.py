@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base.arguments import as_inexact
+from jdpp._base.calls import has_nan
 from jdpp._base.checks import Check, enforce
 from jdpp._base.tracing import is_known
-from jdpp._operations.reporting import has_nan
 from jdpp._processes import Process, require_process
 
 T = TypeVar("T")

@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
         else:
             basis, core = None, np.asarray(matrix._dense(), double)
             sizes = abs(core)
-        noise = tolerances.SINGULAR_UNITS * tolerances.rounding(dpp.dtype) * sizes.max() + float(dpp._floor)
+        noise = tolerances.SINGULAR_UNITS * tolerances.rounding(dpp.dtype) * sizes.max() + float(np.max(dpp._floor))
         candidate = cls(basis, core, isinstance(dpp, LEnsemble), tolerances.slack(dpp.dtype, len(core)), noise)
         return candidate.dense() if len(core) == dpp.n else candidate
 

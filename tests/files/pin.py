@@ -59,6 +59,7 @@ def objects():
         "polyharmonic": flat.polyharmonic(x, 1.0, gamma=1.0),
         "flat limit": jdpp.flat_limit_expand(kernels.Gaussian(), x, size=2),
         "whole ground set": jdpp.flat_limit_expand(kernels.Exponential(), x, power=3),
+        "half precision": jdpp.LEnsemble((F @ F.T).astype(np.float16)),
         "dense": Dense(jnp.eye(2)),
         "gaussian": kernels.Gaussian([0.3, 0.6], 2.0),
         "exponential": kernels.Exponential(0.3),

@@ -200,7 +200,7 @@ def test_a_first_row_with_missing_values_is_no_header(read, titles, gap):
         ("site,x,y\nalpha,?,?\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
         ("site,a,b\nalpha,lost,lost\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
         ("alpha,,\nbeta,1.5,2\n", "Line 1.*not read as a point", [[1.5, 2]]),
-        ("lat,lon\n41.5,2.5\n", "not the file's order.*columns=", [[2.5, 41.5]]),
+        ("lat,lon\n41.5,2.5\n", "in the file's order.*columns=", [[41.5, 2.5]]),
         ("t\n1700000000000000001\n", "Line 2: float64 rounds", [[1.7e18]]),
     ],
 )

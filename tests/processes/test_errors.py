@@ -76,9 +76,10 @@ def test_rounding_is_not_an_error():
 
 
 def test_a_spectrum_beyond_the_precision_asks_for_float64():
-    factor = np.random.default_rng(0).normal(size=(6, 6)) * np.array([1e9, 1, 1, 1, 1, 1])[:, None]
+    factor = np.random.default_rng(0).normal(size=(6, 6))
+    factor[:2] = 1e9 * factor[0]
     with pytest.raises(jdpp.PrecisionError, match="float64"):
-        jdpp.prepare(jdpp.LEnsemble(jdpp.LowRank(factor.astype(np.float32))))
+        jax.grad(lambda F: jdpp.expected_size(jdpp.LEnsemble(jdpp.LowRank(F))))(factor.astype(np.float32))
 
 
 def test_errors_reach_the_user_through_grad():
@@ -90,7 +91,6 @@ IDENTITY = np.eye(3)
 MISUSE = [
     (lambda: jdpp.LEnsemble(np.ones((3, 2))), ValueError, "LowRank"),
     (lambda: jdpp.LEnsemble([[1, 2], [3]]), TypeError, "rectangular"),
-    (lambda: jdpp.LEnsemble(IDENTITY.astype(np.float16)), TypeError, "float32"),
     (lambda: jdpp.LowRank(np.ones(3)), ValueError, r"\(n, r\)"),
     (lambda: jdpp.LowRank(np.ones((3, 2)), IDENTITY), ValueError, "2 × 2"),
     (lambda: jdpp.Extended(IDENTITY, np.ones((2, 1))), ValueError, "one row for each"),

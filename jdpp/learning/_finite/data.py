@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jdpp._base.arguments import as_count, as_key
+from jdpp._base.arguments import as_count, as_key, unboxed
 from jdpp._base.tracing import is_known
 from jdpp._subset import Subset, SubsetLike, as_subset
 
@@ -74,6 +74,7 @@ def as_float_type(dtype: DTypeLike | None) -> np.dtype:
 
 def observe(subsets: SubsetLike, n: int | None, name: str = "subsets") -> Observations:
     """Checked observations. Without `n`, a `Subset` or mask gives it, and lists end at their largest index."""
+    subsets = unboxed(subsets)
     subsets = getattr(subsets, "subsets", subsets)
     subsets = list(subsets) if isinstance(subsets, Iterator) else subsets
     if not is_known(subsets):
