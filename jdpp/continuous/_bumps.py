@@ -34,7 +34,7 @@ def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
             f"The bandwidth {bandwidth:.3g} is too small for a window with sides {sides}: integrals would need "
             f"{np.prod(sides / spacing + 1):.2g} nodes. Raise it; it is in the units of the coordinates."
         )
-    enforce([window._resolves(2 * bandwidth, "Twice the bandwidth")])
+    enforce([window.resolves(2 * bandwidth, "Twice the bandwidth")])
     return window.quadrature(spacing)
 
 

@@ -1,6 +1,7 @@
 """The Gaussian, Matérn and Cauchy models, parametrised as by Lavancier, Møller and Rubak and in spatstat."""
 
 import math
+from abc import abstractmethod
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import as_positive, as_real
 
 
-class Family(Stationary):
+class ParametricFamily(Stationary):
     """C(r) = rho · shape(r / range), which exists up to an intensity that the range sets."""
 
     rho: Float[Array, ""]
@@ -28,23 +29,23 @@ class Family(Stationary):
         if not is_known(self):
             return
         rho, scale = float(self.rho), float(self.range)
-        if not rho * self._unit_volume * scale**self.dim <= 1 + self._leeway:
+        if not rho * self.unit_volume * scale**self.dim <= 1 + self._leeway:
             raise InvalidKernelError(
                 f"No {type(self).__name__} process has intensity {rho:.6g} and range {scale:.6g} in {dim} "
                 f"dimensions: its spectral density would pass 1. Lower the intensity to at most "
-                f"{1 / (self._unit_volume * scale**self.dim):.6g}, or the range to at most "
-                f"{(rho * self._unit_volume) ** (-1 / self.dim):.6g}."
+                f"{1 / (self.unit_volume * scale**self.dim):.6g}, or the range to at most "
+                f"{(rho * self.unit_volume) ** (-1 / self.dim):.6g}."
             )
 
     @property
     def max_intensity(self) -> Float[Array, ""]:
         """The largest intensity for which the process exists at this range."""
-        return 1 / (self._unit_volume * self.range**self.dim)
+        return 1 / (self.unit_volume * self.range**self.dim)
 
     @property
-    def _unit_volume(self) -> float:
+    @abstractmethod
+    def unit_volume(self) -> float:
         """∫ shape(‖x‖) dx."""
-        raise NotImplementedError
 
     @property
     def _leeway(self) -> float:
@@ -59,10 +60,10 @@ class Family(Stationary):
         return self.rho
 
     @property
-    def _width(self) -> Array:
-        return self._unit_volume ** (-1 / self.dim) / (2 * self.range)
+    def typical_frequency(self) -> Array:
+        return self.unit_volume ** (-1 / self.dim) / (2 * self.range)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return (self.rho > 0) & (self.range > 0) & (self._peak <= 1 + rounding(np.float32, 64))
 
 
@@ -76,7 +77,7 @@ def _number(value: Any, name: str) -> Array:
     return array
 
 
-class Gaussian(Family):
+class Gaussian(ParametricFamily):
     """K(x, y) = ρ exp(-‖x - y‖² / α²), for intensity ρ and range α. It exists if ρ (√π α)^dim ≤ 1.
 
     Example:
@@ -90,17 +91,17 @@ class Gaussian(Family):
         self._set(intensity, range, dim)
 
     @property
-    def _unit_volume(self) -> float:
+    def unit_volume(self) -> float:
         return math.pi ** (self.dim / 2)
 
-    def _correlation(self, distances: Array) -> Array:
+    def profile(self, distances: Array) -> Array:
         return self.rho * jnp.exp(-((distances / self.range) ** 2))
 
-    def _density(self, frequencies: Array) -> Array:
+    def spectrum(self, frequencies: Array) -> Array:
         return self._peak * jnp.exp(-((math.pi * self.range * frequencies) ** 2))
 
 
-class Matern(Family):
+class Matern(ParametricFamily):
     """K(x, y) = ρ 2^(1-ν) zᵛ K_ν(z) / Γ(ν) with z = ‖x - y‖ / α, for intensity ρ, range α and smoothness ν.
 
     It exists if ρ (2√π α)^dim Γ(ν + dim/2) / Γ(ν) ≤ 1. `nu` is static; half-integers are the fastest.
@@ -117,19 +118,19 @@ class Matern(Family):
         self._set(intensity, range, dim, nu=as_positive(nu, "nu"))
 
     @property
-    def _unit_volume(self) -> float:
+    def unit_volume(self) -> float:
         ratio = math.exp(math.lgamma(self.nu + self.dim / 2) - math.lgamma(self.nu))
         return (4 * math.pi) ** (self.dim / 2) * ratio
 
-    def _correlation(self, distances: Array) -> Array:
+    def profile(self, distances: Array) -> Array:
         return self.rho * matern_of_squared(self.nu, (distances / self.range) ** 2)
 
-    def _density(self, frequencies: Array) -> Array:
+    def spectrum(self, frequencies: Array) -> Array:
         squares = (2 * math.pi * self.range * frequencies) ** 2
         return self._peak * jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p(squares))
 
 
-class Cauchy(Family):
+class Cauchy(ParametricFamily):
     """K(x, y) = ρ (1 + ‖x - y‖² / α²)^-(ν + dim/2), for intensity ρ, range α and decay ν.
 
     It exists if ρ (√π α)^dim Γ(ν) / Γ(ν + dim/2) ≤ 1. `nu` is static.
@@ -146,11 +147,11 @@ class Cauchy(Family):
         self._set(intensity, range, dim, nu=as_positive(nu, "nu"))
 
     @property
-    def _unit_volume(self) -> float:
+    def unit_volume(self) -> float:
         return math.pi ** (self.dim / 2) * math.exp(math.lgamma(self.nu) - math.lgamma(self.nu + self.dim / 2))
 
-    def _correlation(self, distances: Array) -> Array:
+    def profile(self, distances: Array) -> Array:
         return self.rho * jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p((distances / self.range) ** 2))
 
-    def _density(self, frequencies: Array) -> Array:
+    def spectrum(self, frequencies: Array) -> Array:
         return self._peak * matern_of_squared(self.nu, (2 * math.pi * self.range * frequencies) ** 2)

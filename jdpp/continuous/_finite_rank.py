@@ -176,10 +176,10 @@ class FiniteRank(Model):
             return self.restrict(window), jnp.asarray(True)
         return self, same
 
-    def _log_prob(self, patterns: Pattern, window: Window) -> Array:
+    def log_density(self, patterns: Pattern, window: Window) -> Array:
         return _log_prob(*self._seen_in(window), patterns)
 
-    def _sampler(self, window: Window, max_size: int | None, max_tries: int, *, headroom: float = 2.0) -> Sampler:
+    def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, headroom: float = 2.0) -> Sampler:
         model, valid = self._seen_in(window)
         sizes = (max_size or model._capacity, max_tries, model._capacity, model._cells)
         headroom = as_positive(headroom, "headroom")

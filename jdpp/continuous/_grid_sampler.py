@@ -11,7 +11,7 @@ from jdpp._base.errors import Status
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled, map_in_chunks
 from jdpp.continuous._bumps import Bumps
-from jdpp.continuous._projection import Projection, Sampler
+from jdpp.continuous._projection import Sampler, SelectedFunctions
 from jdpp.continuous._windows import Window, grid
 
 _CELLS_PER_BANDWIDTH = 2.5
@@ -39,7 +39,7 @@ class GridSampler(Sampler):
     _valid: Array
     _cells: tuple[int, ...] = static()
 
-    def _select(self, key: Array) -> Projection:
+    def select(self, key: Array) -> SelectedFunctions:
         window, dtype = self.window, self._probabilities.dtype
         chosen = jax.random.uniform(key, self._probabilities.shape, dtype) < self._probabilities
         count = jnp.count_nonzero(chosen)
@@ -57,11 +57,11 @@ class GridSampler(Sampler):
             cell = jnp.searchsorted(masses, (1 - uniforms[:, 0]) * masses[-1])
             place = jnp.stack(jnp.unravel_index(cell, self._cells), axis=1).astype(dtype) + uniforms[:, 2:]
             points = window.low[None] + place * step[None]
-            usable = window._within(points, 0) & (bounds[cell] > 0)
+            usable = window.within(points, 0) & (bounds[cell] > 0)
             return points, functions(points) * jnp.where(usable, lax.rsqrt(bounds[cell]), 0)[:, None]
 
         status = jnp.where(count > self._capacity, Status.OVERFLOW, Status.OK)
-        return Projection(active, propose, masses[-1], jnp.where(self._valid, status, Status.INVALID_KERNEL))
+        return SelectedFunctions(active, propose, masses[-1], jnp.where(self._valid, status, Status.INVALID_KERNEL))
 
 
 @compiled("max_size", "capacity", "cells")
@@ -87,7 +87,7 @@ def grid_sampler(
     corners = points([np.linspace(0, 1, count + 1) for count in cells])
     squares = map_in_chunks(lambda point: functions(point[None])[0] ** 2, corners, 2048)
     radius = 0.51 * jnp.sqrt(jnp.sum((sides / jnp.asarray(cells, dtype)) ** 2))
-    meets = window._within(points([(np.arange(count) + 0.5) / count for count in cells]), radius)
+    meets = window.within(points([(np.arange(count) + 0.5) / count for count in cells]), radius)
     valid &= jnp.all(jnp.isfinite(squares)) & jnp.all(jnp.isfinite(eigenvalues) & (eigenvalues >= 0))
     fields = (functions, eigenvalues / (1 + eigenvalues), squares, meets, jnp.asarray(headroom, dtype), valid)
     return GridSampler(window, jnp.asarray(max_tries, jnp.int32), max_size, capacity, *fields, cells)

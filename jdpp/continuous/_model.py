@@ -1,5 +1,6 @@
 """What every continuous model offers."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from jdpp.continuous._projection import Sampler
 from jdpp.continuous._windows import Window, as_points, as_window
 
 
-class Model(Pytree):
+class Model(Pytree, ABC):
     """A determinantal process in 1 to 3 dimensions, with kernels per unit volume.
 
     A kernel takes x and y of shapes (..., dim) and returns its value for all pairs, with the batch axes of x
@@ -28,21 +29,21 @@ class Model(Pytree):
         @property
         def dim(self) -> int: ...
 
+    @abstractmethod
     def intensity(self, x: ArrayLike) -> Float[Array, "..."]:
         """The expected number of points per unit volume at each x, K(x, x)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def correlation_kernel(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
         """K(x, y). The joint intensity of any n points is det K(xᵢ, xⱼ)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def likelihood_kernel(self, x: ArrayLike, y: ArrayLike, window: Window | None = None) -> Array:
         """L(x, y) for the process seen in `window`: the kernel of the operator K (I - K)⁻¹ there."""
-        raise NotImplementedError
 
+    @abstractmethod
     def expected_size(self, window: Window | None = None) -> Float[Array, ""]:
         """The expected number of points in `window`."""
-        raise NotImplementedError
 
     def pair_correlation(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
         """1 - K(x, y)² / K(x, x) K(y, y): how often the pair occurs, relative to independent points."""
@@ -55,13 +56,15 @@ class Model(Pytree):
         patterns = as_patterns(points, self.dim)
         if is_known(patterns, window):
             check_patterns(patterns, window)
-        return self._log_prob(patterns, window, **options)
+        return self.log_density(patterns, window, **options)
 
-    def _log_prob(self, patterns: Pattern, window: Window) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def log_density(self, patterns: Pattern, window: Window) -> Array:
+        """What `log_prob` returns, for converted patterns. Further keywords are its options."""
 
-    def _sampler(self, window: Window, max_size: int | None, max_tries: int) -> Sampler:
-        raise NotImplementedError
+    @abstractmethod
+    def make_sampler(self, window: Window, max_size: int | None, max_tries: int) -> Sampler:
+        """What `prepare` returns, for checked arguments. Further keywords are its options."""
 
     def _window(self, window: Window | None) -> Window:
         if as_window(window).dim != self.dim:

@@ -70,8 +70,8 @@ class Demand(NamedTuple):
 @compiled()
 def typical_demand(window: Window, intensity: float, margin: float) -> Demand:
     """For any model of about this intensity, with a `margin` in mean spacings."""
-    sides, width = window._enclosure.sides, margin * intensity ** (-1 / window.dim)
-    return Demand(jnp.asarray(intensity), sides, window._thickness, jnp.maximum(sides, width / 2) + width)
+    sides, width = window.enclosure.sides, margin * intensity ** (-1 / window.dim)
+    return Demand(jnp.asarray(intensity), sides, window.thickness, jnp.maximum(sides, width / 2) + width)
 
 
 def _plan(method: str, demand: Demand, count: int | None, least: int) -> tuple[Plan, float]:

@@ -69,9 +69,9 @@ class Polygon(Window):
         return jnp.sum(self._triangle_areas())
 
     @property
-    def _enclosure(self) -> Enclosure:
+    def enclosure(self) -> Enclosure:
         """The box along the boundary's principal axes, if that halves the bounding box, as for a diagonal strip."""
-        upright = super()._enclosure
+        upright = super().enclosure
         corners, lengths = upright.offsets(self.vertices), self._edge_lengths()
         unit = lax.stop_gradient(corners / jnp.max(upright.sides))
         steps, weights = jnp.roll(unit, -1, axis=0) - unit, lax.stop_gradient(lengths / jnp.sum(lengths))[:, None]
@@ -86,9 +86,9 @@ class Polygon(Window):
         return jax.tree.map(lambda x, y: jnp.where(tighter, x, y), turned, upright)
 
     @property
-    def _thickness(self) -> Array:
+    def thickness(self) -> Array:
         """A rectangle's sides, and otherwise the side of a square with as much boundary for its area."""
-        sides = self._enclosure.sides
+        sides = self.enclosure.sides
         return jnp.where(self.volume > 0.99 * jnp.prod(sides), sides, 4 * self.volume / jnp.sum(self._edge_lengths()))
 
     def _edge_lengths(self) -> Array:
@@ -99,7 +99,7 @@ class Polygon(Window):
         x, lower, upper = jnp.unstack(self._trapezoids, axis=1)
         return jnp.diff(x, axis=1) * jnp.maximum(upper - lower, 0) / 2
 
-    def _within(self, points: Array, margin: Array | float) -> Array:
+    def within(self, points: Array, margin: Array | float) -> Array:
         scale = jnp.max(self.high - self.low)
         x, y = ((points[:, None, axis] - self.vertices[None, :, axis]) / scale for axis in range(2))
         dx, dy = ((jnp.roll(self.vertices, -1, axis=0) - self.vertices) / scale).T[:, None, :]
@@ -108,7 +108,7 @@ class Polygon(Window):
         near = (x - along * dx) ** 2 + (y - along * dy) ** 2 <= (margin / scale) ** 2
         return (jnp.count_nonzero(crossings, axis=1) % 2 == 1) | jnp.any(near, axis=1)
 
-    def _draw(self, key: Array, count: int) -> Array:
+    def uniform_points(self, key: Array, count: int) -> Array:
         choice_key, place_key = jax.random.split(key)
         areas = self._triangle_areas().ravel()
         trapezoid, side = jnp.divmod(jax.random.choice(choice_key, len(areas), (count,), p=areas), 2)
@@ -119,7 +119,7 @@ class Polygon(Window):
         x, lower, upper = (left + across[:, None] * (right - left)).T
         return jnp.stack([x, lower + height * (upper - lower)], axis=1)
 
-    def _rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = [], []
         for left, right in np.asarray(self._trapezoids, float).transpose(0, 2, 1):
             across, widths = interval_rule(np.abs(right - left).max(), spacing)
@@ -131,8 +131,8 @@ class Polygon(Window):
         positive = np.concatenate(weights) > 0
         return np.concatenate(nodes)[positive], np.concatenate(weights)[positive]
 
-    def _fourier(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        starts = self._enclosure.offsets(self.vertices) / period[None]
+    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
+        starts = self.enclosure.offsets(self.vertices) / period[None]
 
         # The divergence theorem turns the integral into a sum over the edges.
         def add(sums: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:

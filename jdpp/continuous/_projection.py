@@ -1,6 +1,7 @@
 """The chain rule for a continuous projection process, by rejection, and the samplers that build on it."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ def size_bound(mean: float, variance: float) -> int:
     return step * math.ceil(bound / step)
 
 
-class Projection(NamedTuple):
+class SelectedFunctions(NamedTuple):
     """A projection process on the orthonormal functions f that are `active`, and how to propose points.
 
     `propose` turns rows of dim + 2 uniform numbers into points with density b / ∫ b, for some b ≥ ‖f‖², and also
@@ -42,7 +43,7 @@ class Projection(NamedTuple):
     status: Array
 
 
-class Sampler(Pytree):
+class Sampler(Pytree, ABC):
     """A model made ready for repeated draws in one window. `prepare` returns it and `sample` takes it."""
 
     window: Window
@@ -51,15 +52,15 @@ class Sampler(Pytree):
     # The number of functions that a draw can select.
     _capacity: int = static()
 
-    def _select(self, key: Array) -> Projection:
+    @abstractmethod
+    def select(self, key: Array) -> SelectedFunctions:
         """A determinantal process is a mixture of projections: choose one."""
-        raise NotImplementedError
 
     def _draw(self, key: Array) -> Pattern:
         select_key, points_key = jax.random.split(key)
-        projection = self._select(select_key)
+        projection = self.select(select_key)
         points, size, status = _chain_rule(points_key, projection, self.window.dim, self.max_tries)
-        keep = (jnp.arange(len(points)) < size) & self.window._within(points, 0)
+        keep = (jnp.arange(len(points)) < size) & self.window.within(points, 0)
         size = jnp.count_nonzero(keep).astype(jnp.int32)
         status = jnp.where((status == Status.OK) & (size > self.max_size), Status.OVERFLOW, status)
         size = jnp.where(status == Status.OK, size, 0)
@@ -76,7 +77,7 @@ class _Chain(NamedTuple):
     bounded: Array
 
 
-def _chain_rule(key: Array, projection: Projection, dim: int, max_tries: Array) -> tuple[Array, ...]:
+def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: Array) -> tuple[Array, ...]:
     """Accept each proposal with probability ‖residual‖² / b, a pool of proposals at a time."""
     capacity, dtype = len(projection.active), projection.mass.dtype
     pool = min(max(capacity // 4, 16), 128)

@@ -33,7 +33,7 @@ def prepare(
     """
     max_size = None if max_size is None else as_count(max_size, "max_size", 1)
     max_tries = 0 if max_tries is None else min(as_count(max_tries, "max_tries", 1), 2**31 - 1)
-    return as_model(model)._sampler(model._window(window), max_size, max_tries, **options)
+    return as_model(model).make_sampler(model._window(window), max_size, max_tries, **options)
 
 
 def sample(

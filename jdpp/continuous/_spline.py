@@ -52,16 +52,16 @@ class SplineSpectrum(Stationary):
         self._assign(dim=as_dim(dim), coefficients=spline, scale=width)
 
     @property
-    def _width(self) -> Array:
+    def typical_frequency(self) -> Array:
         return self.scale
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return jnp.all(jnp.isfinite(self.coefficients)) & (self.scale > 0)
 
-    def _correlation(self, distances: Array) -> Array:
-        return _radial.fourier_transform(self._density, _CUTOFF[self.dim] * self.scale, self.dim, distances)
+    def profile(self, distances: Array) -> Array:
+        return _radial.fourier_transform(self.spectrum, _CUTOFF[self.dim] * self.scale, self.dim, distances)
 
-    def _density(self, frequencies: Array) -> Array:
+    def spectrum(self, frequencies: Array) -> Array:
         ratio = jnp.minimum(frequencies / self.scale, _CUTOFF[self.dim]).reshape(-1, 1)
         knots = knot_positions(len(self.coefficients), self.dim)
         gaps = jnp.abs(jnp.log1p(ratio**2) - jnp.asarray(knots, ratio.dtype)[None]) / float(-knots[0])

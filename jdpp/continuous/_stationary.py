@@ -20,10 +20,10 @@ from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import any_lane, compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless
 from jdpp.continuous import _plan, _radial
 from jdpp.continuous import _stationary_likelihood as likelihood
+from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._plan import Plan
 from jdpp.continuous._projection import TRACED_CAPACITY, Sampler, size_bound
-from jdpp.continuous._spectrum import Spectrum
 from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, as_points, as_real, cast, common_dtype
@@ -42,7 +42,7 @@ def as_dim(dim: int) -> int:
     return int(dim)
 
 
-class Stationary(Spectrum):
+class Stationary(IsotropicModel):
     """A model on all of space whose kernel depends on distance alone: K(x, y) = C(‖x - y‖).
 
     It exists if and only if its spectral density, the Fourier transform of C, lies in [0, 1] (Lavancier,
@@ -87,7 +87,7 @@ class Stationary(Spectrum):
         first, second = as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
         return (first, rounded_away(x, first)), (second, rounded_away(y, second))
 
-    def _log_prob(
+    def log_density(
         self, patterns: Pattern, window: Window, *, method: str = "auto", num_frequencies: int | None = None
     ) -> Array:
         count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
@@ -100,7 +100,7 @@ class Stationary(Spectrum):
             enforce([*_likelihood_checks(model, window, method), too_few])
         return values
 
-    def _sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
+    def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
         capacity, margins = max_size or TRACED_CAPACITY, 0 if periodic else _SAMPLING_MARGINS
         with eagerly_if_known(self, window):
             model, window = cast((self, window), common_dtype(self, window))
@@ -111,7 +111,7 @@ class Stationary(Spectrum):
         return torus_sampler(model, window, max_size or capacity, max_tries, capacity, margins)
 
     def _exists(self) -> Check:
-        return Check(self._is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
+        return Check(self.is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
 
     def _plans(self, window: Window, patterns: Pattern | None, method: str, count: int | None) -> tuple[Plan, ...]:
         """The one plan for known values, and otherwise those among which the compiled code chooses."""
@@ -126,15 +126,15 @@ class Stationary(Spectrum):
 
 @compiled()
 def _demand(model: Stationary, window: Window) -> _plan.Demand:
-    sides = window._enclosure.sides
+    sides = window.enclosure.sides
     period = torus_period(sides, model._reach, _LIKELIHOOD_MARGINS)
-    return lax.stop_gradient(_plan.Demand(model._intensity, sides, window._thickness, period))
+    return lax.stop_gradient(_plan.Demand(model._intensity, sides, window.thickness, period))
 
 
 def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[Check]:
-    checks = [model._exists(), window._resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
+    checks = [model._exists(), window.resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
     if method == "periodic":
-        checks.append(wide_enough(window._enclosure.sides, model._reach, 'method="periodic"'))
+        checks.append(wide_enough(window.enclosure.sides, model._reach, 'method="periodic"'))
     return checks
 
 
@@ -154,19 +154,19 @@ def _promoted(model: Stationary, values: Array) -> tuple[Stationary, Array]:
 @compiled()
 def _correlation(model: Stationary, distances: Array) -> Array:
     model, distances = _promoted(model, distances)
-    return nan_unless(model._is_valid(), model._correlation(distances))
+    return nan_unless(model.is_valid(), model.profile(distances))
 
 
 @compiled()
 def _density(model: Stationary, frequencies: Array) -> Array:
     model, frequencies = _promoted(model, frequencies)
-    return nan_unless(model._is_valid(), model._density(frequencies))
+    return nan_unless(model.is_valid(), model.spectrum(frequencies))
 
 
 @compiled()
 def _correlation_kernel(model: Stationary, x: Split, y: Split) -> Array:
     model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
-    return nan_unless(model._is_valid(), _of_pairs(model._correlation, x, y))
+    return nan_unless(model.is_valid(), _of_pairs(model.profile, x, y))
 
 
 @compiled()
@@ -174,15 +174,15 @@ def _free_likelihood(model: Stationary, x: Split, y: Split) -> Array:
     model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
 
     def excess(frequencies: Array) -> Array:
-        density = model._density(frequencies)
+        density = model.spectrum(frequencies)
         return density**2 / jnp.maximum(1 - density, math.sqrt(epsilon(density.dtype)))
 
     def profile(distances: Array) -> Array:
-        return model._correlation(distances) + _radial.fourier_transform(
-            excess, 16 * model._width, model.dim, distances
+        return model.profile(distances) + _radial.fourier_transform(
+            excess, 16 * model.typical_frequency, model.dim, distances
         )
 
-    return nan_unless(model._is_valid(), _of_pairs(profile, x, y))
+    return nan_unless(model.is_valid(), _of_pairs(profile, x, y))
 
 
 @compiled("plan")

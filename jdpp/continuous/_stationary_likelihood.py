@@ -17,11 +17,11 @@ from jax import Array
 from jdpp._base import linalg
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import epsilon
+from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._model import log_minor
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._plan import FREQUENCIES_PER_POINT, Demand, Plan
 from jdpp.continuous._radial import ball_volume, lengths
-from jdpp.continuous._spectrum import Spectrum
 from jdpp.continuous._torus import Torus, hartley, is_below, make_torus
 from jdpp.continuous._windows import Box, Window
 
@@ -52,7 +52,7 @@ class Geometry(Pytree):
 
     def basis(self, points: Array) -> Array:
         """At each point, as (points, wrapped, bounded)."""
-        units = self.window._enclosure.offsets(points) / self.period[None]
+        units = self.window.enclosure.offsets(points) / self.period[None]
         first, second = (
             jnp.ones_like(units[:, :1]) if torus is None else hartley(units[:, axes], torus.waves)
             for torus, axes in zip(self.tori, _groups(self.plan.wrapped), strict=True)
@@ -61,7 +61,7 @@ class Geometry(Pytree):
 
     def distances(self, points: Array) -> Array:
         """Between all pairs, by the shorter way along wrapped axes."""
-        offsets, period = self.window._enclosure.offsets(points), self.period[None, None]
+        offsets, period = self.window.enclosure.offsets(points), self.period[None, None]
         steps = offsets[:, None] - offsets[None, :]
         return lengths(steps - period * jnp.round(steps / period) * np.array([[self.plan.wrapped]]))
 
@@ -72,7 +72,7 @@ def _groups(wrapped: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 def make_geometry(window: Window, demand: Demand, plan: Plan) -> Geometry:
     """The low frequencies of the plan's torus, and how they overlap in the window."""
-    sides, groups = window._enclosure.sides, _groups(plan.wrapped)
+    sides, groups = window.enclosure.sides, _groups(plan.wrapped)
     joined = sides + plan.gap * demand.intensity ** (-1 / window.dim)
     period = jax.lax.stop_gradient(jnp.where(np.array(plan.wrapped), joined, demand.period))
     first, second = (make_torus(period[a], n) if len(a) else None for a, n in zip(groups, plan.counts, strict=True))
@@ -93,11 +93,11 @@ class Expansion(NamedTuple):
         return jnp.tensordot(left, right, ([1, 2], [1, 2]))
 
 
-def expand(model: Spectrum, geometry: Geometry) -> Expansion:
+def expand(model: IsotropicModel, geometry: Geometry) -> Expansion:
     """Solve for the likelihood kernel in the window."""
     window, overlaps, frequencies = geometry.window, geometry.overlaps, geometry.frequencies
     ceiling = 1 - math.sqrt(epsilon(frequencies.dtype))
-    density = jnp.where(is_below(frequencies, geometry.radius), jnp.minimum(model._density(frequencies), ceiling), 0)
+    density = jnp.where(is_below(frequencies, geometry.radius), jnp.minimum(model.spectrum(frequencies), ceiling), 0)
 
     def solve(density: Array, overlaps: Array) -> tuple[Array, Array]:
         # The symmetric form needs √φ, whose second derivative overflows in the tail.
@@ -110,11 +110,11 @@ def expand(model: Spectrum, geometry: Geometry) -> Expansion:
         core, excesses = (part[None] for part in solve(density[0], overlaps))
     else:
         core, excesses = jax.vmap(solve, (0, None))(density, overlaps)
-    covered = jnp.where(np.array(geometry.plan.wrapped), geometry.period, window._enclosure.sides)
+    covered = jnp.where(np.array(geometry.plan.wrapped), geometry.period, window.enclosure.sides)
     excess = jnp.sum(excesses) * (window.volume / jnp.prod(covered) if any(geometry.plan.wrapped) else 1)
     # Higher frequencies feel no boundary, and their quadratic term is too narrow to join two points.
     high, volumes = model._beyond(geometry.radius)
-    high, unit = jnp.minimum(high, ceiling), model._width**model.dim
+    high, unit = jnp.minimum(high, ceiling), model.typical_frequency**model.dim
     nugget = unit * jnp.sum(volumes * high**2 / (1 - high))
     # A series, because rounding in log(1 - φ) + φ would be magnified by the outer shells.
     remainder = jnp.where(high > 0.01, -jnp.log1p(-high) - high, high**2 * (1 / 2 + high * (1 / 3 + high / 4)))
@@ -122,7 +122,7 @@ def expand(model: Spectrum, geometry: Geometry) -> Expansion:
     return Expansion(core / jnp.prod(geometry.period), nugget, excess + rate * window.volume)
 
 
-def is_resolved(model: Spectrum, geometry: Geometry, expansion: Expansion, *, strict: bool) -> Array:
+def is_resolved(model: IsotropicModel, geometry: Geometry, expansion: Expansion, *, strict: bool) -> Array:
     """Whether the frequencies are enough for the model. A count that the caller chose is held less strictly."""
     share = jax.lax.stop_gradient(expansion.nugget / model._intensity)
     per_point = ball_volume(model.dim) * geometry.radius**model.dim / model._intensity
@@ -139,11 +139,11 @@ class Observed(NamedTuple):
 
 def observe(geometry: Geometry, pattern: Pattern) -> Observed:
     """The part of the work on one pattern that does not depend on the model."""
-    points = jnp.where(pattern.mask[:, None], pattern.points, geometry.window._enclosure.centre[None])
+    points = jnp.where(pattern.mask[:, None], pattern.points, geometry.window.enclosure.centre[None])
     return Observed(geometry.basis(points), geometry.distances(points), pattern.mask)
 
 
-def log_density(model: Spectrum, expansion: Expansion, observed: Observed) -> Array:
+def log_density(model: IsotropicModel, expansion: Expansion, observed: Observed) -> Array:
     """The log-likelihood of one pattern."""
-    kernel = model._correlation(observed.distances) + expansion.excess(observed.basis, observed.basis)
+    kernel = model.profile(observed.distances) + expansion.excess(observed.basis, observed.basis)
     return log_minor(linalg.add_to_diagonal(kernel, expansion.nugget), observed.mask) - expansion.log_normalizer

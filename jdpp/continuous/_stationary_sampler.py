@@ -11,8 +11,8 @@ from jdpp._base.errors import Status
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import compiled
 from jdpp.continuous import _radial
-from jdpp.continuous._projection import Projection, Sampler
-from jdpp.continuous._spectrum import Spectrum
+from jdpp.continuous._isotropic import IsotropicModel
+from jdpp.continuous._projection import Sampler, SelectedFunctions
 from jdpp.continuous._torus import Torus, hartley, make_torus, torus_period, wide_enough
 from jdpp.continuous._windows import Window
 
@@ -30,14 +30,14 @@ class TorusSampler(Sampler):
     _tail_masses: Array  # cumulative over the shells
     _valid: Array
 
-    def _select(self, key: Array) -> Projection:
+    def select(self, key: Array) -> SelectedFunctions:
         torus, capacity, coins = self._torus, self._capacity, len(self._probabilities)
         uniforms = jax.random.uniform(key, (coins + (capacity + 1) * (self.window.dim + 1),), torus.period.dtype)
         high, used, overflow = self._high_waves(uniforms[coins:].reshape(capacity + 1, -1))
         chosen = jnp.concatenate([uniforms[:coins] < self._probabilities, used])
         count = jnp.count_nonzero(chosen).astype(jnp.int32)
         waves = jnp.concatenate([torus.waves, high])[jnp.flatnonzero(chosen, size=capacity)]
-        active, enclosure = jnp.arange(capacity) < count, self.window._enclosure
+        active, enclosure = jnp.arange(capacity) < count, self.window.enclosure
 
         def propose(uniforms: Array) -> tuple[Array, Array]:
             units = _from_squared_waves(uniforms, waves, count)
@@ -47,7 +47,7 @@ class TorusSampler(Sampler):
 
         status = jnp.where(overflow | (count > capacity), Status.OVERFLOW, Status.OK)
         status = jnp.where(self._valid, status, Status.INVALID_KERNEL)
-        return Projection(active, propose, count.astype(waves.dtype), status)
+        return SelectedFunctions(active, propose, count.astype(waves.dtype), status)
 
     def _high_waves(self, uniforms: Array) -> tuple[Array, Array, Array]:
         """Wave numbers beyond the coins, which of them are used, and whether some did not fit."""
@@ -75,55 +75,59 @@ def _from_squared_waves(uniforms: Array, waves: Array, count: Array) -> Array:
     return units - jnp.round(units)
 
 
-def sampling_checks(model: Spectrum, window: Window, margins: int) -> list[Check]:
+def sampling_checks(model: IsotropicModel, window: Window, margins: int) -> list[Check]:
     """What a draw needs of the window."""
     spacing, sides, reach = _lengths(model, window)
-    resolved = window._resolves(spacing, "The mean spacing of the points")
+    resolved = window.resolves(spacing, "The mean spacing of the points")
     return [resolved] if margins else [resolved, wide_enough(sides, reach, "periodic=True")]
 
 
 @compiled()
-def _lengths(model: Spectrum, window: Window) -> tuple[Array, Array, Array]:
-    return model._intensity ** (-1 / model.dim), window._enclosure.sides, model._reach
+def _lengths(model: IsotropicModel, window: Window) -> tuple[Array, Array, Array]:
+    return model._intensity ** (-1 / model.dim), window.enclosure.sides, model._reach
 
 
 @compiled("margins")
-def size_on_torus(model: Spectrum, window: Window, margins: int) -> tuple[Array, Array]:
+def size_on_torus(model: IsotropicModel, window: Window, margins: int) -> tuple[Array, Array]:
     """The mean and the variance of the number of points on the torus."""
-    period = torus_period(window._enclosure.sides, model._reach, margins)
+    period = torus_period(window.enclosure.sides, model._reach, margins)
     density, volumes = model._beyond(jnp.zeros((), period.dtype))
     mean = model._intensity * jnp.prod(period)
-    return mean, jnp.maximum(mean - jnp.prod(model._width * period) * jnp.sum(volumes * density**2), 0)
+    return mean, jnp.maximum(mean - jnp.prod(model.typical_frequency * period) * jnp.sum(volumes * density**2), 0)
 
 
-def _intensity_ratio(model: Spectrum, torus: Torus, probabilities: Array) -> Array:
+def _intensity_ratio(model: IsotropicModel, torus: Torus, probabilities: Array) -> Array:
     """The intensity that the coins and the shells give, over the model's own."""
     cells, count = jnp.prod(torus.period), jnp.sum(torus.resolves(torus.waves), dtype=probabilities.dtype)
     density, volumes = model._beyond((count / cells / _radial.ball_volume(model.dim)) ** (1 / model.dim))
-    ratio = (jnp.sum(probabilities) / cells + model._width**model.dim * jnp.sum(density * volumes)) / model._intensity
+    ratio = (
+        jnp.sum(probabilities) / cells + model.typical_frequency**model.dim * jnp.sum(density * volumes)
+    ) / model._intensity
     # The sum over the shells is not finer than this.
     return jnp.where(jnp.abs(ratio - 1) > 1e-3, ratio, 1)
 
 
 @compiled("max_size", "capacity", "margins")
 def torus_sampler(
-    model: Spectrum, window: Window, max_size: int, max_tries: int, capacity: int, margins: int
+    model: IsotropicModel, window: Window, max_size: int, max_tries: int, capacity: int, margins: int
 ) -> TorusSampler:
     """Tabulate the spectral density for draws of up to `capacity` points on the torus."""
     model, window = lax.stop_gradient((model, window))
-    torus = make_torus(torus_period(window._enclosure.sides, model._reach, margins), _COINS_PER_SLOT * capacity)
-    probabilities = jnp.where(torus.resolves(torus.waves), model._density(torus.frequencies), 0)
+    torus = make_torus(torus_period(window.enclosure.sides, model._reach, margins), _COINS_PER_SLOT * capacity)
+    probabilities = jnp.where(torus.resolves(torus.waves), model.spectrum(torus.frequencies), 0)
     # Rounding to the lattice moves a frequency by at most half the diagonal of a cell.
     start = jnp.maximum(torus.radius - _radial.lengths(0.5 / torus.period), 0)
     density, volumes = model._beyond(start)
-    masses = jnp.cumulative_sum(density * volumes, include_initial=True) * jnp.prod(model._width * torus.period)
+    masses = jnp.cumulative_sum(density * volumes, include_initial=True) * jnp.prod(
+        model.typical_frequency * torus.period
+    )
     ratio = _intensity_ratio(model, torus, probabilities)
     # A very rough kernel has mass beyond the last shell, which stands in for it.
     masses = masses.at[-1].add(jnp.maximum(1 - ratio, 0) * model._intensity * jnp.prod(torus.period))
     if margins:
         # A heavy tail wraps round the torus and raises the intensity. Independent thinning brings it back.
         probabilities, masses = probabilities / jnp.maximum(ratio, 1), masses / jnp.maximum(ratio, 1)
-    valid = model._is_valid() & jnp.all(window.high > window.low) & jnp.isfinite(masses[-1])
+    valid = model.is_valid() & jnp.all(window.high > window.low) & jnp.isfinite(masses[-1])
     valid &= all_hold(sampling_checks(model, window, margins))
-    fields = (torus, probabilities, start, model._width, masses, valid)
+    fields = (torus, probabilities, start, model.typical_frequency, masses, valid)
     return TorusSampler(window, jnp.asarray(max_tries, jnp.int32), max_size, capacity, *fields)

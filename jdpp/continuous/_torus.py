@@ -80,7 +80,7 @@ class Torus(Pytree):
         # They are the window's Fourier transform at k ± l, and there are few distinct sums.
         dim = len(self.period)
         table, strides = _lattice(2 * self.reach, 2**dim * _box_size(len(self.waves), dim))
-        even, odd = window._fourier(table.astype(self.period.dtype), self.period)
+        even, odd = window.fourier_transform(table.astype(self.period.dtype), self.period)
         offsets = jnp.sum(self.waves.astype(jnp.int32) * strides[None], axis=1)
         origin = jnp.sum(2 * self.reach * strides)
         return even[origin + offsets[:, None] - offsets[None]] + odd[origin + offsets[:, None] + offsets[None]]

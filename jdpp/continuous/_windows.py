@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import jax
@@ -99,7 +100,7 @@ class Enclosure(NamedTuple):
         return self.centre[None] + (offsets if self.axes is None else offsets @ self.axes.T)
 
 
-class Window(Pytree):
+class Window(Pytree, ABC):
     """A bounded region in which points are observed: a `Box` or a `Polygon`.
 
     Attributes:
@@ -115,9 +116,9 @@ class Window(Pytree):
         return self.low.shape[-1]
 
     @property
+    @abstractmethod
     def volume(self) -> Float[Array, ""]:
         """Length, area or volume."""
-        raise NotImplementedError
 
     def contains(self, points: ArrayLike) -> Bool[Array, "..."]:
         """Whether each point is in the window. The boundary counts as inside, up to rounding."""
@@ -134,34 +135,36 @@ class Window(Pytree):
         """
         if not is_known(self):
             raise TypeError("The number of quadrature nodes depends on the window, so it cannot be traced.")
-        nodes, weights = self._rule(as_positive(spacing, "spacing"))
+        nodes, weights = self.gauss_rule(as_positive(spacing, "spacing"))
         return jnp.asarray(nodes.astype(self.low.dtype)), jnp.asarray(weights.astype(self.low.dtype))
 
     @property
-    def _enclosure(self) -> Enclosure:
+    def enclosure(self) -> Enclosure:
         """A tight box round the window."""
         return Enclosure(self.low + (self.high - self.low) / 2, self.high - self.low)
 
     @property
-    def _thickness(self) -> Array:
+    def thickness(self) -> Array:
         """How far apart the boundaries are along each axis of the enclosure, on the whole."""
         return self.high - self.low
 
-    def _within(self, points: Array, margin: Array | float) -> Array:
+    @abstractmethod
+    def within(self, points: Array, margin: Array | float) -> Array:
         """Whether each of the points (n, dim) is inside or at most `margin` away."""
-        raise NotImplementedError
 
-    def _draw(self, key: Array, count: int) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def uniform_points(self, key: Array, count: int) -> Array:
+        """What `uniform` returns, as (count, dim)."""
 
-    def _rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError
+    @abstractmethod
+    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+        """What `quadrature` returns, in float64."""
 
-    def _fourier(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
+    @abstractmethod
+    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
         """∫ cos and ∫ sin of 2π k·u over the window, in the coordinates u = the enclosure's offsets / period."""
-        raise NotImplementedError
 
-    def _resolves(self, length: Array | float, name: str) -> Check:
+    def resolves(self, length: Array | float, name: str) -> Check:
         """Whether the coordinates are fine enough for a model that varies over this length."""
         return resolution(self.low, self.high, length, _POSITIONS_PER_LENGTH, name, self.low.dtype)
 
@@ -176,12 +179,12 @@ def require_resolved(low: Any, high: Any, dtype: DTypeLike) -> None:
 def _contains(window: Window, points: Array) -> Array:
     size = jnp.max(jnp.maximum(jnp.abs(window.low), jnp.abs(window.high)))
     margin = max(rounding(points.dtype, 0), rounding(size.dtype, 0)) * size
-    return window._within(points.reshape(-1, window.dim), margin).reshape(points.shape[:-1])
+    return window.within(points.reshape(-1, window.dim), margin).reshape(points.shape[:-1])
 
 
 @compiled("shape")
 def _uniform(window: Window, key: Array, shape: tuple[int, ...]) -> Array:
-    return window._draw(key, math.prod(shape)).reshape(*shape, window.dim)
+    return window.uniform_points(key, math.prod(shape)).reshape(*shape, window.dim)
 
 
 class Box(Window):
@@ -224,21 +227,21 @@ class Box(Window):
         """Length, area or volume."""
         return jnp.prod(self.high - self.low)
 
-    def _within(self, points: Array, margin: Array | float) -> Array:
+    def within(self, points: Array, margin: Array | float) -> Array:
         return jnp.all((points >= self.low[None] - margin) & (points <= self.high[None] + margin), axis=1)
 
-    def _draw(self, key: Array, count: int) -> Array:
+    def uniform_points(self, key: Array, count: int) -> Array:
         unit = jax.random.uniform(key, (count, self.dim), self.low.dtype)
         return self.low[None] + unit * (self.high - self.low)[None]
 
-    def _rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         low = np.asarray(self.low, float)
         sides = np.asarray(self.high, float) - low
         rules = [interval_rule(side, spacing) for side in sides]
         weights = grid([rule[1] for rule in rules]).prod(axis=1) * sides.prod()
         return low + sides * grid([rule[0] for rule in rules]), weights
 
-    def _fourier(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
+    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
         sides = ((self.high - self.low) / period)[None]
         even = jnp.prod(sides * jnp.sinc(frequencies * sides), axis=1)
         return even, jnp.zeros_like(even)

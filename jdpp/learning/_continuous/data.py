@@ -19,7 +19,7 @@ def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Windo
     require_resolved(window.low, window.high, batch.points.dtype)
     window, sizes = cast(window, batch.points.dtype), np.asarray(batch.size, np.int32).ravel()
     spacing = (float(window.volume) / max(sizes.max(initial=0), 1)) ** (1 / window.dim)
-    enforce([window._resolves(spacing, "The mean spacing of the points")])
+    enforce([window.resolves(spacing, "The mean spacing of the points")])
     check_patterns(batch, window)
     if not sizes.any():
         raise ValueError(f"{name} needs at least one point, and the {len(sizes)} patterns have none.")

@@ -84,7 +84,7 @@ def grid_landmarks(window: Window, bandwidth: float, max_landmarks: int) -> np.n
 
 @compiled()
 def _near(window: Window, points: Array, margin: float) -> Array:
-    return window._within(points, margin)
+    return window.within(points, margin)
 
 
 def represent(

@@ -15,7 +15,7 @@ from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled
 from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window, _plan
 from jdpp.continuous import _stationary_likelihood as likelihood
-from jdpp.continuous._families import Family
+from jdpp.continuous._families import ParametricFamily
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._spline import knot_positions
 from jdpp.continuous._torus import wide_enough
@@ -139,14 +139,14 @@ def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> 
     if kind not in _FAMILIES.values():
         raise ValueError(f'family must be None, "gaussian", "matern" or "cauchy", not {family!r}.')
     shape = {} if kind is Gaussian else {"nu": 2.5 if nu is None else nu}
-    widest = (kind(1e-30, 1.0, dim=dim, **shape)._unit_volume * intensity) ** (-1 / dim)
+    widest = (kind(1e-30, 1.0, dim=dim, **shape).unit_volume * intensity) ** (-1 / dim)
     start = kind(intensity, widest * 0.5 ** (1 / dim), dim=dim, **shape)
     return start, np.diag([1.5, 0.01]), math.sqrt(_RIDGE) * np.eye(2)
 
 
 @compiled()
 def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
-    return jax.jacfwd(lambda c: model._replace(coefficients=c)._density(frequencies))(model.coefficients)
+    return jax.jacfwd(lambda c: model._replace(coefficients=c).spectrum(frequencies))(model.coefficients)
 
 
 @compiled()
@@ -166,7 +166,7 @@ def _observe(
 @compiled()
 def _model(params: Array, problem: _Problem) -> Any:
     start, changes = problem.start, problem.transform @ params
-    if not isinstance(start, Family):
+    if not isinstance(start, ParametricFamily):
         return start._replace(coefficients=start.coefficients + changes)
     # The second parameter is the logit of φ(0), which keeps the existence condition.
     growth = 2 * jax.nn.sigmoid(changes[1]) * jnp.exp(-changes[0])
