@@ -3,7 +3,7 @@
 `jdpp.learning.fit_continuous` and `jdpp.learning.fit_stationary` learn the models from point patterns.
 """
 
-from jdpp.continuous._families import Cauchy, Gaussian, Matern
+from jdpp.continuous._families import Cauchy, Gaussian, Matern, ParametricFamily
 from jdpp.continuous._finite_rank import FiniteRank
 from jdpp.continuous._model import Model, log_prob
 from jdpp.continuous._monte_carlo import (
@@ -28,6 +28,7 @@ __all__ = [
     "KernelEstimate",
     "Matern",
     "Model",
+    "ParametricFamily",
     "Pattern",
     "Polygon",
     "Sampler",

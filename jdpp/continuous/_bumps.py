@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp import kernels
 from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
@@ -22,7 +21,7 @@ _CHUNK = 2048
 
 def bumps(x: Array, centres: Array, bandwidth: Array) -> Array:
     """exp(-‖x - z‖² / 2σ²) for all pairs."""
-    return kernels.Gaussian()._of_squared(jnp.sum(((x[:, None] - centres[None]) / bandwidth) ** 2, axis=2))
+    return jnp.exp(-jnp.sum(((x[:, None] - centres[None]) / bandwidth) ** 2, axis=2) / 2)
 
 
 def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:

@@ -1,9 +1,11 @@
 """The Gaussian, Matérn and Cauchy models, parametrised as by Lavancier, Møller and Rubak and in spatstat."""
 
+import dataclasses
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,17 +21,42 @@ from jdpp.continuous._windows import as_positive, as_real
 
 
 class ParametricFamily(Stationary):
-    """C(r) = rho · shape(r / range), which exists up to an intensity that the range sets."""
+    """K(x, y) = ρ f(‖x - y‖ / α) for intensity ρ and range α, which exists while ρ α^dim ∫ f ≤ 1.
+
+        A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted by
+        `jdpp.learning.fit_stationary(..., family=TheClass)`. A shape parameter is a static field, positive,
+        and given as a keyword.
+
+        Example:
+            >>> import jax
+    import jax.numpy as jnp
+            >>> from jdpp.continuous import ParametricFamily
+            >>> class Laplace(ParametricFamily):  # on the line
+            ...     unit_volume = 2.0
+            ...     def unit_profile(self, z): return jnp.exp(-z)
+            ...     def unit_spectrum(self, w): return 1 / (1 + (2 * jnp.pi * w) ** 2)
+            >>> float(Laplace(1, 0.25, dim=1).max_intensity)
+            2.0
+    """
 
     rho: Float[Array, ""]
     range: Float[Array, ""]
 
-    def _set(self, intensity: ArrayLike, scale: ArrayLike, dim: int, **shape: float) -> None:
-        self._assign(dim=as_dim(dim), rho=_number(intensity, "intensity"), range=_number(scale, "range"), **shape)
+    def __init_subclass__(cls) -> None:
+        # A pytree without a constructor of its own would be given one that checks nothing.
+        cls.__init__ = cls.__init__  # type: ignore[method-assign]
+        super().__init_subclass__()
+
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, *, dim: int = 2, **shape: float) -> None:
+        if unknown := shape.keys() - fields_of_shape(type(self)):
+            raise TypeError(f"{type(self).__name__} has no parameter {unknown.pop()}. Leave it out.")
+        shape = {name: as_positive(value, name) for name, value in shape.items()}
+        self._assign(dim=as_dim(dim), rho=_number(intensity, "intensity"), range=_number(range, "range"), **shape)
         if not is_known(self):
             return
         rho, scale = float(self.rho), float(self.range)
-        if not rho * self.unit_volume * scale**self.dim <= 1 + self._leeway:
+        leeway = max(rounding(value.dtype, 16) for value in (self.rho, self.range))
+        if not rho * self.unit_volume * scale**self.dim <= 1 + leeway:
             raise InvalidKernelError(
                 f"No {type(self).__name__} process has intensity {rho:.6g} and range {scale:.6g} in {dim} "
                 f"dimensions: its spectral density would pass 1. Lower the intensity to at most "
@@ -45,11 +72,26 @@ class ParametricFamily(Stationary):
     @property
     @abstractmethod
     def unit_volume(self) -> float:
-        """∫ shape(‖x‖) dx."""
+        """∫ f(‖x‖) dx in `dim` dimensions."""
 
-    @property
-    def _leeway(self) -> float:
-        return max(rounding(jnp.result_type(value), 16) for value in (self.rho, self.range))
+    @abstractmethod
+    def unit_profile(self, z: Array) -> Array:
+        """f, with f(0) = 1."""
+
+    @abstractmethod
+    def unit_spectrum(self, w: Array) -> Array:
+        """The Fourier transform of f at `w` cycles per unit length, over its largest value, `unit_volume`."""
+
+    def profile(self, distances: Array) -> Array:
+        return self.rho * self.unit_profile(distances / self.range)
+
+    def spectrum(self, frequencies: Array) -> Array:
+        return self._peak * self.unit_spectrum(self.range * frequencies)
+
+    def moved(self, changes: Array) -> Self:
+        """The model with log ρ and logit φ(0) changed by these two amounts, from φ(0) = 1/2. It always exists."""
+        growth = 2 * jax.nn.sigmoid(changes[1]) * jnp.exp(-changes[0])
+        return self._replace(rho=self.rho * jnp.exp(changes[0]), range=self.range * growth ** (1 / self.dim))
 
     @property
     def _peak(self) -> Array:
@@ -65,6 +107,11 @@ class ParametricFamily(Stationary):
 
     def is_valid(self) -> Array:
         return (self.rho > 0) & (self.range > 0) & (self._peak <= 1 + rounding(np.float32, 64))
+
+
+def fields_of_shape(family: Any) -> set[str]:
+    """The names of a family's parameters beyond intensity and range."""
+    return {field.name for field in dataclasses.fields(family)} - {"dim", "rho", "range"}
 
 
 def _number(value: Any, name: str) -> Array:
@@ -87,18 +134,15 @@ class Gaussian(ParametricFamily):
         (0.865, 127.3)
     """
 
-    def __init__(self, intensity: ArrayLike, range: ArrayLike, *, dim: int = 2) -> None:
-        self._set(intensity, range, dim)
-
     @property
     def unit_volume(self) -> float:
         return math.pi ** (self.dim / 2)
 
-    def profile(self, distances: Array) -> Array:
-        return self.rho * jnp.exp(-((distances / self.range) ** 2))
+    def unit_profile(self, z: Array) -> Array:
+        return jnp.exp(-(z**2))
 
-    def spectrum(self, frequencies: Array) -> Array:
-        return self._peak * jnp.exp(-((math.pi * self.range * frequencies) ** 2))
+    def unit_spectrum(self, w: Array) -> Array:
+        return jnp.exp(-((math.pi * w) ** 2))
 
 
 class Matern(ParametricFamily):
@@ -115,19 +159,18 @@ class Matern(ParametricFamily):
     nu: float = static()
 
     def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: float, *, dim: int = 2) -> None:
-        self._set(intensity, range, dim, nu=as_positive(nu, "nu"))
+        super().__init__(intensity, range, dim=dim, nu=nu)
 
     @property
     def unit_volume(self) -> float:
         ratio = math.exp(math.lgamma(self.nu + self.dim / 2) - math.lgamma(self.nu))
         return (4 * math.pi) ** (self.dim / 2) * ratio
 
-    def profile(self, distances: Array) -> Array:
-        return self.rho * matern_of_squared(self.nu, (distances / self.range) ** 2)
+    def unit_profile(self, z: Array) -> Array:
+        return matern_of_squared(self.nu, z**2)
 
-    def spectrum(self, frequencies: Array) -> Array:
-        squares = (2 * math.pi * self.range * frequencies) ** 2
-        return self._peak * jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p(squares))
+    def unit_spectrum(self, w: Array) -> Array:
+        return jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p((2 * math.pi * w) ** 2))
 
 
 class Cauchy(ParametricFamily):
@@ -144,14 +187,14 @@ class Cauchy(ParametricFamily):
     nu: float = static()
 
     def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: float, *, dim: int = 2) -> None:
-        self._set(intensity, range, dim, nu=as_positive(nu, "nu"))
+        super().__init__(intensity, range, dim=dim, nu=nu)
 
     @property
     def unit_volume(self) -> float:
         return math.pi ** (self.dim / 2) * math.exp(math.lgamma(self.nu) - math.lgamma(self.nu + self.dim / 2))
 
-    def profile(self, distances: Array) -> Array:
-        return self.rho * jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p((distances / self.range) ** 2))
+    def unit_profile(self, z: Array) -> Array:
+        return jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p(z**2))
 
-    def spectrum(self, frequencies: Array) -> Array:
-        return self._peak * matern_of_squared(self.nu, (2 * math.pi * self.range * frequencies) ** 2)
+    def unit_spectrum(self, w: Array) -> Array:
+        return matern_of_squared(self.nu, (2 * math.pi * w) ** 2)

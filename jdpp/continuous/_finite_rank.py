@@ -144,6 +144,10 @@ class FiniteRank(Model):
             model._set(window, functions, norms, rotation, kept / (1 - kept))
         return model
 
+    def with_settings(self, penalty: Array, shrinkage: Array | None) -> Self:
+        """The same model, recording the settings of the fit that made it."""
+        return self._replace(penalty=penalty, shrinkage=shrinkage)
+
     def _inclusion(self, gamma: ArrayLike) -> Array:
         """The eigenvalues of K."""
         scale = as_positive(gamma, "gamma") if is_known(gamma) else jnp.asarray(gamma, self.eigenvalues.dtype)

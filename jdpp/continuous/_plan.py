@@ -96,7 +96,7 @@ def _round_up(count: float, step: int) -> int:
     return step * math.ceil(count / step)
 
 
-def required(method: str, demand: Demand, count: int | None, least: int = _USUAL) -> Plan:
+def required_plan(method: str, demand: Demand, count: int | None, least: int = _USUAL) -> Plan:
     """The plan for known values, or an error if it costs too much."""
     plan, points = _plan(method, demand, count, least)
 

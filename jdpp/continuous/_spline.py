@@ -1,6 +1,7 @@
 """A stationary model whose spectral density is a free curve."""
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,10 @@ class SplineSpectrum(Stationary):
         if is_known(spline, width) and not (np.isfinite(spline).all() and 0 < float(width) < math.inf):
             raise InvalidKernelError(f"Expected finite coefficients and a scale above 0, not {spline}, {width}.")
         self._assign(dim=as_dim(dim), coefficients=spline, scale=width)
+
+    def moved(self, changes: Array) -> Self:
+        """The model with these changes added to its coefficients."""
+        return self._replace(coefficients=self.coefficients + changes)
 
     @property
     def typical_frequency(self) -> Array:

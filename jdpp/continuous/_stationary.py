@@ -121,7 +121,7 @@ class Stationary(IsotropicModel):
         with eagerly_if_known(values):
             model, window = cast(values, common_dtype(values))
             enforce([model._exists()])
-            return (_plan.required(method, _demand(model, window), count),)
+            return (_plan.required_plan(method, _demand(model, window), count),)
 
 
 @compiled()

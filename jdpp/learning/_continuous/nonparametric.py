@@ -192,7 +192,7 @@ def _model(window: Window, basis: Bumps, problem: Problem, factor: Array, share:
     shrinkage = None if share is None else jnp.asarray(np.asarray(share, factor.dtype))
     coefficients = _coefficients(window, basis, problem, factor, shrinkage, bool(share))
     model = FiniteRank(window, float(basis.bandwidth), basis.landmarks, coefficients)
-    return model._replace(penalty=problem.penalty, shrinkage=shrinkage)
+    return model.with_settings(problem.penalty, shrinkage)
 
 
 @compiled("blended")

@@ -106,7 +106,7 @@ def represent(
     keep = np.sort(np.argsort(-seen)[: _STEP * math.ceil(count / _STEP)])
     even = np.full(len(features), 1 / len(features), dtype)
     problem = Problem(*jax.device_put((features[:, :, keep], mask, even, moments[keep], np.zeros((), dtype))))
-    return basis._replace(coefficients=jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem
+    return Bumps(basis.bandwidth, basis.landmarks, jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem
 
 
 @compiled()

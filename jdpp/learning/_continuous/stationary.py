@@ -13,11 +13,12 @@ from jdpp._base import linalg
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled
-from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window, _plan
-from jdpp.continuous import _stationary_likelihood as likelihood
-from jdpp.continuous._families import ParametricFamily
+from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window
+from jdpp.continuous._families import ParametricFamily, fields_of_shape
+from jdpp.continuous._plan import Demand, Plan, required_plan, typical_demand
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._spline import knot_positions
+from jdpp.continuous._stationary_likelihood import Geometry, Observed, expand, log_density, make_geometry, observe
 from jdpp.continuous._torus import wide_enough
 from jdpp.continuous._windows import as_positive, cast
 from jdpp.learning._continuous.data import training_data
@@ -35,8 +36,8 @@ _RIDGE = 1e-3
 
 class _Problem(NamedTuple):
     start: Any  # the model at parameters zero
-    geometry: likelihood.Geometry
-    observed: likelihood.Observed
+    geometry: Geometry
+    observed: Observed
     transform: Array  # from the parameters to the changes in the model, which evens out the curvature
     prior: Array  # the penalty is ‖prior @ changes‖²
 
@@ -46,7 +47,7 @@ def fit_stationary(
     patterns: Any,
     window: Window,
     *,
-    family: str | type[Stationary] | None = None,
+    family: str | type[ParametricFamily] | None = None,
     nu: float | None = None,
     knots: int = 10,
     smoothing: float = 0.5,
@@ -64,7 +65,8 @@ def fit_stationary(
         key: a JAX random key. The fit is deterministic; it takes one like the other fits.
         patterns: one array (n, dim), a list of them, or a `Pattern`. Sizes may differ, and may be zero.
         window: where all patterns were observed.
-        family: None, or "gaussian", "matern" or "cauchy" (or the class) to fit intensity and range alone.
+        family: None; or "gaussian", "matern", "cauchy" or any subclass of `ParametricFamily`, to fit intensity
+            and range alone.
         nu: the fixed shape of a Matérn or Cauchy model; 2.5 by default.
         knots: the number of spline coefficients.
         smoothing: the weight of their squared second differences, against the total log-likelihood.
@@ -96,10 +98,10 @@ def fit_stationary(
     curvature = (total * information + 2 * prior.T @ prior) / len(batch)
     transform = _inverse_root(jnp.asarray(curvature.astype(dtype)))
 
-    demand = _plan.typical_demand(window, intensity, _MARGIN[dim])
+    demand = typical_demand(window, intensity, _MARGIN[dim])
     if method == "periodic":
         enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
-    plan = _plan.required(method, demand, None, least=128)
+    plan = required_plan(method, demand, None, least=128)
     geometry, observed = _observe(window, demand, batch, plan)
     problem = _Problem(cast(start, dtype), geometry, observed, transform, jnp.asarray(prior.astype(dtype)))
     fit = minimize(
@@ -134,11 +136,14 @@ def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> t
 def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> tuple[Any, np.ndarray, np.ndarray]:
     """The model of this intensity at half of the family's largest repulsion, as in `_spline_start`."""
     kind: Any = _FAMILIES.get(family.lower().replace("é", "e")) if isinstance(family, str) else family
-    if nu is not None and (family is None or kind is Gaussian):
+    if family is not None and not (isinstance(kind, type) and issubclass(kind, ParametricFamily)):
+        raise ValueError(
+            f'family must be None, "gaussian", "matern", "cauchy" or a ParametricFamily class, not {family!r}.'
+        )
+    has_nu = family is not None and "nu" in fields_of_shape(kind)
+    if nu is not None and not has_nu:
         raise ValueError('nu is the shape of family="matern" or "cauchy". This model has none.')
-    if kind not in _FAMILIES.values():
-        raise ValueError(f'family must be None, "gaussian", "matern" or "cauchy", not {family!r}.')
-    shape = {} if kind is Gaussian else {"nu": 2.5 if nu is None else nu}
+    shape = {"nu": getattr(kind, "nu", 2.5) if nu is None else nu} if has_nu else {}
     widest = (kind(1e-30, 1.0, dim=dim, **shape).unit_volume * intensity) ** (-1 / dim)
     start = kind(intensity, widest * 0.5 ** (1 / dim), dim=dim, **shape)
     return start, np.diag([1.5, 0.01]), math.sqrt(_RIDGE) * np.eye(2)
@@ -146,7 +151,7 @@ def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> 
 
 @compiled()
 def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
-    return jax.jacfwd(lambda c: model._replace(coefficients=c).spectrum(frequencies))(model.coefficients)
+    return jax.jacfwd(lambda c: model.moved(c).spectrum(frequencies))(jnp.zeros_like(model.coefficients))
 
 
 @compiled()
@@ -156,27 +161,20 @@ def _inverse_root(curvature: Array) -> Array:
 
 
 @compiled("plan")
-def _observe(
-    window: Window, demand: _plan.Demand, batch: Pattern, plan: _plan.Plan
-) -> tuple[likelihood.Geometry, likelihood.Observed]:
-    geometry = likelihood.make_geometry(window, demand, plan)
-    return geometry, jax.vmap(lambda pattern: likelihood.observe(geometry, pattern))(batch)
+def _observe(window: Window, demand: Demand, batch: Pattern, plan: Plan) -> tuple[Geometry, Observed]:
+    geometry = make_geometry(window, demand, plan)
+    return geometry, jax.vmap(lambda pattern: observe(geometry, pattern))(batch)
 
 
 @compiled()
 def _model(params: Array, problem: _Problem) -> Any:
-    start, changes = problem.start, problem.transform @ params
-    if not isinstance(start, ParametricFamily):
-        return start._replace(coefficients=start.coefficients + changes)
-    # The second parameter is the logit of φ(0), which keeps the existence condition.
-    growth = 2 * jax.nn.sigmoid(changes[1]) * jnp.exp(-changes[0])
-    return start._replace(rho=start.rho * jnp.exp(changes[0]), range=start.range * growth ** (1 / start.dim))
+    return problem.start.moved(problem.transform @ params)
 
 
 def _objective(params: Array, problem: _Problem) -> Array:
     model, observed = _model(params, problem), problem.observed
-    expansion = likelihood.expand(model, problem.geometry)
-    total = jnp.sum(jax.vmap(lambda one: likelihood.log_density(model, expansion, one))(observed))
+    expansion = expand(model, problem.geometry)
+    total = jnp.sum(jax.vmap(lambda one: log_density(model, expansion, one))(observed))
     # In units of the window's volume, so that the stopping rule does not depend on the unit of length.
     total += jnp.sum(observed.mask, dtype=total.dtype) * jnp.log(problem.geometry.window.volume)
     return (jnp.sum((problem.prior @ (problem.transform @ params)) ** 2) - total) / len(observed.mask)

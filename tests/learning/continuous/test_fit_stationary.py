@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdpp.continuous import Box, Cauchy, Gaussian, Matern, Polygon, log_prob, sample
+from jdpp import InvalidKernelError
+from jdpp.continuous import Box, Cauchy, Gaussian, Matern, ParametricFamily, Polygon, log_prob, sample
 from jdpp.learning import fit_stationary
 
 KEY = jax.random.key(0)
@@ -41,6 +43,38 @@ def test_a_family_maximises_the_likelihood():
 def test_a_lattice_stops_at_the_existence_condition():
     model, _, converged = fit_stationary(KEY, np.arange(8) + 0.5, Box(0, 8), family=Cauchy, method="periodic")
     assert converged and 0.98 < model.rho / model.max_intensity <= 1
+
+
+class Secant(ParametricFamily):
+    """On the line, the hyperbolic secant is its own Fourier transform."""
+
+    unit_volume = np.pi
+
+    def unit_profile(self, z):
+        return 2 * jnp.exp(-z) / (1 + jnp.exp(-2 * z))
+
+    def unit_spectrum(self, w):
+        return self.unit_profile(np.pi**2 * w)
+
+
+@pytest.mark.slow
+def test_a_new_family_is_one_class():
+    draws = sample(KEY, Secant(1.0, 0.25, dim=1), Box(0, 8), shape=200)
+    model, _, converged = fit_stationary(KEY, draws, Box(0, 8), family=Secant)
+    assert converged and isinstance(model, Secant)
+    np.testing.assert_allclose([model.rho, model.range], [1, 0.25], rtol=0.1)
+
+
+def test_a_new_family_inherits_the_checks():
+    class Unfinished(ParametricFamily):
+        unit_volume = 1.0
+
+    with pytest.raises(TypeError, match="unit_profile"):
+        Unfinished(1.0, 0.1)
+    with pytest.raises(InvalidKernelError, match="No Secant process"):
+        Secant(1.0, 0.4, dim=1)
+    with pytest.raises(TypeError, match="no parameter nu"):
+        Secant(1.0, 0.1, nu=1)
 
 
 @pytest.mark.parametrize(
