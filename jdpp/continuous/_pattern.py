@@ -1,6 +1,6 @@
 """Point patterns of any size in arrays of one shape, and the checks on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -59,13 +59,31 @@ class Pattern(Pytree):
         slots = jax.lax.broadcasted_iota(jnp.int32, self.points.shape[:-1], self.size.ndim)
         return slots < self.size[..., None]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self.points.shape[:-2]
+
     def __len__(self) -> int:
-        if not self.size.ndim:
-            raise TypeError("One pattern is not a batch. Its number of points is .size.")
-        return len(self.size)
+        """The first axis of a batch, or the number of points of one pattern."""
+        return self.shape[0] if self.shape else len(np.asarray(self))
+
+    def __iter__(self) -> Iterator[Any]:
+        """Over the first axis of a batch, or over the points of one pattern."""
+        return (self[index] for index in range(len(self))) if self.shape else iter(np.asarray(self))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The points of one pattern, without padding. It checks first."""
+        if self.shape:
+            raise TypeError(f"A batch of shape {self.shape} is not one array. Use .to_list(), or .points and .mask.")
+        if not is_known(self):
+            raise TypeError("The size of a traced pattern is not known. Use .size, .points and .mask.")
+        return np.array(self.to_list(), dtype, copy=copy)
 
     def __getitem__(self, index: Any) -> Self:
         """Part of a batch."""
+        if not self.shape and isinstance(index, int | np.integer):
+            raise TypeError("One pattern has no batch axis to index. For its points use np.asarray(pattern).")
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"There is no pattern {index} in a batch of {len(self)}.")
         positions = jnp.arange(self.size.size).reshape(self.size.shape)[index]

@@ -98,6 +98,17 @@ def test_patterns_round_trip():
         np.testing.assert_array_equal(given, item.to_list())
 
 
+def test_one_pattern_is_its_points_and_a_batch_is_its_patterns():
+    points = [[0.1, 0.2], [0.3, 0.4]]
+    batch = Pattern.from_lists([points, [], points[:1]])
+    assert (batch.shape, len(batch), batch[0].shape, [len(one) for one in batch]) == ((3,), 3, (), [2, 0, 1])
+    assert np.asarray(batch[2]).tolist() == points[:1] and [x.tolist() for x in batch[0]] == points
+    with pytest.raises(TypeError, match="to_list"):
+        np.asarray(batch)
+    with pytest.raises(TypeError, match="traced"):
+        jax.jit(len)(batch[0])
+
+
 @pytest.mark.parametrize(
     ("points", "message"),
     [
