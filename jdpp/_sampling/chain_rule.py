@@ -6,9 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base.gram_schmidt import next_direction
 from jdpp._base.linalg import abs_squared
 from jdpp._base.tracing import compiled, max_over_lanes
-from jdpp._sampling.mixture import MixtureSampler, next_direction, residual_floor
+from jdpp._sampling.mixture import MixtureSampler, residual_floor
 from jdpp._sampling.sampler import draw_uniforms
 
 

@@ -108,16 +108,6 @@ def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
     return fields, spectrum.vectors
 
 
-def next_direction(basis: Array, row: Array) -> Array:
-    """The unit vector along what the orthonormal rows of `basis` leave of `row`; zero if they leave nothing."""
-    # One Gram-Schmidt pass loses orthogonality like ε times the squared condition number, about (4 size)².
-    needs_two = tolerances.epsilon(row.dtype) * (4 * len(row)) ** 2 > tolerances.accuracy(row.dtype)
-    for _ in range(1 + needs_two):
-        row = row - (jnp.conj(basis) @ row) @ basis
-    squared = jnp.real(jnp.vdot(row, row))
-    return row * jnp.where(squared > 0, lax.rsqrt(squared), 0)
-
-
 def residual_floor(dtype: jnp.dtype, width: int) -> float:
     """Share of its squared norm below which a row counts as lying in the span of the chosen ones."""
     return 2 * tolerances.rounding(dtype, width)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base.gram_schmidt import next_direction
 from jdpp._base.linalg import abs_squared, adjoint
 from jdpp._base.tracing import any_lane, compiled
-from jdpp._sampling.mixture import MixtureSampler, next_direction, residual_floor
+from jdpp._sampling.mixture import MixtureSampler, residual_floor
 from jdpp._sampling.proposals import ProposalTables
 
 # Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.

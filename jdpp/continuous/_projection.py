@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base.errors import Status
+from jdpp._base.gram_schmidt import needs_second_pass, next_direction
 from jdpp._base.linalg import gram
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
@@ -91,6 +92,9 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
         uniforms = jax.random.uniform(jax.random.fold_in(key, chain.rounds), (pool, dim + 3), dtype)
         proposals, rows = projection.propose(uniforms[:, 1:])
         directions, accepted = _accept(rows @ chain.complement, 1 - uniforms[:, 0], count - chain.found)
+        if needs_second_pass(rows[0]):
+            # Against the earlier pools, all at once.
+            directions @= chain.complement
         slots = jnp.where(accepted, chain.found + jnp.cumsum(accepted) - 1, capacity)
         return _Chain(
             chain.rounds + 1,
@@ -119,8 +123,7 @@ def _accept(residuals: Array, thresholds: Array, wanted: Array) -> tuple[Array, 
         directions, accepted, margins = state
         # Residuals only shrink, so a proposal that was passed over stays rejected.
         index = jnp.argmax(margins > 0)
-        direction = residuals[index] - (directions @ residuals[index]) @ directions
-        direction *= lax.rsqrt(jnp.sum(direction**2))
+        direction = next_direction(directions, residuals[index])
         margins = (margins - (residuals @ direction) ** 2).at[index].set(-1)
         return directions.at[index].set(direction), accepted.at[index].set(True), margins
 
