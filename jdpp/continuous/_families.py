@@ -14,20 +14,21 @@ from jaxtyping import Array, Float
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import static
 from jdpp._base.radial import matern_of_squared
+from jdpp._base.reals import as_real
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
 from jdpp.continuous._stationary import Stationary, as_dim
-from jdpp.continuous._windows import as_positive, as_real
+from jdpp.continuous._windows import as_positive
 
 
 class ParametricFamily(Stationary):
     """K(x, y) = ρ f(‖x - y‖ / α) for intensity ρ and range α, which exists while ρ α^dim ∫ f ≤ 1.
 
-        A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted by
-        `jdpp.learning.fit_stationary(..., family=TheClass)`. A shape parameter is a static field, positive,
-        and given as a keyword.
+        A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted
+    by `jdpp.learning.fit_stationary(..., family=TheClass)`. A shape parameter is a positive static field, given
+    as a keyword.
 
-        Example:
+    Example:
             >>> import jax
     import jax.numpy as jnp
             >>> from jdpp.continuous import ParametricFamily

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jdpp._base import linalg
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import static
+from jdpp._base.reals import as_points, as_real
 from jdpp._base.tolerances import epsilon, rounding
 from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
 from jdpp.continuous._bumps import Bumps, quadrature
@@ -20,7 +21,7 @@ from jdpp.continuous._grid_sampler import grid_cells, grid_sampler
 from jdpp.continuous._model import Model, log_minor
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._projection import Sampler, size_bound
-from jdpp.continuous._windows import Window, as_points, as_positive, as_real, as_window, cast, common_dtype
+from jdpp.continuous._windows import Window, as_positive, as_window, cast, common_dtype
 
 
 class FiniteRank(Model):

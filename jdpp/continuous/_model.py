@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from jdpp._base import linalg
 from jdpp._base.pytree import Pytree
+from jdpp._base.reals import as_points
 from jdpp._base.tracing import is_known, precise
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._projection import Sampler
-from jdpp.continuous._windows import Window, as_points, as_window
+from jdpp.continuous._windows import Window, as_window
 
 
 class Model(Pytree, ABC):

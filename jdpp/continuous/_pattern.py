@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdpp._base.errors import LimitError, PrecisionError, Status
 from jdpp._base.pytree import Pytree
+from jdpp._base.reals import as_points, as_real
 from jdpp._base.tracing import is_known
-from jdpp.continuous._windows import Window, as_points, as_real, common_dtype
+from jdpp.continuous._windows import Window, common_dtype
 
 
 class Pattern(Pytree):

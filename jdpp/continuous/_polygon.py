@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
+from jdpp._base.reals import as_real
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
-from jdpp.continuous._windows import Enclosure, Window, as_real, interval_rule, require_resolved
+from jdpp.continuous._windows import Enclosure, Window, interval_rule, require_resolved
 
 # Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
 _POSITIONS_ACROSS = 1e3

@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.reals import as_real
 from jdpp._base.tracing import is_known
 from jdpp.continuous import _radial
 from jdpp.continuous._stationary import Stationary, as_dim
-from jdpp.continuous._windows import as_real, cast, common_dtype
+from jdpp.continuous._windows import cast, common_dtype
 
 # The highest frequency, in units of the scale. It leaves room for a process that is close to Poisson.
 _CUTOFF = {1: 24.0, 2: 7.0, 3: 4.0}

@@ -16,6 +16,7 @@ from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import LimitError
+from jdpp._base.reals import as_points, as_real
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import any_lane, compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless
 from jdpp.continuous import _plan, _radial
@@ -26,7 +27,7 @@ from jdpp.continuous._plan import Plan
 from jdpp.continuous._projection import TRACED_CAPACITY, Sampler, size_bound
 from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
-from jdpp.continuous._windows import Window, as_points, as_real, cast, common_dtype
+from jdpp.continuous._windows import Window, cast, common_dtype
 
 # The likelihood kernel reaches further than the correlation kernel, so it needs a wider torus.
 _SAMPLING_MARGINS, _LIKELIHOOD_MARGINS = 1, 2
@@ -224,7 +225,6 @@ def _log_prob(
             result = jax.tree.map(partial(jnp.where, choice == index), own, result)
         values, valid = result
     valid &= all_hold(_likelihood_checks(model, window, method))
-    possible = map_in_chunks(
-        partial(is_possible, window=window), patterns._flat(), max(2**22 // max(batch.points.shape[1], 1) ** 2, 1)
-    )
+    chunk = max(2**22 // max(batch.points.shape[1], 1) ** 2, 1)
+    possible = map_in_chunks(partial(is_possible, window=window), patterns._flat(), chunk)
     return nan_unless(valid & possible, values).reshape(patterns.size.shape)

@@ -11,35 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jdpp._base.arguments import as_inexact, as_key, as_shape
+from jdpp._base.arguments import as_key, as_shape
 from jdpp._base.checks import Check, enforce
-from jdpp._base.coordinates import on_host, resolution
+from jdpp._base.coordinates import resolution
 from jdpp._base.pytree import Pytree
+from jdpp._base.reals import as_points, as_real
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, is_known
 
 # Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
 _POSITIONS, _POSITIONS_PER_LENGTH = 1e4, 100
-
-
-def as_real(value: Any, name: str) -> Array:
-    """`value` as a real array. Constants stay known inside `jit`, so they can be checked and can set shapes."""
-    with jax.ensure_compile_time_eval():
-        array = as_inexact(on_host(value), name)
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real, not {array.dtype}.")
-    return array
-
-
-def as_points(value: Any, dim: int, name: str = "points") -> Array:
-    """`value` with shape (..., dim). In one dimension the last axis may be left out."""
-    points = as_real(value, name)
-    if points.shape[-1:] == (dim,):
-        return points
-    if dim == 1:
-        with jax.ensure_compile_time_eval():
-            return points[..., None]
-    raise ValueError(f"{name} must have shape (..., {dim}), one row for each point, not {points.shape}.")
 
 
 def as_positive(value: Any, name: str) -> float:

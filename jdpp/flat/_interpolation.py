@@ -15,11 +15,11 @@ from jdpp._base.construction import eager_if_known, error_limit, guarded
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import PrecisionError, Status
 from jdpp._base.pytree import Pytree, static
+from jdpp._base.reals import as_points
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known, map_in_chunks
 from jdpp._subset import SubsetLike, as_subset
 from jdpp.flat._monomials import count_up_to, exponents_up_to, require_fits
-from jdpp.flat._points import as_points
 from jdpp.flat._polyharmonic import Polyharmonic, as_beta
 
 _ENTRIES_AT_ONCE = 2**20

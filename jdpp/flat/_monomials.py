@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_count
 from jdpp._base.errors import LimitError
+from jdpp._base.reals import as_points
 from jdpp._base.tracing import compiled
 from jdpp._matrices.limit import require_dense_fits
-from jdpp.flat._points import as_points
 
 
 def count_of_degree(degree: int, dimension: int) -> int:

@@ -2,24 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base.arguments import as_inexact
-from jdpp._base.coordinates import centred, on_host
+from jdpp._base.coordinates import centred
+from jdpp._base.reals import as_points
 from jdpp._base.tracing import compiled
-
-
-def as_points(points: Any, name: str = "points") -> Array:
-    """Real points as (n, d); a vector is n points on a line."""
-    array = as_inexact(on_host(points), name)
-    if array.ndim not in (1, 2) or not array.size or jnp.iscomplexobj(array):
-        raise ValueError(
-            f"{name} must be real with shape (n, d) or (n,), and not empty, not {jax.typeof(array)}. Map over a "
-            "stack of point clouds with jax.vmap."
-        )
-    return array.reshape(len(array), -1)
 
 
 def as_cloud(points: Any) -> Array:

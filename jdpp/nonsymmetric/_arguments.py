@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,15 +13,6 @@ from jdpp._base.tracing import is_known
 from jdpp._processes import Process, require_process
 
 T = TypeVar("T")
-
-
-def as_real(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
-    """A real array of one of these shapes."""
-    array = as_inexact(value, name)
-    if array.shape not in shapes or jnp.iscomplexobj(array):
-        allowed = " or ".join("one real number" if not shape else f"{shape[0]} real numbers" for shape in shapes)
-        raise ValueError(f"{name} must be {allowed}, not {jax.typeof(array)}.")
-    return array
 
 
 def as_vector(value: Any, name: str) -> Array:

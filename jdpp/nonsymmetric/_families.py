@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jdpp._base import linalg
 from jdpp._base.checks import Check, all_hold, enforce
+from jdpp._base.reals import as_real
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, validity
 from jdpp._matrices.limit import require_dense_fits
@@ -16,7 +17,7 @@ from jdpp._operations.conversions import to_marginal
 from jdpp._operations.reporting import reported
 from jdpp._processes import Marginal, Process
 from jdpp.nonsymmetric._amplitude import amplitude
-from jdpp.nonsymmetric._arguments import as_real, blamed, require_dpp, require_symmetric, within
+from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_symmetric, within
 from jdpp.nonsymmetric._coupling import Coupling
 
 

@@ -11,13 +11,14 @@ from jax.typing import ArrayLike, DTypeLike
 from jdpp._base import checks, linalg, polynomials, tolerances
 from jdpp._base.arguments import as_count, as_key, as_shape
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.reals import as_real
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._processes import LEnsemble, Marginal, fourier
 from jdpp._sampling.sampler import status_of
 from jdpp._subset import Subset, from_mask
-from jdpp.nonsymmetric._arguments import as_real, as_vector, blamed
+from jdpp.nonsymmetric._arguments import as_vector, blamed
 
 
 def companion_l_ensemble(eigenvalues: ArrayLike) -> LEnsemble:

@@ -12,6 +12,7 @@ from jdpp._base import checks, linalg, tolerances
 from jdpp._base.arguments import as_inexact, as_key, as_shape
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import Status
+from jdpp._base.reals import as_real
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank
 from jdpp._operations.reporting import reported
@@ -19,7 +20,7 @@ from jdpp._processes import Marginal, Process, Projection
 from jdpp._sampling.interface import sample
 from jdpp._sampling.sampler import first_failure
 from jdpp._subset import Subset, from_items
-from jdpp.nonsymmetric._arguments import as_real, blamed, require_dpp, require_real
+from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_real
 from jdpp.nonsymmetric._parity import _from_parity, _to_parity
 
 

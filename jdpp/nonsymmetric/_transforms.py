@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 from jdpp._base import determinants, linalg
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.reals import as_real
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense
 from jdpp._operations.conversions import to_l_ensemble
 from jdpp._operations.reporting import reported
 from jdpp._processes import LEnsemble, Marginal, Process
 from jdpp._subset import Subset, SubsetLike, as_subset
-from jdpp.nonsymmetric._arguments import as_real, blamed, require_dpp, require_real, within
+from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_real, within
 
 
 def one_subset(items: SubsetLike, n: int, name: str) -> Subset:

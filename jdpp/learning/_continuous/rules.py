@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jdpp._base.arguments import as_count
+from jdpp._base.reals import as_points, as_real
 from jdpp.continuous import Pattern, Window
 from jdpp.continuous._bumps import quadrature
-from jdpp.continuous._windows import as_points, as_real
 from jdpp.learning._continuous.problem import grid_landmarks
 
 
