@@ -24,20 +24,9 @@ from jdpp.continuous._windows import as_positive
 class ParametricFamily(Stationary):
     """K(x, y) = ρ f(‖x - y‖ / α) for intensity ρ and range α, which exists while ρ α^dim ∫ f ≤ 1.
 
-        A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted
+    A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted
     by `jdpp.learning.fit_stationary(..., family=TheClass)`. A shape parameter is a positive static field, given
     as a keyword.
-
-    Example:
-            >>> import jax
-    import jax.numpy as jnp
-            >>> from jdpp.continuous import ParametricFamily
-            >>> class Laplace(ParametricFamily):  # on the line
-            ...     unit_volume = 2.0
-            ...     def unit_profile(self, z): return jnp.exp(-z)
-            ...     def unit_spectrum(self, w): return 1 / (1 + (2 * jnp.pi * w) ** 2)
-            >>> float(Laplace(1, 0.25, dim=1).max_intensity)
-            2.0
     """
 
     rho: Float[Array, ""]
