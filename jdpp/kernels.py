@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jdpp._base import radial
 from jdpp._base.arguments import as_inexact
-from jdpp._base.coordinates import on_host, rounded_away
+from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.linalg import abs_squared
 from jdpp._base.pytree import Pytree, static
@@ -48,7 +48,7 @@ class _RadialKernel(Pytree):
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The kernel at two points, each a number or a vector."""
-        first, second = as_inexact(on_host(x), "x"), as_inexact(on_host(y), "y")
+        first, second = as_inexact(x, "x"), as_inexact(y, "y")
         difference, lost = first - second, rounded_away(x, first) - rounded_away(y, second)
         if lost.any():
             difference += lost

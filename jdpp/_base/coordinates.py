@@ -28,12 +28,6 @@ def _exact(value: Any) -> np.ndarray | None:
     return array.astype(float) if array.dtype.kind in "iuf" else None
 
 
-def on_host(value: Any) -> Any:
-    """`value`, with integers that JAX would wrap round turned into floats."""
-    exact = _exact(value)
-    return exact if exact is not None and np.asarray(value).dtype.kind in "iu" else value
-
-
 def rounded_away(value: Any, array: Array) -> Any:
     """What the cast of `value` to `array` lost."""
     exact = _exact(value) if is_known(array) else None

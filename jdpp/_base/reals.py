@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base.arguments import as_inexact
-from jdpp._base.coordinates import on_host
 
 
 def as_real(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
     """A real array, of one of `shapes` if any are given. Constants stay known inside `jit`, so they can set shapes."""
     with jax.ensure_compile_time_eval():
-        array = as_inexact(on_host(value), name)
+        array = as_inexact(value, name)
     if shapes and (array.shape not in shapes or jnp.iscomplexobj(array)):
         allowed = " or ".join("one real number" if not shape else f"{shape[0]} real numbers" for shape in shapes)
         raise ValueError(f"{name} must be {allowed}, not {jax.typeof(array)}.")
@@ -25,7 +24,7 @@ def as_real(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
 def as_points(value: Any, dim: int | None = None, name: str = "points") -> Array:
     """Points (..., dim), or without `dim` one cloud (n, d). On a line the last axis may be left out."""
     if dim is None:
-        cloud = as_inexact(on_host(value), name)
+        cloud = as_inexact(value, name)
         if cloud.ndim not in (1, 2) or not cloud.size or jnp.iscomplexobj(cloud):
             raise ValueError(
                 f"{name} must be real with shape (n, d) or (n,), and not empty, not {jax.typeof(cloud)}. Map over a "
