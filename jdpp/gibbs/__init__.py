@@ -1,7 +1,8 @@
 """Markov chains on subsets, for kernels that are too large to decompose. Their samples are approximate.
 
 A step proposes to add, delete or swap an item, and accepts by the Metropolis rule. It costs O(size²) and reads
-O(size) entries of the kernel (Tremblay et al., Extended L-ensembles, section 3.5.3). The law of the chain tends
+O(size) entries of the kernel (Tremblay et al., Extended L-ensembles, section 3.5.3), or O(size³) where the subset is
+too ill-conditioned for an updated inverse. A nonsymmetric chain also moves groups of items. The law of the chain tends
 to that of the process, but a finite run is biased, and successive samples are correlated.
 """
 

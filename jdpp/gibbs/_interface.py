@@ -1,6 +1,7 @@
 """`init`, `step` and `run`."""
 
 import functools
+from collections.abc import Callable
 from typing import Literal, overload
 
 import jax
@@ -8,14 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdpp._base import attempt
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.errors import LimitError, Status
+from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
 from jdpp._base.tracing import compiled, is_known, map_in_chunks
+from jdpp._base.widening import has_original, in_float64_if_needed
 from jdpp._matrices.limit import dense_fits
 from jdpp._processes import Process, require_process
-from jdpp._subset import Subset, SubsetLike, as_subset
-from jdpp.gibbs._chain import Info, State, draw_randomness, move
-from jdpp.gibbs._start import explain_start, likely_capacity, start
+from jdpp._sampling.sampler import first_failure
+from jdpp._subset import Subset, SubsetLike, as_subset, from_items
+from jdpp.gibbs._chain import ALLOWED_ERROR, Info, State, draw_randomness, move
+from jdpp.gibbs._start import FLOAT64, explain_start, likely_capacity, start
+from jdpp.gibbs._target import Target
 
 # Random numbers are drawn for up to this many steps at once.
 _STEPS_AT_ONCE = 128
@@ -39,9 +44,9 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
     >>> jdpp.gibbs.init(jax.random.key(0), dpp, subset=[1, 4]).subset
     Subset([1, 4], n=5)
     """
-    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
-    state = start(key, dpp, first, capacity)
-    _raise_if_failed(state.status, key, dpp, first, capacity)
+    key, (first, capacity) = _threefry(key), _settle(dpp, subset, max_size)
+    state = start(jax.random.clone(key), dpp, first, capacity)
+    _raise_if_failed_to_start(state.status, key, dpp, first, capacity)
     return state
 
 
@@ -56,23 +61,23 @@ def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
     """
     if not isinstance(state, State) or state.n != require_process(dpp).n or state.status.ndim:
         raise ValueError(f"state must be one result of gibbs.init for this process, not {state!r}.")
-    state, info = _step(as_key(key), dpp, state)
-    if is_known(state.status) and int(state.status) != Status.OK:
-        raise Status(int(state.status)).error()
+    state, info = _step(_threefry(key), dpp, state)
+    _raise_if_failed(state.status, dpp)
     return state, info
 
 
 @compiled()
 def _step(key: Array, dpp: Process, state: State) -> tuple[State, Info]:
-    random = jax.tree.map(lambda x: x[0], draw_randomness(key, dpp.n, 1, dpp._real_dtype))
-    return _move(lax.stop_gradient(dpp), state, random)
+    move_key, jump_key = jax.random.split(key)
+    random = jax.tree.map(lambda x: x[0], draw_randomness(move_key, dpp.n, 1, dpp._real_dtype))
+    return _move(lax.stop_gradient(dpp), state, random, functools.partial(jax.random.fold_in, jump_key, 0))
 
 
-def _move(dpp: Process, state: State, random: tuple[Array, Array]) -> tuple[State, Info]:
+def _move(dpp: Process, state: State, random: tuple[Array, Array], jump_key: Callable[[], Array]) -> tuple[State, Info]:
     if not len(state._items):
         return state, Info(jnp.array(False), jnp.zeros((), dpp._real_dtype))
     L = dpp._pair().L if state._target.L is None else state._target.L
-    return move(L, state, random, hermitian=dpp.hermitian, fixed=dpp._fixed_size is not None)
+    return move(L, state, random, jump_key, hermitian=dpp.hermitian, fixed=dpp._fixed_size is not None)
 
 
 @overload
@@ -105,6 +110,7 @@ def run(
 ) -> tuple[Subset, Float[Array, "..."]]: ...
 
 
+@in_float64_if_needed
 def run(
     key: PRNGKeyArray,
     dpp: Process,
@@ -118,6 +124,8 @@ def run(
     return_acceptance: bool = False,
 ) -> Subset | tuple[Subset, Float[Array, "..."]]:
     """Approximate, correlated samples from a chain, as a `Subset` of shape (num_samples,).
+
+    A run on known values that float32 cannot resolve is repeated in float64.
 
     Args:
         key: a JAX key.
@@ -135,29 +143,34 @@ def run(
     >>> jdpp.gibbs.run(jax.random.key(0), dpp, num_samples=10, burn_in=50, thinning=5, num_chains=3)
     Subset(shape=(3, 10), sizes 2 to 2, n=5)
     """
-    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
+    key, (first, capacity) = _threefry(key), _settle(dpp, subset, max_size)
     burn_in = as_count(10 * dpp.n if burn_in is None else burn_in, "burn_in")
     thinning = as_count(dpp.n if thinning is None else thinning, "thinning", minimum=1)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=1)
     plan = as_count(num_samples, "num_samples", minimum=1), min(thinning, _STEPS_AT_ONCE), chains, capacity
-    subsets, acceptance, worst = _run(key, dpp, first, burn_in, thinning, plan)
-    _raise_if_failed(worst, key, dpp, first, capacity)
+    with attempt.changed(exact_entries=any(has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(dpp))):
+        subsets, acceptance, worst, (start_key, start_status) = _run(key, dpp, first, burn_in, thinning, plan)
+        _raise_if_failed_to_start(start_status, start_key, dpp, first, capacity)
+    _raise_if_failed(worst, dpp)
     return (subsets, acceptance) if return_acceptance else subsets
 
 
 @compiled("plan")
 def _run(
     key: Array, dpp: Process, first: Subset | None, burn_in: int, thinning: int, plan: tuple[int, int, int | None, int]
-) -> tuple[Subset, Array, Array]:
+) -> tuple[Subset, Array, Array, tuple[Array, Array]]:
+    """The samples, the acceptance rates, the worst status, and the key and status of the worst start."""
     num_samples, at_once, chains, capacity = plan
     dpp = lax.stop_gradient(dpp)
 
     def advance(key: Array, state: State, count: Array) -> tuple[State, Array]:
         def some_moves(block: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            random = draw_randomness(jax.random.fold_in(key, block), dpp.n, at_once, dpp._real_dtype)
+            move_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
+            random = draw_randomness(move_key, dpp.n, at_once, dpp._real_dtype)
 
             def one_move(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                state, info = _move(dpp, carry[0], (random[0][index], random[1][index]))
+                own_key = functools.partial(jax.random.fold_in, jump_key, index)
+                state, info = _move(dpp, carry[0], (random[0][index], random[1][index]), own_key)
                 return state, carry[1] + info.accepted
 
             return lax.fori_loop(0, jnp.minimum(count - block * at_once, at_once), one_move, carry)
@@ -173,20 +186,39 @@ def _run(
         subsets, accepted = lax.scan(keep_one, state, jnp.arange(num_samples + 1))[1]
         return subsets[1:], jnp.mean(accepted[1:].astype(dpp._real_dtype)) / thinning
 
-    keys = jax.random.split(key, (2,) if chains is None else (2, chains))
+    start_key, chain_key = jax.random.split(key)
     if chains is None:
-        subsets, acceptance = chain(start(keys[0], dpp, first, capacity), keys[1])
-    else:
-        shared = start(keys[0, 0], dpp, first, capacity)._target
-        begin = functools.partial(start, dpp=dpp, subset=first, capacity=capacity)
-        states = jax.vmap(lambda key: begin(key)._replace(_target=None))(keys[0])
-        lanes = (
-            max(_ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1) if jax.default_backend() == "cpu" else chains
-        )
-        subsets, acceptance = map_in_chunks(
-            lambda x: chain(x[0]._replace(_target=shared), x[1]), (states, keys[1]), lanes
-        )
-    return subsets, acceptance, jnp.max(subsets.status)
+        state = start(jax.random.clone(start_key), dpp, first, capacity)
+        subsets, acceptance = chain(state, chain_key)
+        return _all_or_none(subsets), acceptance, jnp.max(subsets.status), (start_key, state.status)
+
+    def begin(key: Array) -> tuple[State, Target]:
+        state = start(key, dpp, first, capacity)
+        return state._replace(_target=None), state._target
+
+    start_keys = jax.random.split(start_key, chains)
+    states, shared = jax.vmap(begin, out_axes=(0, None))(jax.random.clone(start_keys))
+    lanes = max(_ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1) if jax.default_backend() == "cpu" else chains
+    subsets, acceptance = map_in_chunks(
+        lambda x: chain(x[0]._replace(_target=shared), x[1]), (states, jax.random.split(chain_key, chains)), lanes
+    )
+    worst_start = start_keys[jnp.argmax(states.status)], jnp.max(states.status)
+    return _all_or_none(subsets), acceptance, jnp.max(subsets.status), worst_start
+
+
+def _all_or_none(subsets: Subset) -> Subset:
+    """A lack of precision takes a while to show, and spoils the samples before it too."""
+    status = first_failure(subsets.status, (jnp.any(subsets.status == Status.IMPRECISE), Status.IMPRECISE))
+    return from_items(subsets.indices, subsets.n, status)
+
+
+def _threefry(key: PRNGKeyArray) -> Array:
+    """A key of the default kind. With `rbg` the bits depend on the other `vmap` lanes, and `unsafe_rbg` folds in i
+    and then j as it does j and then i, which would repeat moves."""
+    key = as_key(key)
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl="threefry2x32"))
 
 
 def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tuple[Subset | None, int]:
@@ -209,8 +241,27 @@ def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tu
     return first, capacity
 
 
-def _raise_if_failed(status: Array, key: Array, dpp: Process, first: Subset | None, capacity: int) -> None:
-    if is_known(status) and int(status) != Status.OK:
-        if status == Status.INVALID_KERNEL:
-            explain_start(key, lax.stop_gradient(dpp), first, capacity)
+def _raise_if_failed_to_start(status: Array, key: Array, dpp: Process, first: Subset | None, capacity: int) -> None:
+    if is_known(status) and int(status) in (Status.INVALID_KERNEL, Status.IMPRECISE):
+        explain_start(key, lax.stop_gradient(dpp), first, capacity)
+    _raise_if_failed(status, dpp)
+
+
+def _raise_if_failed(status: Array, dpp: Process) -> None:
+    if not is_known(status) or int(status) == Status.OK:
+        return
+    if int(status) == Status.INVALID_KERNEL:
+        raise InvalidKernelError(
+            "The chain met a subset whose weight is negative or not finite, so the kernel defines no process. "
+            f"jdpp.{'validate' if dpp.hermitian else 'nonsymmetric'} can look for the cause."
+        )
+    if int(status) != Status.IMPRECISE:
         raise Status(int(status)).error()
+    lower = (
+        "Scale L down, pass its factor as jdpp.LowRank" if dpp._fixed_size is None else f"Lower size={dpp._fixed_size}"
+    )
+    raise PrecisionError(
+        f"The chain reached subsets whose items are so nearly dependent that rounding in {dpp.dtype} moves their "
+        f"weights by more than {ALLOWED_ERROR:.0%}. {lower}, drop near-duplicates, or add a small multiple of the "
+        "identity to L." + (f" {FLOAT64} to keep the process as it is." if dpp._real_dtype == jnp.float32 else "")
+    )

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg
 from jdpp._base.tracing import any_lane
 
 # A matrix of at least this size waits for this many updates; for a smaller one the bookkeeping costs more.
@@ -25,9 +24,9 @@ class Inverse(NamedTuple):
     waiting: Array
 
     @classmethod
-    def of(cls, matrix: Array) -> "Inverse":
-        empty = jnp.zeros((2 * _WAITING * (len(matrix) >= _LARGE), len(matrix)), matrix.dtype)
-        return cls(linalg.inverse(matrix), empty, empty, jnp.zeros((), jnp.int32))
+    def of(cls, inverse: Array) -> "Inverse":
+        empty = jnp.zeros((2 * _WAITING * (len(inverse) >= _LARGE), len(inverse)), inverse.dtype)
+        return cls(inverse, empty, empty, jnp.zeros((), jnp.int32))
 
     def left_product(self, row: Array) -> Array:
         return row @ self.settled + (self.columns @ row) @ self.rows

@@ -40,6 +40,50 @@ def test_nonsymmetric_chains(kind):
         assert_chains_follow(jdpp.condition(dpp, [2]), normalized(law * all_masks(6)[:, 2]))
 
 
+def cycles(length, weights):
+    """A kernel whose items come in whole groups of `length` only, with these odds."""
+    cycle = np.roll(np.eye(length), 1, axis=1)
+    cycle[-1] *= (-1) ** (length - 1)
+    return np.kron(np.diag(np.power(weights, 1 / length)), cycle)
+
+
+@pytest.mark.exactness
+@pytest.mark.slow
+@pytest.mark.parametrize("fixed", [True, False])
+def test_items_that_come_in_groups(fixed):
+    A = np.random.default_rng(0).normal(size=(8, 8))
+    triples = np.pad(cycles(3, [1, 3]), (0, 2)) + np.diag([0] * 6 + [1, 0])
+    for L in (cycles(2, [1, 4, 0.5, 2]), (A - A.T) / 2, triples):
+        dpp, law = jdpp.LEnsemble(L, hermitian=False), l_ensemble_law(L)
+        dpp, law = (jdpp.FixedSize(dpp, 4), given_size(law, 4)) if fixed else (dpp, law)
+        assert_follows(gibbs.run(KEY, dpp, num_samples=40, burn_in=2000, thinning=500, num_chains=8), law)
+
+
+@pytest.mark.slow
+@pytest.mark.tiny
+def test_a_start_among_many_pairs_and_an_impossible_size():
+    dpp = jdpp.LEnsemble(cycles(2, np.ones(100)), hermitian=False)
+    items = np.array(gibbs.init(KEY, jdpp.FixedSize(dpp, 40)).subset.to_list())
+    assert len(items) == 40 and np.all(items[::2] ^ 1 == items[1::2])
+    with pytest.raises(jdpp.InvalidKernelError, match="size=3 may be impossible"):
+        gibbs.init(KEY, jdpp.FixedSize(jdpp.LEnsemble(cycles(2, [1, 4]), hermitian=False), 3))
+
+
+@pytest.mark.tiny
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_no_randomness_is_used_twice(kind):
+    # With L = I every swap is accepted, so each sample is the last candidate of its chain.
+    dpp = jdpp.FixedSize(jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(0.01), np.arange(1e5))), 1)
+    with jax.debug_key_reuse(True):
+        key = jax.random.key(0, impl=kind)
+        items = gibbs.run(key, dpp, num_samples=4, burn_in=384, thinning=128, num_chains=3).indices
+    assert len(np.unique(items)) == 12
+    keys = jax.random.split(jax.random.key(0, impl=kind), 2)
+    mapped = jax.vmap(lambda key: gibbs.init(key, dpp).subset)(keys)
+    assert mapped[1].to_list() == gibbs.init(keys[1], dpp).subset.to_list()
+
+
 @pytest.mark.tiny
 @pytest.mark.parametrize("scale", [1, 1e-6])
 def test_finds_a_start_where_determinants_underflow(scale, dtype):
@@ -77,7 +121,8 @@ def test_steps_report_the_true_acceptance_probability(size, hermitian):
     ratios = np.exp(np.diff([np.linalg.slogdet(L[np.ix_(mask, mask)])[1] for mask in masks]))
     assert moved.sum() > 100
     np.testing.assert_array_equal(moved, np.any(masks[1:] != masks[:-1], axis=1))
-    np.testing.assert_allclose(info.acceptance_probability[1:][moved], np.minimum(ratios, 1)[moved])
+    swapped = np.sum(masks[1:] != masks[:-1], axis=1) == 2
+    np.testing.assert_allclose(info.acceptance_probability[1:][swapped], np.minimum(ratios, 1)[swapped])
 
 
 @pytest.mark.exactness
@@ -98,3 +143,18 @@ def test_failures_are_named():
         gibbs.init(KEY, jdpp.LEnsemble(np.ones((3, 3))), subset=[0, 1])
     with pytest.raises(jdpp.InvalidKernelError, match="numerical rank 1 "):
         gibbs.init(KEY, jdpp.FixedSize(jdpp.LEnsemble(np.ones((3, 3))), 2))
+
+
+@pytest.mark.slow
+@pytest.mark.tiny
+def test_failures_on_the_way_are_named():
+    with pytest.raises(jdpp.LimitError, match="max_size"):
+        gibbs.run(KEY, jdpp.LEnsemble(cycles(2, [4, 4, 4]), hermitian=False), num_samples=500, max_size=4)
+    with pytest.raises(jdpp.InvalidKernelError, match="weight is negative"):
+        gibbs.run(KEY, jdpp.LEnsemble(jdpp.Gram(lambda x, y: 1 + (x - y) ** 2, np.arange(4.0))), num_samples=50)
+
+
+@pytest.mark.tiny
+def test_size_zero():
+    dpp = jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(np.ones((3, 2)))), 0)
+    assert gibbs.run(KEY, dpp, num_samples=2).to_list() == [[], []]
