@@ -57,8 +57,8 @@ def time_jdpp(K: jax.Array, method: str) -> tuple[float, float]:
 def headline(n: int) -> None:
     host = marginal_kernel(*spectrum("random", n), 20)
     holes, K = np.eye(n) - host, jnp.asarray(host)
-    compiling, on_device = time_jdpp(K, "auto")[1], jnp.asarray(holes)
-    ours, in_jax, in_scipy = side_by_side(
+    on_device = jnp.asarray(holes)
+    (ours, in_jax, in_scipy), compiling = side_by_side(
         lambda: jdpp.sample(jax.random.key(0), jdpp.Marginal(K)),
         lambda: jnp.linalg.cholesky(on_device),
         lambda: scipy.linalg.cholesky(holes, lower=True),

@@ -47,9 +47,10 @@ def low_rank() -> None:
         jdpp.LEnsemble(jdpp.LowRank(rng.normal(size=(n, 2 * rank)) / n**0.5, core), hermitian=False)
     )
     setup, sampler = warm_and_compile(lambda: jdpp.prepare(marginal))[0], jdpp.prepare(marginal)
-    compiling = warm_and_compile(lambda: jdpp.sample(key, sampler), 3)[1]
     factor, core = np.asarray(marginal.K.factor), np.asarray(marginal.K.core)
-    ours, peer = side_by_side(lambda: jdpp.sample(key, sampler), lambda: peers.core_updates(factor, core, rng))
+    (ours, peer), compiling = side_by_side(
+        lambda: jdpp.sample(key, sampler), lambda: peers.core_updates(factor, core, rng)
+    )
     memory = compiled_bytes(jdpp.sample, key, sampler) / factor.nbytes
     print(f"Low rank, n = {n:,}, rank {rank} + {rank}: {duration(ours)} a draw, {duration(setup)} of set-up,")
     print(f"  {duration(compiling)} to compile, and {memory:.2f} times the factor's memory on top of it.")

@@ -24,7 +24,7 @@ def total_variation(single: jdpp.Process, double: jdpp.Process) -> float:
 
 def numerical_rank(dpp: jdpp.Process) -> int:
     """Of the spectrum itself, because an eager verb would go on to float64."""
-    return int(jax.jit(lambda dpp: dpp._spectrum().rank)(dpp))
+    return int(jax.jit(lambda dpp: dpp.spectral_form().rank)(dpp))
 
 
 def largest_scale(L: np.ndarray) -> float:

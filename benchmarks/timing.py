@@ -29,17 +29,21 @@ def median_seconds(function: Callable[[], Any], repeats: int = 5, budget: float 
     return statistics.median(times)
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 5, burst: int = 1) -> list[float]:
-    """Median warm times of functions that take turns, so that a drift in the machine's speed hits all alike."""
+def side_by_side(*functions: Callable[[], Any], rounds: int = 5, burst: int = 1) -> tuple[list[float], float]:
+    """Median warm times of functions that take turns, so that a drift in the machine's speed hits all alike.
+
+    Also the extra time of the first call of the first function, which is tracing and compilation.
+    """
 
     def turn(function: Callable[[], Any]) -> float:
         # The threads of the previous turn spin for a while before they sleep.
         time.sleep(0.2)
         return median_seconds(function, burst)
 
-    jax.block_until_ready([function() for function in functions])
+    first, *_ = (once(function)[0] for function in functions)
     times = [[turn(function) for function in functions] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+    warm = [statistics.median(column) for column in zip(*times, strict=True)]
+    return warm, max(first - warm[0], 0.0)
 
 
 def warm_and_compile(function: Callable[[], Any], repeats: int = 5, budget: float = 2.0) -> tuple[float, float]:

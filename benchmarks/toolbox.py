@@ -36,9 +36,8 @@ def gibbs_row(L: jax.Array, size: int, chains: int = 64, steps: int = 5000) -> N
         options = {"num_samples": 1, "burn_in": 0, "thinning": steps, "num_chains": chains, "subset": start}
         return jdpp.gibbs.run(jax.random.key(0), dpp, return_acceptance=True, **options)
 
-    first = once(ours)[0]
-    seconds, peer_seconds = side_by_side(ours, theirs)
-    rate, peer_rate, compiling = chains * steps / seconds, steps / peer_seconds, max(first - seconds, 0)
+    (seconds, peer_seconds), compiling = side_by_side(ours, theirs)
+    rate, peer_rate = chains * steps / seconds, steps / peer_seconds
     peer_moves = np.mean(np.any(np.diff(process.list_of_samples[-1], axis=0) != 0, axis=1))
     ratios = rate / peer_rate, rate * np.mean(ours()[1]) / (peer_rate * peer_moves)
     print_row(f"size {size}", f"{peer_rate:,.0f}", f"{rate:,.0f}", *(f"{x:.1f}" for x in ratios), duration(compiling))
@@ -60,7 +59,7 @@ def greedy_row(spread: float) -> None:
     dpp = jdpp.LEnsemble(jnp.asarray(host))
     assert jdpp.greedy_order(dpp, 100).items.tolist() == peers.incremental_cholesky(host, 100)
     sides = lambda: jdpp.greedy_map(dpp, 100), lambda: peers.incremental_cholesky(host, 100)
-    ours, theirs = side_by_side(*sides, rounds=9, burst=5)
+    ours, theirs = side_by_side(*sides, rounds=9, burst=5)[0]
     name = f"qualities that vary by {spread:.0%}" if spread else "equal qualities"
     print_row(name, duration(ours), duration(theirs), f"{ours / theirs:.2f}")
 

@@ -5,6 +5,7 @@ from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, St
 from jdpp._files.baskets import Baskets, read_baskets
 from jdpp._files.points import read_points
 from jdpp._files.storage import load, save
+from jdpp._greedy.interface import GreedyOrder, greedy_map, greedy_order
 from jdpp._matrices import Gram, LowRank, as_dense, dense_limit
 from jdpp._operations.approximations import low_rank_approximation, truncated_spectrum
 from jdpp._operations.conversions import to_extended, to_l_ensemble, to_marginal, to_spectral, validate
@@ -21,7 +22,6 @@ from jdpp._operations.moments import (
 from jdpp._operations.transforms import complement, condition, rescale, restrict, thin
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Projection, Spectral
 from jdpp._sampling.dominating import dominating_probabilities, dominating_size_bound
-from jdpp._sampling.greedy import GreedyOrder, greedy_map, greedy_order
 from jdpp._sampling.interface import prepare, sample
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset

@@ -1,12 +1,12 @@
 """Subsets of a ground set, padded to a static shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Int32
 
 from jdpp._base.arguments import as_count, unboxed
@@ -18,6 +18,8 @@ from jdpp._matrices.matrix import mask_of
 
 class Subset(Pytree):
     """One subset of n items, or a batch of them along leading axes.
+
+    One subset iterates over its items, and `np.asarray` gives them. A batch iterates over its first axis.
 
     Attributes:
         indices: ascending, padded with n up to `max_size`.
@@ -78,6 +80,25 @@ class Subset(Pytree):
             return indices[indices < self.n].tolist() if indices.ndim == 1 else list(map(convert, indices))
 
         return convert(np.asarray(self.indices))
+
+    def __len__(self) -> int:
+        """The length of a batch, or the number of items of one subset."""
+        return self.shape[0] if self.shape else len(self.to_list())
+
+    def __bool__(self) -> bool:
+        """True even if empty, so that `if subset:` tests for None alone and works on traced values."""
+        return True
+
+    def __iter__(self) -> Iterator[Any]:
+        """The subsets of a batch, or the items of one subset."""
+        return map(self.__getitem__, range(len(self))) if self.shape else iter(self.to_list())
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        """The items, without padding, so that `features[subset]` works. The subsets of a batch must be of one size."""
+        sizes = np.unique(np.asarray(self.check().size))
+        if len(sizes) > 1:
+            raise ValueError(f"These subsets have {sizes[0]} to {sizes[-1]} items. Use .to_list(), .mask or .take().")
+        return np.array(np.asarray(self.indices)[..., : sizes.max(initial=0)], dtype)
 
     def __getitem__(self, index: Any) -> "Subset":
         """Index the batch axes."""

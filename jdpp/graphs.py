@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, linalg, tolerances
+from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_count, as_inexact, unboxed
-from jdpp._base.checks import Check
-from jdpp._base.construction import eager_if_known, error_limit, guarded, undecided
+from jdpp._base.calls import construction
+from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
+from jdpp._base.tolerances import error_limit
 from jdpp._base.tracing import compiled, is_known
 from jdpp._base.widening import in_float64_if_needed
 from jdpp._matrices import Dense, MatrixLike, as_dense, validity
 from jdpp._matrices.limit import require_dense_fits
+from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
 from jdpp._processes import Marginal, Projection
 
@@ -35,7 +37,7 @@ def _components(n: int, lowest_neighbour: Callable[[Array], Array]) -> Array:
     return lax.while_loop(lambda state: state[1] & (state[2] < n), merge, start)[0]
 
 
-@eager_if_known
+@construction
 def spanning_tree(edges: ArrayLike, num_nodes: int, weights: ArrayLike | None = None) -> Projection:
     """The edges of a random spanning tree, with P(tree) ∝ the product of its weights.
 
@@ -119,7 +121,7 @@ def _incidence(edges: Array, weights: Array, n: int) -> tuple[Array, Array]:
     return signs * roots[:, None], _components(n, lowest_neighbour)
 
 
-@eager_if_known
+@construction
 @in_float64_if_needed
 def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     """The roots of a random rooted spanning forest, with P(forest) ∝ q^roots · the product of its weights.
@@ -152,7 +154,7 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
         )
 
     resolved = Check(noise <= error_limit(matrix.dtype), imprecise, PrecisionError)
-    return guarded(Marginal._computed(Dense(K), True, noise), [*pending, resolved])
+    return guarded(Marginal.computed(Dense(K), True, noise), [*pending, resolved])
 
 
 def _laplacian_checks(matrix: Array, rates: Array) -> list[Check]:

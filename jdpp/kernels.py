@@ -9,6 +9,7 @@ coordinate; `scale` multiplies the kernel. Second derivatives are right at coinc
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -16,13 +17,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import radial
 from jdpp._base.arguments import as_inexact
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.linalg import abs_squared
-from jdpp._base.pytree import Pytree, static
+from jdpp._base.pytree import Pytree, assign, static
 from jdpp._base.tracing import is_known
+from jdpp._numerics import radial
+from jdpp._numerics.linalg import abs_squared
 
 __all__ = ["Cauchy", "Exponential", "Gaussian", "Matern", "Radial"]
 
@@ -34,14 +35,15 @@ def _parameter(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Ar
     return array
 
 
-class _RadialKernel(Pytree):
-    """scale · f(‖(x - y) / lengthscale‖). A subclass gives f as `_profile`."""
+class RadialKernel(Pytree):
+    """scale · f(‖(x - y) / lengthscale‖). A subclass gives f as `profile`."""
 
     lengthscale: Array
     scale: Array
 
     def __init__(self, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
-        self._assign(
+        assign(
+            self,
             lengthscale=_parameter(lengthscale, "lengthscale"),
             scale=_parameter(scale, "scale", zero_allowed=True),
         )
@@ -62,55 +64,55 @@ class _RadialKernel(Pytree):
             )
         return scale * self._of_squared(jnp.sum(abs_squared(jnp.atleast_1d(difference) / lengthscale)))
 
-    def _profile(self, distance: Array) -> Array:
+    @abstractmethod
+    def profile(self, distance: Array) -> Array:
         """f at unit length scale and scale."""
-        raise NotImplementedError
 
     def _of_squared(self, squared: Array) -> Array:
-        curvature = lax.stop_gradient(radial.curvature_at_zero(self._profile, squared.dtype))
-        return radial.at_root(self._profile, squared, curvature)
+        curvature = lax.stop_gradient(radial.curvature_at_zero(self.profile, squared.dtype))
+        return radial.at_root(self.profile, squared, curvature)
 
 
-class Gaussian(_RadialKernel):
+class Gaussian(RadialKernel):
     """scale · exp(-r² / 2ℓ²)."""
 
     def __init__(self, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(lengthscale, scale)
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         return self._of_squared(distance * distance)
 
     def _of_squared(self, squared: Array) -> Array:
         return jnp.exp(-squared / 2)
 
 
-class Exponential(_RadialKernel):
+class Exponential(RadialKernel):
     """scale · exp(-r / ℓ)."""
 
     def __init__(self, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(lengthscale, scale)
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         return jnp.exp(-distance)
 
 
-class Cauchy(_RadialKernel):
+class Cauchy(RadialKernel):
     """scale · (1 + r² / ℓ²)^-ν."""
 
     nu: Array
 
     def __init__(self, nu: ArrayLike, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(lengthscale, scale)
-        self._assign(nu=_parameter(nu, "nu"))
+        assign(self, nu=_parameter(nu, "nu"))
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         return self._of_squared(distance * distance)
 
     def _of_squared(self, squared: Array) -> Array:
         return jnp.exp(-jnp.asarray(self.nu, squared.dtype) * jnp.log1p(squared))
 
 
-class Matern(_RadialKernel):
+class Matern(RadialKernel):
     """scale · 2^(1-ν) zᵛ K_ν(z) / Γ(ν) with z = √(2ν) r / ℓ, as in scikit-learn.
 
     `nu` is static. Half-integers have a closed form and infinity is the Gaussian kernel; any other value
@@ -124,9 +126,9 @@ class Matern(_RadialKernel):
             raise TypeError("Matern's nu chooses the formula, so it cannot be traced. Pass a Python number.")
         _parameter(nu, "nu")
         super().__init__(lengthscale, scale)
-        self._assign(nu=float(nu))
+        assign(self, nu=float(nu))
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         if self.nu == math.inf:
             return jnp.exp(-distance * distance / 2)
         return radial.matern(self.nu, math.sqrt(2 * self.nu) * distance)
@@ -137,7 +139,7 @@ class Matern(_RadialKernel):
         return radial.matern_of_squared(self.nu, 2 * self.nu * squared)
 
 
-class Radial(_RadialKernel):
+class Radial(RadialKernel):
     """scale · f(r / ℓ) for any JAX function f of the distance.
 
     `f` is static: define it once, because each new function object compiles anew.
@@ -149,7 +151,7 @@ class Radial(_RadialKernel):
         if not callable(f):
             raise TypeError(f"Radial takes a function of the distance, not {type(f).__name__}.")
         super().__init__(lengthscale, scale)
-        self._assign(f=f)
+        assign(self, f=f)
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         return self.f(distance)

@@ -121,7 +121,7 @@ def _(distribution: DPP) -> DPP:
 
 def _first_member(process: jdpp.Process) -> jdpp.Process:
     """One process of a stack, or the process itself."""
-    while isinstance(process, jdpp.Process) and process._stacked:
+    while isinstance(process, jdpp.Process) and process.traits.is_stacked:
         leaves = jax.tree.leaves_with_path(process)
         count = len(max((leaf for _, leaf in leaves), key=jnp.ndim))
         for path, leaf in leaves:

@@ -4,6 +4,7 @@ import ast
 import re
 import runpy
 import sys
+from collections import defaultdict
 from importlib import import_module
 
 import pytest
@@ -15,10 +16,11 @@ LAYERS = [
     {"plot", "numpyro", "_files"},
     {"learning"},
     {"flat", "graphs", "nonsymmetric", "continuous"},
-    {"_sampling", "gibbs"},
+    {"_sampling", "_greedy", "gibbs"},
     {"_operations"},
     {"_processes", "_subset"},
     {"_matrices", "kernels"},
+    {"_numerics"},
     {"_base"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -37,17 +39,50 @@ def imported_parts(path):
 
 def test_imports_go_one_way():
     upward = [
-        (str(path), part)
-        for path in SOURCES
-        for part in imported_parts(path)
-        if DEPTH[part] < DEPTH[path.relative_to(ROOT / "jdpp").parts[0].removesuffix(".py")]
+        (str(path), part) for path in SOURCES for part in imported_parts(path) if DEPTH[part] < DEPTH[part_of(path)]
     ]
     assert not upward
 
 
+def part_of(path):
+    return path.relative_to(ROOT / "jdpp").parts[0].removesuffix(".py")
+
+
+def test_samplers_greedy_search_and_chains_do_not_import_each_other():
+    siblings = {"_sampling", "_greedy", "gibbs"}
+    pairs = {(part_of(path), part) for path in SOURCES for part in imported_parts(path)}
+    assert not [pair for pair in pairs if len(siblings & set(pair)) == 2]
+
+
+def test_no_package_uses_the_underscore_members_of_another():
+    defined, used = defaultdict(set), defaultdict(set)
+    for path in SOURCES:
+        part = part_of(path)
+        for node in ast.walk(ast.parse(path.read_text())):
+            match node:
+                case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                    defined[part].add(name)
+                case ast.Attribute(attr=name, ctx=context):
+                    (defined if isinstance(context, ast.Store) else used)[part].add(name)
+                case ast.ImportFrom(module=module, names=names) if module.startswith("jdpp."):
+                    folder = ROOT.joinpath(*module.split("."))
+                    if module.split(".")[1] != part:
+                        used[part] |= {alias.name for alias in names if not (folder / f"{alias.name}.py").exists()}
+    # Those of named tuples, and any that start with two underscores, are Python's own.
+    is_private = re.compile(r"_(?!_|replace$|fields$|asdict$)").match
+    assert not [(part, name) for part in used for name in used[part] - defined[part] if is_private(name)]
+
+
+def test_thresholds_stand_in_two_files():
+    """The readers' rules for telling layouts apart bear on neither accuracy nor speed."""
+    constant = re.compile(r"^_?[A-Z][A-Z_, ]+ = [({]?-?\d", re.MULTILINE)
+    holders = {path.stem for path in SOURCES if constant.search(path.read_text()) and part_of(path) != "_files"}
+    assert holders == {"tolerances", "tuning"}
+
+
 def test_only_the_guarded_wrappers_call_lapack():
     routine = re.compile(r"(jnp|lax|scipy)\.linalg\.(?!norm)|from jax\.scipy\.linalg import (?!block_diag)")
-    offenders = [path.name for path in SOURCES if routine.search(path.read_text()) and path.parent.name != "_base"]
+    offenders = [path.name for path in SOURCES if routine.search(path.read_text()) and path.parent.name != "_numerics"]
     assert not offenders
 
 

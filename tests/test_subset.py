@@ -67,3 +67,13 @@ def test_reprs_are_short():
     assert repr(Subset.from_lists([2, 0], 5)) == "Subset([0, 2], n=5)"
     assert repr(Subset.from_lists(range(50), 99)) == "Subset([0, 1, 2, 3, 4, 5, 6, 7, ...], size=50, n=99)"
     assert repr(Subset.from_lists([[2, 0], []], 5)) == "Subset(shape=(2,), sizes 0 to 2, n=5)"
+
+
+def test_a_subset_is_a_sequence_of_items_and_a_batch_one_of_subsets():
+    batch, features = jdpp.Subset.from_lists([[2, 0], [], [1, 3]], 4), np.arange(8).reshape(4, 2)
+    assert len(batch) == 3 and [(len(subset), list(subset)) for subset in batch] == [(2, [0, 2]), (0, []), (2, [1, 3])]
+    assert features[batch[0]].tolist() == [[0, 1], [4, 5]] and features[batch[1]].shape == (0, 2)
+    assert np.asarray(batch[::2]).tolist() == [[0, 2], [1, 3]]
+    assert jdpp.Subset.from_lists(list(batch), 4).to_list() == batch.to_list()
+    with pytest.raises(ValueError, match="0 to 2 items"):
+        np.asarray(batch)

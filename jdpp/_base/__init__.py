@@ -1,1 +1,1 @@
-"""Errors, tolerances, tracing helpers and small linear algebra. Nothing here knows about processes."""
+"""Pytrees, arguments, failures, thresholds, and the door from a public call to its compiled core."""

@@ -1,7 +1,10 @@
-"""The door from a public function to its compiled core."""
+"""The one door from a public function to its compiled core."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,51 +12,108 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import attempt, widening
+from jdpp._base.checks import Check, enforce
 from jdpp._base.errors import Status
-from jdpp._base.tracing import is_known, is_staging, known, precise
+from jdpp._base.pytree import Pytree
+from jdpp._base.tracing import eagerly_if_known, is_known, is_staging, known, precise
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def call(
-    core: Callable[..., T], *arguments: Any, explain: Callable[..., None] | None, is_lazy: bool = False, **static: Any
-) -> T:
-    """`core(*arguments, **static)`, which marks a failure with a `status` or else with NaN.
+class Subject(Pytree):
+    """A first argument that a call is about: it can be widened to float64, and can say what is wrong with it."""
 
-    Under a trace that is the result. On known values a first try fails wherever it is in doubt, and a second
-    settles the matter, in float64 if the first was in float32. If that fails too, `explain(*arguments)` raises.
+    @abstractmethod
+    def has_exact_entries(self) -> bool:
+        """Whether it is defined by a function, and not by rounded numbers."""
+
+    @abstractmethod
+    def diagnose(self, other_causes: Callable[[], None]) -> NoReturn:
+        """Raise the error behind a failure. `other_causes` may raise its own once the cheap checks have passed."""
+
+
+def call(
+    core: Callable[..., T],
+    *arguments: Any,
+    checks: Callable[..., Iterable[Check]] = lambda *_: (),
+    error: Callable[..., Exception] | None = None,
+    at_once: bool = False,
+    **static: Any,
+) -> T:
+    """`core(*arguments, **static)`, which marks a failure with a `status`, or else with NaN.
+
+    Under a trace that is the result. On a known `Subject` a first try fails wherever it is in doubt, and a second
+    settles the matter, in float64 if the first was in float32. A failure that remains is raised.
+
+    Args:
+        core: a compiled function.
+        arguments: its pytree arguments.
+        checks: of the known arguments, to name a cause that the subject cannot.
+        error: makes the exception for a status from the result and the arguments, in place of the checks.
+        at_once: compute on known arguments even inside `jit`, where nothing is raised.
+        static: its static arguments.
     """
+    is_subject = isinstance(arguments[0], Subject)
+    is_exact, is_staged = is_subject and arguments[0].has_exact_entries(), is_subject and is_staging()
 
     def last_try(arguments: Any) -> T:
-        with attempt.changed(exact_entries=is_lazy):
+        with attempt.changed(exact_entries=is_exact):
             result = core(*arguments, **static)
-            if explain is not None and _has_failed(result) and (values := known(arguments)) is not None:
-                precise(explain)(*values)
+            if not is_staged and _failure(result) and (values := known(arguments)) is not None:
+                _raise(result, values, checks, error)
         return result
 
-    if not is_known(arguments) or is_staging():
+    if not is_subject or not is_known(arguments) or (is_staged and not at_once):
         return last_try(arguments)
-    has_originals = any(widening.has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(arguments))
-    with attempt.changed(provisional=True, exact_entries=is_lazy or has_originals):
-        result = core(*arguments, **static)
-    if is_known(result) and not _has_failed(result):
-        return result
-    # A kernel function may close over a tracer.
-    if not is_known(result) or not widening.can_widen(arguments):
-        return last_try(arguments)
-    del result
-    with widening.float64():
-        result = last_try(widening.widened(arguments))
-    return widening.narrowed(result)
+    has_originals = any(widening.has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(arguments[0]))
+    with eagerly_if_known() if is_staged else contextlib.nullcontext():
+        with attempt.changed(provisional=True, exact_entries=is_exact or has_originals):
+            result = core(*arguments, **static)
+        # A kernel function may close over a tracer.
+        if is_known(result) and not _failure(result):
+            return result
+        if not is_known(result) or _failure(result) not in _RETRIED or not widening.can_widen(arguments):
+            return last_try(arguments)
+        del result
+        with widening.float64():
+            result = last_try(widening.widened(arguments))
+        return widening.narrowed(result)
 
 
-def _has_failed(result: Any) -> bool:
+_RETRIED = (Status.INVALID_KERNEL, Status.IMPRECISE)
+
+
+def _failure(result: Any) -> Status:
+    """What is known to have gone wrong."""
     if hasattr(result, "status"):
-        return is_known(result.status) and bool(np.any(np.asarray(result.status) != Status.OK))
+        return Status(np.max(np.asarray(result.status), initial=0)) if is_known(result.status) else Status.OK
     values = known(result)
-    return values is not None and is_known(failed := has_nan(values)) and bool(failed)
+    return Status.INVALID_KERNEL if values is not None and is_known(nan := _has_nan(values)) and nan else Status.OK
 
 
 @jax.jit
-def has_nan(tree: Any) -> Array:
+def _has_nan(tree: Any) -> Array:
     return jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(tree)], bool))
+
+
+@precise
+def _raise(result: Any, arguments: Any, checks: Callable[..., Any], error: Callable[..., Exception] | None) -> NoReturn:
+    if error is not None:
+        raise error(result, *arguments)
+    if isinstance(arguments[0], Subject):
+        arguments[0].diagnose(lambda: enforce(checks(*arguments)))
+    enforce(checks(*arguments))
+    raise _failure(result).error()
+
+
+def construction(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function whose values choose the shapes of its cores: known arguments stay known, even inside `jit`."""
+
+    @functools.wraps(function)
+    @precise
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with eagerly_if_known(args, kwargs):
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,13 +1,15 @@
 """Validity checks that serve twice: as a flag under a trace, and as an exception with known values."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import precise
+from jdpp._base.tracing import is_known, nan_unless, precise
+
+T = TypeVar("T")
 
 
 class Check(NamedTuple):
@@ -41,3 +43,20 @@ def finite(array: Array, name: str) -> Check:
 
     # A sum needs no array of flags as large as the kernel.
     return Check(jnp.sum(array - array) == 0, message)
+
+
+def undecided(checks: Iterable[Check]) -> list[Check]:
+    """For a construction whose values choose shapes: raise for a known check that fails, and return the traced ones."""
+    traced = []
+    for check in checks:
+        if is_known(check.holds):
+            enforce([check])
+        else:
+            traced.append(check)
+    return traced
+
+
+def guarded(result: T, checks: Iterable[Check]) -> T:
+    """`result`, after raising for a known check that fails. It turns NaN if a traced one does."""
+    traced = undecided(checks)
+    return nan_unless(all_hold(traced), result) if traced else result

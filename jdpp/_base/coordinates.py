@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jdpp._base import tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import is_known
-
-# A cloud this many times its extent from the origin loses a digit in a cast.
-_FAR = 10
 
 
 def _exact(value: Any) -> np.ndarray | None:
@@ -46,7 +44,11 @@ def centred(value: Any, cloud: Array) -> Array:
     with np.errstate(invalid="ignore"):
         middle, extent = (exact.min(0) + exact.max(0)) / 2, np.ptp(exact, axis=0)
     # An axis that varies by its own rounding alone is constant, and centring would make a shape of the noise.
-    far = lost.any(0) & (np.abs(middle) > _FAR * extent) & (extent > 1e3 * epsilon(np.float64) * np.abs(middle))
+    far = (
+        lost.any(0)
+        & (np.abs(middle) > tolerances.FAR_FROM_ORIGIN * extent)
+        & (extent > 1e3 * epsilon(np.float64) * np.abs(middle))
+    )
     with jax.ensure_compile_time_eval():
         return jnp.asarray(exact - np.where(far, middle, 0), cloud.dtype) if far.any() else cloud
 

@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import DTypeLike
 
 from jdpp._base import attempt
@@ -62,3 +63,14 @@ def precision_advice(dtype: DTypeLike) -> str:
     if jnp.finfo(dtype).bits == 32:
         return " On a CPU or GPU, float64 resolves more: jax.config.update('jax_enable_x64', True)."
     return ""
+
+
+def status_of(valid: Array) -> Array:
+    return jnp.where(valid, int(Status.OK), int(Status.INVALID_KERNEL)).astype(jnp.int32)
+
+
+def first_failure(status: Array, *failures: tuple[Array, Status]) -> Array:
+    """`status`, or if that is OK the status of the first condition that holds."""
+    for failed, reason in failures:
+        status = jnp.where((status == Status.OK) & failed, int(reason), status)
+    return status

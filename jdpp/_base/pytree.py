@@ -1,9 +1,12 @@
 """The frozen pytree that all public classes derive from."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from abc import ABCMeta
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T", bound="Pytree")
 
 
 def static(**options: Any) -> Any:
@@ -12,10 +15,10 @@ def static(**options: Any) -> Any:
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
-class Pytree:
+class Pytree(metaclass=ABCMeta):  # noqa: B024
     """Makes each subclass a frozen dataclass and a JAX pytree.
 
-    A subclass may write its own `__init__` to convert and check arguments, ending in `self._assign(...)`.
+    A subclass may write its own `__init__` to convert and check arguments, ending in `assign(self, ...)`.
     JAX rebuilds trees around tracers and placeholders, so unflattening never runs it.
     """
 
@@ -33,27 +36,31 @@ class Pytree:
             return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-            return cls._unchecked(**dict(zip(fixed + dynamic, (*structure, *children), strict=True)))
+            return unchecked(cls, **dict(zip(fixed + dynamic, (*structure, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
-        tree = object.__new__(cls)
-        tree._assign(**fields)
-        return tree
-
-    def _assign(self, **fields: Any) -> None:
-        vars(self).update(fields)
-
     def _replace(self, **changes: Any) -> Self:
-        return self._unchecked(**{**vars(self), **changes})
+        """As for a named tuple."""
+        return unchecked(type(self), **{**vars(self), **changes})
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         shown = [name for name in names if not name.startswith("_") and getattr(self, name) is not None]
         fields = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in shown)
         return f"{type(self).__name__}({fields})"
+
+
+def assign(tree: Pytree, **fields: Any) -> None:
+    """Set the fields of a tree that is being built."""
+    vars(tree).update(fields)
+
+
+def unchecked(kind: type[T], **fields: Any) -> T:
+    """A tree with these fields, for which no constructor runs."""
+    tree = object.__new__(kind)
+    assign(tree, **fields)
+    return tree
 
 
 def _summary(value: Any) -> str:

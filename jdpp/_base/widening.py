@@ -85,12 +85,12 @@ def float64() -> Iterator[None]:
 
 
 def widened(tree: T) -> T:
-    """`tree` in float64. A `Pytree` may have a method `_widened(wide)` that amends its wide copy."""
+    """`tree` in float64. A `Pytree` may have a method `widened(wide)` that amends its wide copy."""
 
     def widen(node: Any) -> Any:
         if isinstance(node, Pytree):
             wide = jax.tree.map(widened, node, is_leaf=lambda child: child is not node)
-            return node._widened(wide) if hasattr(node, "_widened") else wide
+            return node.widened(wide) if hasattr(node, "widened") else wide
         if not isinstance(node, jax.Array | np.ndarray) or node.dtype not in _WIDER:
             return node
         source = original(node) if isinstance(node, jax.Array) else None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdpp._base.errors import LimitError, PrecisionError
-from jdpp._base.pytree import Pytree
+from jdpp._base.pytree import Pytree, unchecked
 from jdpp._files import schema
 
 # NumPy's limit.
@@ -120,7 +120,7 @@ class Decoder:
         if set(fields) != set(schema.fields_of(kind)):
             raise ValueError(f"{name} has the fields {sorted(fields)}, not {sorted(schema.fields_of(kind))}")
         # As in unflattening, no constructor runs: it would drop private fields, and refuse a stack.
-        return kind._unchecked(**fields) if issubclass(kind, Pytree) else kind(**fields)
+        return unchecked(kind, **fields) if issubclass(kind, Pytree) else kind(**fields)
 
 
 def _unknown(name: Any) -> Refusal:

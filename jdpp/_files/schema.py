@@ -10,11 +10,11 @@ from typing import Any
 
 from jdpp import continuous, flat, gibbs, kernels, nonsymmetric
 from jdpp._files.baskets import Baskets
+from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.lazy import Adjusted, Gram
 from jdpp._matrices.low_rank import LowRank
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection, Spectral
-from jdpp._sampling.greedy import GreedyOrder
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 from jdpp.continuous._bumps import Bumps

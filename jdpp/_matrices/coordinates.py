@@ -10,10 +10,7 @@ from jax import Array
 from jdpp._base import tolerances, widening
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tracing import eagerly_if_known, is_known, known
-from jdpp.kernels import _RadialKernel
-
-# Pairs of neighbours on which a kernel function is tried.
-_PROBES = 256
+from jdpp.kernels import RadialKernel
 
 
 def remainder(kernel: Callable[[Array, Array], Array], points: Array) -> Array | None:
@@ -25,8 +22,8 @@ def remainder(kernel: Callable[[Array, Array], Array], points: Array) -> Array |
     spacing = tolerances.epsilon(points.dtype) * np.maximum(highest, -lowest)
     # A kernel of unknown width is taken to resolve a hundredth of the cloud.
     lengths = np.max(highest - lowest)
-    is_radial = isinstance(kernel, _RadialKernel)
-    lengthscale = known(kernel.lengthscale) if isinstance(kernel, _RadialKernel) else None
+    is_radial = isinstance(kernel, RadialKernel)
+    lengthscale = known(kernel.lengthscale) if isinstance(kernel, RadialKernel) else None
     lengths = lengths / 100 if lengthscale is None else min(lengths, np.min(np.asarray(lengthscale)))
     if not np.max(spacing) > tolerances.COORDINATE_ERROR * lengths:
         return None
@@ -39,7 +36,7 @@ def remainder(kernel: Callable[[Array, Array], Array], points: Array) -> Array |
 
 
 def _require_insensitive(kernel: Callable[[Array, Array], Array], ordered: np.ndarray, dtype: np.dtype) -> None:
-    firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), _PROBES).astype(int))
+    firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), tolerances.COORDINATE_PROBES).astype(int))
     pairs = np.stack([ordered[firsts], ordered[np.minimum(firsts + 1, len(ordered) - 1)]])
     with eagerly_if_known(kernel), jax.enable_x64(True):
         exact, rounded = (jax.vmap(kernel)(*jnp.asarray(ends, float)) for ends in (pairs, pairs.astype(dtype)))

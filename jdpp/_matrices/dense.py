@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import checks, determinants, eigen, linalg, tolerances, whitening
-from jdpp._base.linalg import adjoint
-from jdpp._matrices.matrix import Matrix, Update, mask_of, take_rows
+from jdpp._base import checks, tolerances
+from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
+from jdpp._numerics import determinants, eigen, linalg, whitening
+from jdpp._numerics.linalg import adjoint
 
 
-class Dense(Matrix):
+class Dense(Factorable):
     """Internal wrapper: users pass and get back the bare array."""
 
     array: Array
@@ -25,50 +26,50 @@ class Dense(Matrix):
         return self.array.dtype
 
     @property
-    def _stacked(self) -> bool:
+    def is_stacked(self) -> bool:
         return self.array.ndim > 2
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
 
-    def _block(self, rows: Array, columns: Array) -> Array:
+    def block(self, rows: Array, columns: Array) -> Array:
         return self.array.at[rows[:, None], columns[None, :]].get(mode="clip")
 
-    def _row(self, item: Array) -> Array:
+    def row(self, item: Array) -> Array:
         return take_rows(self.array, item)
 
-    def _times(self, columns: Array) -> Array:
+    def times(self, columns: Array) -> Array:
         return self.array @ columns
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         return self.array
 
-    def _weighted(self, weights: Array) -> Matrix:
+    def weighted(self, weights: Array) -> "Dense":
         return Dense(self.array * jnp.outer(weights, weights))
 
-    def _scaled(self, factor: Array) -> Matrix:
+    def scaled(self, factor: Array) -> "Dense":
         return Dense(self.array * factor)
 
-    def _minus_product(self, left: Array, right: Array) -> Matrix:
+    def minus_product(self, left: Array, right: Array) -> "Dense":
         return Dense(self.array - left @ right)
 
-    def _finite_checks(self, name: str) -> Iterator[checks.Check]:
+    def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.array, name)
 
-    def _take(self, items: Array) -> Matrix:
-        return Dense(self._block(items, items))
+    def take(self, items: Array) -> "Dense":
+        return Dense(self.block(items, items))
 
-    def _plus_gram(self, columns: Array) -> Matrix:
+    def plus_gram(self, columns: Array) -> "Dense":
         return Dense(self.array + columns @ adjoint(columns))
 
-    def _projected(self, basis: Array) -> Matrix:
+    def projected(self, basis: Array) -> "Dense":
         half = self.array - basis @ (adjoint(basis) @ self.array)
         return Dense(linalg.hermitian_part(half - (half @ basis) @ adjoint(basis)))
 
-    def _rounding_floor(self) -> Array:
-        return tolerances.rounding(self.dtype) * linalg.norm(self._compressed())
+    def rounding_floor(self) -> Array:
+        return tolerances.rounding(self.dtype) * linalg.norm(self.compressed())
 
-    def _storage_noise(self, unit: float) -> Array:
+    def storage_noise(self, unit: float) -> Array:
         # Independent errors have about twice the norm of one row of them, and an entry's is about unit / 4.
         array = jnp.abs(lax.stop_gradient(self.array))
         diagonal = jnp.diagonal(array, axis1=-2, axis2=-1)
@@ -76,25 +77,22 @@ class Dense(Matrix):
         scaled = array / jnp.where(scales > 0, scales, 1)[..., None, :]
         return unit / 2 * scales * jnp.sqrt(jnp.sum(scaled**2, axis=-1))
 
-    def _compressed(self) -> Array:
-        return lax.stop_gradient(self.array)
-
-    def _on_range(self) -> tuple[Array | None, Array]:
+    def on_range(self) -> tuple[Array | None, Array]:
         return None, self.array
 
-    def _trace_of_square(self) -> Array:
+    def trace_of_square(self) -> Array:
         return jnp.sum(self.array * self.array.T)
 
-    def _squared_norm(self) -> Array:
+    def squared_norm(self) -> Array:
         return jnp.sum(linalg.abs_squared(self.array))
 
-    def _eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
+    def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
         return eigen.dense_eigen(self.array, floor, size)
 
-    def _resolvent(self, factor: Array | float) -> Update:
+    def resolvent(self, factor: Array | float) -> Update:
         return shifted_solve(factor * self.array, self.array)
 
-    def _definite_resolvent(self, floor: Array) -> Update:
+    def definite_resolvent(self, floor: Array) -> Update:
         log_determinant, root = whitening.whiten(self.array, floor)
         inverse = root @ adjoint(root)
         # I - (I + A)⁻¹ is stable for large rows, and A (I + A)⁻¹ keeps the digits of small ones.
@@ -104,18 +102,18 @@ class Dense(Matrix):
         return Update(
             determinants.Determinant.positive(log_determinant),
             Dense(linalg.hermitian_part(resolvent)),
-            whitening.whitening_noise(self._diagonal(), root, floor),
+            whitening.whitening_noise(self.diagonal(), root, floor),
         )
 
-    def _exact_event(self, indices: Array) -> determinants.Determinant:
+    def exact_event(self, indices: Array) -> determinants.Determinant:
         absent = ~mask_of(indices, self.n)
         return event_determinant(self.array, jnp.ones(self.n, bool), absent)
 
-    def _excluding(self, indices: Array) -> Update:
+    def excluding(self, indices: Array) -> Update:
         keep, everything = indices < self.n, jnp.arange(self.n)
-        inside = jnp.where(jnp.outer(keep, keep), self._block(indices, indices), 0)
-        update = shifted_solve(-inside, self._block(indices, everything) * keep[:, None])
-        return update._replace(matrix=self._minus_product(-self._block(everything, indices), update.matrix._dense()))
+        inside = jnp.where(jnp.outer(keep, keep), self.block(indices, indices), 0)
+        update = shifted_solve(-inside, self.block(indices, everything) * keep[:, None])
+        return update._replace(matrix=self.minus_product(-self.block(everything, indices), update.matrix.dense()))
 
 
 def shifted_solve(shift: Array, right: Array) -> Update:

@@ -8,41 +8,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base import checks
+from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_inexact
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import map_in_chunks
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Matrix, take_rows
 
-# Entries evaluated at a time when a product runs over the whole matrix.
-_ENTRIES_AT_ONCE = 2**22
-
 
 class Lazy(Matrix):
-    """A matrix known through `_block` and `_diagonal`."""
+    """A matrix known through `block` and `diagonal`."""
 
-    @property
-    def _is_lazy(self) -> bool:
-        return True
+    def times(self, columns: Array) -> Array:
+        row_times = jax.checkpoint(lambda item: self.row(item) @ columns)
+        return map_in_chunks(row_times, jnp.arange(self.n), max(tuning.ENTRIES_AT_ONCE // self.n, 1))
 
-    def _times(self, columns: Array) -> Array:
-        row_times = jax.checkpoint(lambda item: self._row(item) @ columns)
-        return map_in_chunks(row_times, jnp.arange(self.n), max(_ENTRIES_AT_ONCE // self.n, 1))
-
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         require_dense_fits(self.n, self.n, self.dtype)
-        return map_in_chunks(self._row, jnp.arange(self.n), max(_ENTRIES_AT_ONCE // self.n, 1))
+        return map_in_chunks(self.row, jnp.arange(self.n), max(tuning.ENTRIES_AT_ONCE // self.n, 1))
 
-    def _explicit(self) -> Matrix:
-        return Dense(self._dense())
+    def explicit(self) -> Dense:
+        return Dense(self.dense())
 
-    def _weighted(self, weights: Array) -> Matrix:
+    def weighted(self, weights: Array) -> Matrix:
         empty = jnp.zeros((self.n, 0), self.dtype)
         return Adjusted(self, weights.astype(jnp.finfo(self.dtype).dtype), empty, empty)
 
-    def _minus_product(self, left: Array, right: Array) -> Matrix:
+    def minus_product(self, left: Array, right: Array) -> Matrix:
         return Adjusted(self, jnp.ones(self.n, jnp.finfo(self.dtype).dtype), left, right.T)
 
 
@@ -83,7 +77,7 @@ class Gram(Lazy):
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
         plain = is_leaf and bool(jax.tree.leaves(kernel))
         kernel = jax.tree_util.Partial(kernel) if plain else kernel
-        self._assign(kernel=kernel, points=points, weights=weights, _remainder=coordinates.remainder(kernel, points))
+        assign(self, kernel=kernel, points=points, weights=weights, _remainder=coordinates.remainder(kernel, points))
 
     @property
     def n(self) -> int:
@@ -93,13 +87,13 @@ class Gram(Lazy):
     @property
     def dtype(self) -> np.dtype:
         """Type of the entries."""
-        return jax.eval_shape(Gram._diagonal, self).dtype
+        return jax.eval_shape(Gram.diagonal, self).dtype
 
     @property
-    def _stacked(self) -> bool:
+    def is_stacked(self) -> bool:
         return self.points.ndim > 2
 
-    def _widened(self, wide: "Gram") -> "Gram":
+    def widened(self, wide: "Gram") -> "Gram":
         if wide._remainder is None:
             return wide
         return wide._replace(points=self.points.astype(wide.points.dtype) + wide._remainder, _remainder=None)
@@ -117,28 +111,28 @@ class Gram(Lazy):
             raise ValueError(f"kernel must return one number for two points, not shape {value.shape}.")
         return value.reshape(()).astype(jnp.result_type(value, jnp.finfo(x.dtype).dtype))
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
         diagonal = jax.vmap(self._entry)(self._places, self._places)
         return diagonal if self.weights is None else diagonal * self.weights**2
 
-    def _block(self, rows: Array, columns: Array) -> Array:
+    def block(self, rows: Array, columns: Array) -> Array:
         pairwise = jax.vmap(jax.vmap(self._entry, (None, 0)), (0, None))
         block = pairwise(take_rows(self._places, rows), take_rows(self._places, columns))
         if self.weights is None:
             return block
         return block * jnp.outer(take_rows(self.weights, rows), take_rows(self.weights, columns))
 
-    def _row(self, item: Array) -> Array:
+    def row(self, item: Array) -> Array:
         row = jax.vmap(self._entry, (None, 0))(take_rows(self._places, item), self._places)
         return row if self.weights is None else row * (self.weights * take_rows(self.weights, item))
 
-    def _weighted(self, weights: Array) -> Matrix:
+    def weighted(self, weights: Array) -> Matrix:
         weights = weights.astype(jnp.finfo(self.dtype).dtype)
         return self._replace(weights=weights if self.weights is None else weights * self.weights)
 
-    def _finite_checks(self, name: str) -> Iterator[checks.Check]:
+    def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.points, f"The array of points of {name}")
-        yield checks.finite(self._diagonal(), f"The diagonal of {name}")
+        yield checks.finite(self.diagonal(), f"The diagonal of {name}")
 
 
 class Adjusted(Lazy):
@@ -158,21 +152,21 @@ class Adjusted(Lazy):
         return self.left.dtype
 
     @property
-    def _stacked(self) -> bool:
+    def is_stacked(self) -> bool:
         return self.weights.ndim > 1
 
-    def _diagonal(self) -> Array:
-        return self.base._diagonal() * self.weights**2 - jnp.sum(self.left * self.right, axis=1)
+    def diagonal(self) -> Array:
+        return self.base.diagonal() * self.weights**2 - jnp.sum(self.left * self.right, axis=1)
 
-    def _block(self, rows: Array, columns: Array) -> Array:
+    def block(self, rows: Array, columns: Array) -> Array:
         weights = jnp.outer(take_rows(self.weights, rows), take_rows(self.weights, columns))
         update = take_rows(self.left, rows) @ take_rows(self.right, columns).T
-        return self.base._block(rows, columns) * weights - update
+        return self.base.block(rows, columns) * weights - update
 
-    def _row(self, item: Array) -> Array:
+    def row(self, item: Array) -> Array:
         weights = self.weights * take_rows(self.weights, item)
-        return self.base._row(item) * weights - self.right @ take_rows(self.left, item)
+        return self.base.row(item) * weights - self.right @ take_rows(self.left, item)
 
-    def _finite_checks(self, name: str) -> Iterator[checks.Check]:
-        yield from self.base._finite_checks(name)
-        yield checks.finite(self._diagonal(), f"The diagonal of {name}")
+    def finite_checks(self, name: str) -> Iterator[checks.Check]:
+        yield from self.base.finite_checks(name)
+        yield checks.finite(self.diagonal(), f"The diagonal of {name}")

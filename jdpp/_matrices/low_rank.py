@@ -8,17 +8,19 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, determinants, eigen, linalg, tolerances, whitening
+from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_inexact
-from jdpp._base.determinants import Determinant
-from jdpp._base.linalg import adjoint
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.limit import require_dense_fits
-from jdpp._matrices.matrix import Matrix, Update, elimination_noise, take_rows
+from jdpp._matrices.matrix import Factorable, Update, elimination_noise, take_rows
+from jdpp._numerics import determinants, eigen, linalg, whitening
+from jdpp._numerics.determinants import Determinant
+from jdpp._numerics.linalg import adjoint
 
 
-class LowRank(Matrix):
+class LowRank(Factorable):
     """The n × n matrix factor @ core @ factorᴴ, which is never built.
 
     Args:
@@ -32,6 +34,8 @@ class LowRank(Matrix):
 
     factor: Array
     core: Array | None
+
+    is_factored = True
 
     def __init__(self, factor: ArrayLike, core: ArrayLike | None = None) -> None:
         factor = as_inexact(factor, "factor")
@@ -47,7 +51,7 @@ class LowRank(Matrix):
             factor, core = factor.astype(dtype), core.astype(dtype)
         if not rank:
             factor, core = jnp.zeros((*factor.shape[:-1], 1), factor.dtype), None
-        self._assign(factor=factor, core=core)
+        assign(self, factor=factor, core=core)
 
     @property
     def n(self) -> int:
@@ -60,66 +64,67 @@ class LowRank(Matrix):
         return self.factor.dtype
 
     @property
-    def _stacked(self) -> bool:
+    def is_stacked(self) -> bool:
         return self.factor.ndim > 2 or (self.core is not None and self.core.ndim > 2)
 
     @property
-    def _rank_bound(self) -> int:
+    def rank_bound(self) -> int:
         return min(self.factor.shape[-2:])
 
     @property
-    def _is_factored(self) -> bool:
-        return True
-
-    @property
-    def _full_core(self) -> Array:
+    def full_core(self) -> Array:
         return jnp.eye(self.factor.shape[1], dtype=self.dtype) if self.core is None else self.core
 
-    def _core_times(self, columns: Array) -> Array:
+    def core_times(self, columns: Array) -> Array:
         return columns if self.core is None else self.core @ columns
 
-    def _rows(self, indices: Array) -> Array:
+    def factor_rows(self, indices: Array) -> Array:
         """Rows of the factor, zero for padding."""
         return jnp.where((indices < self.n)[:, None], take_rows(self.factor, indices), 0)
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
         left = self.factor if self.core is None else self.factor @ self.core
         return jnp.sum(left * jnp.conj(self.factor), axis=1)
 
-    def _block(self, rows: Array, columns: Array) -> Array:
-        return take_rows(self.factor, rows) @ self._core_times(adjoint(take_rows(self.factor, columns)))
+    def block(self, rows: Array, columns: Array) -> Array:
+        return take_rows(self.factor, rows) @ self.core_times(adjoint(take_rows(self.factor, columns)))
 
-    def _row(self, item: Array) -> Array:
+    def row(self, item: Array) -> Array:
         row = take_rows(self.factor, item)
         return jnp.conj(self.factor @ jnp.conj(row if self.core is None else row @ self.core))
 
-    def _column(self, item: Array) -> Array:
-        return self.factor @ self._core_times(jnp.conj(take_rows(self.factor, item)))
+    def column(self, item: Array) -> Array:
+        return self.factor @ self.core_times(jnp.conj(take_rows(self.factor, item)))
 
-    def _times(self, columns: Array) -> Array:
-        return self.factor @ self._core_times(adjoint(self.factor) @ columns)
+    def times(self, columns: Array) -> Array:
+        return self.factor @ self.core_times(adjoint(self.factor) @ columns)
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         require_dense_fits(self.n, self.n, self.dtype)
-        return self.factor @ self._core_times(adjoint(self.factor))
+        return self.factor @ self.core_times(adjoint(self.factor))
 
-    def _weighted(self, weights: Array) -> Matrix:
+    def weighted(self, weights: Array) -> "LowRank":
         return self._replace(factor=self.factor * weights[:, None])
 
-    def _finite_checks(self, name: str) -> Iterator[checks.Check]:
+    def minus_product(self, left: Array, right: Array) -> "LowRank":
+        zeros, identity = jnp.zeros((len(right),) * 2, self.dtype), jnp.eye(len(right), dtype=self.dtype)
+        core = block_diag(self.full_core, jnp.block([[zeros, -identity], [zeros, zeros]]))
+        return LowRank(jnp.concatenate([self.factor, left, adjoint(right)], axis=1), core)
+
+    def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.factor, f"The factor of {name}")
         if self.core is not None:
             yield checks.finite(self.core, f"The core of {name}")
 
-    def _minor(self, indices: Array) -> Determinant:
+    def minor(self, indices: Array) -> Determinant:
         if self.core is None:
-            return determinants.gram_minor(self._rows(indices), indices < self.n)
-        rows = jnp.abs(self._rows(indices))
+            return determinants.gram_minor(self.factor_rows(indices), indices < self.n)
+        rows = jnp.abs(self.factor_rows(indices))
         magnitude = rows @ jnp.abs(self.core) @ rows.T
-        return determinants.minor(self._block(indices, indices), indices < self.n, magnitude)
+        return determinants.minor(self.block(indices, indices), indices < self.n, magnitude)
 
-    def _schur(self, indices: Array, floor: Array) -> tuple[Matrix, Array]:
-        keep, rows, diagonal = indices < self.n, self._rows(indices), jnp.abs(self._diagonal())
+    def schur(self, indices: Array, floor: Array) -> tuple["LowRank", Array]:
+        keep, rows, diagonal = indices < self.n, self.factor_rows(indices), jnp.abs(self.diagonal())
         unit = tolerances.rounding(self.dtype, len(keep))
         if self.core is None:
             # Projecting the factor keeps the result semi-definite, with noise of order ε².
@@ -128,82 +133,80 @@ class LowRank(Matrix):
             projected = self.factor - (self.factor @ basis) @ adjoint(basis)
             solved = linalg.solve_triangular(triangle, adjoint(self.factor @ basis), lower=False)
             return LowRank(projected), elimination_noise(diagonal, len(keep) * unit**2, floor, indices, solved)
-        block = linalg.pad_with_identity(self._block(indices, indices), keep)
+        block = linalg.pad_with_identity(self.block(indices, indices), keep)
         solved = linalg.solve(block, rows @ self.core)
         reduced = LowRank(self.factor, self.core - self.core @ adjoint(rows) @ solved)
         return reduced, elimination_noise(diagonal, unit, floor, indices, solved @ adjoint(self.factor))
 
-    def _take(self, items: Array) -> Matrix:
+    def take(self, items: Array) -> "LowRank":
         return self._replace(factor=take_rows(self.factor, items))
 
-    def _plus_gram(self, columns: Array) -> Matrix:
+    def plus_gram(self, columns: Array) -> "LowRank":
         identity = jnp.eye(columns.shape[1], dtype=self.dtype)
         core = None if self.core is None else block_diag(self.core, identity)
         return LowRank(jnp.concatenate([self.factor, columns], axis=1), core)
 
-    def _projected(self, basis: Array) -> Matrix:
+    def projected(self, basis: Array) -> "LowRank":
         factor = self.factor - basis @ (adjoint(basis) @ self.factor)
         # A second pass removes what cancellation left along the basis.
         return LowRank(factor - basis @ (adjoint(basis) @ factor), self.core)
 
-    def _rounding_floor(self) -> Array:
+    def rounding_floor(self) -> Array:
         lengths = jnp.sqrt(jnp.sum(linalg.abs_squared(lax.stop_gradient(self.factor)), axis=0))
         unit = tolerances.rounding(self.dtype, len(lengths))
         if self.core is None:
             return (unit * linalg.norm(lengths)) ** 2
         return unit * linalg.norm(lax.stop_gradient(self.core) * jnp.outer(lengths, lengths))
 
-    def _storage_noise(self, unit: float) -> Array:
+    def storage_noise(self, unit: float) -> Array:
         fixed, ratio = lax.stop_gradient(self), unit / tolerances.epsilon(self.dtype)
         if self.core is None:
-            return (4 * unit) ** 2 * (1 + self.n / self.factor.shape[1]) * jnp.real(fixed._diagonal())
-        return ratio * fixed._projection_noise(self.factor[:, :0])
+            return (4 * unit) ** 2 * (1 + self.n / self.factor.shape[1]) * jnp.real(fixed.diagonal())
+        return ratio * fixed.projection_noise(self.factor[:, :0])
 
-    def _compressed(self) -> Array:
-        if self.core is None:
-            return linalg.gram(lax.stop_gradient(self.factor))
-        return lax.stop_gradient(self)._on_range()[1]
+    def compressed(self) -> Array:
+        return linalg.gram(lax.stop_gradient(self.factor)) if self.core is None else super().compressed()
 
-    def _on_range(self) -> tuple[Array, Array]:
+    def on_range(self) -> tuple[Array, Array]:
         basis, triangle = linalg.qr(self.factor)
-        return basis, triangle @ self._core_times(adjoint(triangle))
+        return basis, triangle @ self.core_times(adjoint(triangle))
 
-    def _trace_of_square(self) -> Array:
-        return Dense(self._core_times(linalg.gram(self.factor)))._trace_of_square()
+    def trace_of_square(self) -> Array:
+        return Dense(self.core_times(linalg.gram(self.factor))).trace_of_square()
 
-    def _eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
+    def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
         if self.core is None:
             return eigen.factor_eigen(self.factor, floor, size)[0]
-        basis, compressed = lax.stop_gradient(self)._on_range()
-        small = eigen.dense_eigen(compressed, jnp.max(floor) + self._rounding_floor(), size)
+        basis, compressed = lax.stop_gradient(self).on_range()
+        small = eigen.dense_eigen(compressed, jnp.max(floor) + self.rounding_floor(), size)
         return small._replace(vectors=basis @ small.vectors)
 
-    def _resolvent(self, factor: Array | float) -> Update:
+    def resolvent(self, factor: Array | float) -> Update:
         return self._shifted(factor * linalg.gram(self.factor))
 
     def _shifted(self, gram: Array) -> Update:
-        update = shifted_solve(self._core_times(gram), self._full_core)
-        return update._replace(matrix=LowRank(self.factor, update.matrix._dense()))
+        update = shifted_solve(self.core_times(gram), self.full_core)
+        return update._replace(matrix=LowRank(self.factor, update.matrix.dense()))
 
-    def _definite_resolvent(self, floor: Array) -> Update:
+    def definite_resolvent(self, floor: Array) -> Update:
         if self.core is not None:
-            update = self._resolvent(1.0)
-            noise = update.noise * jnp.minimum(1, linalg.norm(self._compressed())) + jnp.max(floor)
+            update = self.resolvent(1.0)
+            noise = update.noise * jnp.minimum(1, linalg.norm(self.compressed())) + jnp.max(floor)
             return nan_unless(noise < tolerances.LOST_MASS, update._replace(noise=noise))
         log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor)
         noise = whitening.whitening_noise(jnp.sum(linalg.abs_squared(self.factor), axis=0), root, floor)
         return Update(Determinant.positive(log_determinant), LowRank(whitened), noise)
 
-    def _exact_event(self, indices: Array) -> Determinant:
-        rows, gram, core = self._rows(indices), linalg.gram(self.factor), self._full_core
+    def exact_event(self, indices: Array) -> Determinant:
+        rows, gram, core = self.factor_rows(indices), linalg.gram(self.factor), self.full_core
         padding = jnp.diag(indices >= self.n)
         identity = jnp.eye(len(core), dtype=self.dtype)
-        corner = identity - self._core_times(gram - linalg.gram(rows))
-        bordered = jnp.block([[corner, self._core_times(adjoint(rows))], [-rows, padding]])
+        corner = identity - self.core_times(gram - linalg.gram(rows))
+        bordered = jnp.block([[corner, self.core_times(adjoint(rows))], [-rows, padding]])
         sizes, lengths = jnp.abs(rows), jnp.sqrt(jnp.abs(jnp.diagonal(gram)))
         corner_size = jnp.abs(identity) + jnp.outer(jnp.abs(core) @ lengths, lengths)
         magnitude = jnp.block([[corner_size, jnp.abs(core) @ sizes.T], [sizes, padding]])
         return determinants.determinant(bordered, magnitude)
 
-    def _excluding(self, indices: Array) -> Update:
-        return self._shifted(-linalg.gram(self._rows(indices)))
+    def excluding(self, indices: Array) -> Update:
+        return self._shifted(-linalg.gram(self.factor_rows(indices)))

@@ -1,45 +1,68 @@
-"""What the rest of the library may ask of a square matrix A."""
+"""The two tiers of square matrices: those that give their entries, and those that can also be factorised.
 
+Index arrays are padded with n, and operations on them ignore the padding.
+"""
+
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import determinants, linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.checks import Check
-from jdpp._base.determinants import Determinant
-from jdpp._base.eigen import Eigen, Size
 from jdpp._base.pytree import Pytree
 from jdpp._matrices.limit import require_dense_fits
-
-
-class Update(NamedTuple):
-    """A determinant, the resolvent that comes with it, and the relative noise that the solve added."""
-
-    determinant: Determinant
-    matrix: "Matrix"
-    noise: Array
+from jdpp._numerics import determinants, linalg
+from jdpp._numerics.determinants import Determinant
+from jdpp._numerics.eigen import Eigen, Size
 
 
 class Matrix(Pytree):
-    """A square matrix with structure.
+    """A square matrix A. Every operation keeps its structure. `Lazy` derives most of them from the entries."""
 
-    Index arrays are padded with n, and operations on them ignore the padding. The first group of methods
-    keeps the structure of every matrix. The second belongs to dense and low-rank matrices only, and
-    `_explicit()` turns a lazy matrix into one of those.
-    """
+    is_lazy: ClassVar[bool] = True
+    is_factored: ClassVar[bool] = False
 
     @property
+    @abstractmethod
     def n(self) -> int:
         """Number of rows and columns."""
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def dtype(self) -> np.dtype:
         """Type of the entries."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def block(self, rows: Array, columns: Array) -> Array:
+        """A[rows][:, columns]; padding repeats the last item."""
+
+    @abstractmethod
+    def times(self, columns: Array) -> Array: ...
+
+    @abstractmethod
+    def dense(self) -> Array: ...
+
+    @abstractmethod
+    def explicit(self) -> "Factorable": ...
+
+    @abstractmethod
+    def weighted(self, weights: Array) -> "Matrix":
+        """diag(weights) A diag(weights), for real weights."""
+
+    @abstractmethod
+    def minus_product(self, left: Array, right: Array) -> "Matrix":
+        """A - left @ right, for thin matrices."""
+
+    @abstractmethod
+    def finite_checks(self, name: str) -> Iterator[Check]:
+        """Checks of the stored arrays, which never evaluate a lazy matrix whole."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,141 +70,121 @@ class Matrix(Pytree):
         return self.n, self.n
 
     @property
-    def _stacked(self) -> bool:
+    def is_stacked(self) -> bool:
         """Whether the arrays have leading axes that are meant for `vmap`."""
-        raise NotImplementedError
+        return False
 
     @property
-    def _rank_bound(self) -> int:
+    def rank_bound(self) -> int:
         return self.n
 
-    @property
-    def _is_factored(self) -> bool:
-        return False
-
-    @property
-    def _is_lazy(self) -> bool:
-        return False
-
-    def _diagonal(self) -> Array:
-        raise NotImplementedError
-
-    def _block(self, rows: Array, columns: Array) -> Array:
-        """A[rows][:, columns]; padding repeats the last item."""
-        raise NotImplementedError
-
-    def _row(self, item: Array) -> Array:
+    def row(self, item: Array) -> Array:
         """A[item]."""
-        return self._block(item[None], jnp.arange(self.n))[0]
+        return self.block(item[None], jnp.arange(self.n))[0]
 
-    def _column(self, item: Array) -> Array:
+    def column(self, item: Array) -> Array:
         """A[:, item]."""
-        return self._block(jnp.arange(self.n), item[None])[:, 0]
+        return self.block(jnp.arange(self.n), item[None])[:, 0]
 
-    def _times(self, columns: Array) -> Array:
-        """A @ columns."""
-        raise NotImplementedError
+    def scaled(self, factor: Array) -> "Matrix":
+        """factor · A, for a positive scalar."""
+        return self.weighted(jnp.full(self.n, jnp.sqrt(factor)))
 
-    def _dense(self) -> Array:
-        raise NotImplementedError
-
-    def _explicit(self) -> "Matrix":
-        return self
-
-    def _weighted(self, weights: Array) -> "Matrix":
-        """diag(weights) A diag(weights), for real weights."""
-        raise NotImplementedError
-
-    def _minus_product(self, left: Array, right: Array) -> "Matrix":
-        """A - left @ right, for thin matrices."""
-        raise NotImplementedError
-
-    def _finite_checks(self, name: str) -> Iterator[Check]:
-        """Checks of the stored arrays, which never evaluate a lazy matrix whole."""
-        raise NotImplementedError
-
-    def _minor(self, indices: Array) -> Determinant:
+    def minor(self, indices: Array) -> Determinant:
         """det A_indices."""
-        block = self._block(indices, indices)
+        block = self.block(indices, indices)
         return determinants.minor(block, indices < self.n, determinants.entry_magnitude(block))
 
-    def _schur(self, indices: Array, floor: Array) -> tuple["Matrix", Array]:
+    def schur(self, indices: Array, floor: Array) -> tuple["Matrix", Array]:
         """A with `indices` eliminated, and the noise of each item, which was `floor` before.
 
         The rows and columns of `indices` themselves are left unspecified.
         """
         keep, everything = indices < self.n, jnp.arange(self.n)
-        block = linalg.pad_with_identity(self._block(indices, indices), keep)
-        solved = linalg.solve(block, jnp.where(keep[:, None], self._block(indices, everything), 0))
-        left = jnp.where(keep[None, :], self._block(everything, indices), 0)
-        diagonal, unit = jnp.abs(self._diagonal()), tolerances.rounding(self.dtype, len(keep))
-        return self._minus_product(left, solved), elimination_noise(diagonal, unit, floor, indices, solved)
+        block = linalg.pad_with_identity(self.block(indices, indices), keep)
+        solved = linalg.solve(block, jnp.where(keep[:, None], self.block(indices, everything), 0))
+        left = jnp.where(keep[None, :], self.block(everything, indices), 0)
+        diagonal, unit = jnp.abs(self.diagonal()), tolerances.rounding(self.dtype, len(keep))
+        return self.minus_product(left, solved), elimination_noise(diagonal, unit, floor, indices, solved)
 
-    def _take(self, items: Array) -> "Matrix":
+
+class Update(NamedTuple):
+    """A determinant, the resolvent that comes with it, and the relative noise that the solve added."""
+
+    determinant: Determinant
+    matrix: "Factorable"
+    noise: Array
+
+
+class Factorable(Matrix):
+    """A matrix that is stored in a form that can be factorised. `explicit()` turns any matrix into one."""
+
+    is_lazy = False
+
+    @abstractmethod
+    def on_range(self) -> tuple[Array | None, Array]:
+        """An orthonormal B, or None for the identity, and the small M with A = B M Bᴴ."""
+
+    @abstractmethod
+    def eigen(self, floor: Array, size: Size) -> Eigen:
+        """The spectrum of a Hermitian matrix. Carries no derivative."""
+
+    @abstractmethod
+    def resolvent(self, factor: Array | float) -> Update:
+        """det(I + factor A) and A (I + factor A)⁻¹, for any matrix and any real or complex scalar."""
+
+    @abstractmethod
+    def definite_resolvent(self, floor: Array) -> Update:
+        """`resolvent(1)` of a positive semi-definite matrix of any scale. Its noise is absolute."""
+
+    @abstractmethod
+    def exact_event(self, indices: Array) -> Determinant:
+        """P(X = indices), when A is a marginal kernel."""
+
+    @abstractmethod
+    def excluding(self, indices: Array) -> Update:
+        """det(I - A_indices), and the marginal kernel of the other items given that these are absent."""
+
+    @abstractmethod
+    def take(self, items: Array) -> "Factorable":
         """The principal submatrix."""
-        raise NotImplementedError
 
-    def _plus_gram(self, columns: Array) -> "Matrix":
+    @abstractmethod
+    def plus_gram(self, columns: Array) -> "Factorable":
         """A + columns columnsᴴ."""
-        raise NotImplementedError
 
-    def _projected(self, basis: Array) -> "Matrix":
+    @abstractmethod
+    def projected(self, basis: Array) -> "Factorable":
         """P A P, where P projects away from the orthonormal `basis`."""
-        raise NotImplementedError
 
-    def _rounding_floor(self) -> Array:
+    @abstractmethod
+    def trace_of_square(self) -> Array: ...
+
+    @abstractmethod
+    def rounding_floor(self) -> Array:
         """Noise in the eigenvalues of any matrix computed from this one by cancellation."""
-        raise NotImplementedError
 
-    def _projection_noise(self, basis: Array) -> Array:
+    @abstractmethod
+    def storage_noise(self, unit: float) -> Array:
+        """The noise of each item, if the stored numbers were rounded to a type whose ε is `unit`."""
+
+    def explicit(self) -> Self:
+        return self
+
+    def compressed(self) -> Array:
+        """A small matrix that is unitarily similar to A up to zero rows. Carries no derivative."""
+        return lax.stop_gradient(self).on_range()[1]
+
+    def squared_norm(self) -> Array:
+        """`trace_of_square` of a Hermitian matrix."""
+        return jnp.real(self.trace_of_square())
+
+    def projection_noise(self, basis: Array) -> Array:
         """The noise of each item in `_projected(basis)`. It is the item's own unless the basis mixes others in."""
         fixed, sizes = lax.stop_gradient(self), jnp.abs(lax.stop_gradient(basis))
-        scales = jnp.sqrt(jnp.maximum(jnp.abs(fixed._diagonal()), jnp.finfo(self.dtype).tiny ** 0.9))
-        own = fixed._weighted(1 / scales)._rounding_floor() * (scales + sizes @ (scales @ sizes)) ** 2
-        return jnp.where(jnp.sum(sizes**2, axis=1) == 1, 0, jnp.fmin(own, fixed._rounding_floor()))
-
-    def _storage_noise(self, unit: float) -> Array:
-        """The noise of each item, if the stored numbers were rounded to a type whose ε is `unit`."""
-        raise NotImplementedError
-
-    def _compressed(self) -> Array:
-        """A small matrix that is unitarily similar to A up to zero rows. Carries no derivative."""
-        raise NotImplementedError
-
-    def _on_range(self) -> tuple[Array | None, Array]:
-        """An orthonormal B, or None for the identity, and the small M with A = B M Bᴴ."""
-        raise NotImplementedError
-
-    def _trace_of_square(self) -> Array:
-        raise NotImplementedError
-
-    def _squared_norm(self) -> Array:
-        """`_trace_of_square` of a Hermitian matrix."""
-        return jnp.real(self._trace_of_square())
-
-    def _eigen(self, floor: Array, size: Size) -> Eigen:
-        """The spectrum of a Hermitian matrix. Carries no derivative."""
-        raise NotImplementedError
-
-    def _resolvent(self, factor: Array | float) -> Update:
-        """det(I + factor A) and A (I + factor A)⁻¹, for any matrix and any real or complex scalar."""
-        raise NotImplementedError
-
-    def _definite_resolvent(self, floor: Array) -> Update:
-        """`_resolvent(1)` of a positive semi-definite matrix of any scale. Its noise is absolute."""
-        raise NotImplementedError
-
-    def _scaled(self, factor: Array) -> "Matrix":
-        """factor · A, for a positive scalar."""
-        return self._weighted(jnp.full(self.n, jnp.sqrt(factor)))
-
-    def _exact_event(self, indices: Array) -> Determinant:
-        """P(X = indices), when A is a marginal kernel."""
-        raise NotImplementedError
-
-    def _excluding(self, indices: Array) -> Update:
-        """det(I - A_indices), and the marginal kernel of the other items given that these are absent."""
-        raise NotImplementedError
+        scales = jnp.sqrt(jnp.maximum(jnp.abs(fixed.diagonal()), jnp.finfo(self.dtype).tiny ** 0.9))
+        own = fixed.weighted(1 / scales).explicit().rounding_floor() * (scales + sizes @ (scales @ sizes)) ** 2
+        return jnp.where(jnp.sum(sizes**2, axis=1) == 1, 0, jnp.fmin(own, fixed.rounding_floor()))
 
 
 def elimination_noise(diagonal: Array, unit: float, floor: Array, indices: Array, solved: Array) -> Array:

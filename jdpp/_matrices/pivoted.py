@@ -6,13 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.matrix import Matrix
-
-# Earlier rows are subtracted this many in one pass, so that step j reads about j rows and not all.
-_GROUP = 12
-_SEARCH_BLOCK = 256
 
 
 class Pivoted(NamedTuple):
@@ -55,10 +51,10 @@ def pivoted(
         key: weigh the residuals by random factors when choosing the largest.
     """
     matrix = lax.stop_gradient(matrix)
-    n, diagonal = matrix.n, jnp.real(matrix._diagonal())
+    n, diagonal = matrix.n, jnp.real(matrix.diagonal())
     noise = pivot_noise(jnp.abs(diagonal) if magnitude is None else magnitude, steps)
     preference = 1 if key is None else jnp.exp(jax.random.gumbel(key, (n,), diagonal.dtype))
-    most = jnp.minimum(steps if limit is None else limit, matrix._rank_bound)
+    most = jnp.minimum(steps if limit is None else limit, matrix.rank_bound)
 
     def next_pivot(state: Pivoted) -> tuple[Array, Array]:
         """Whether there is one, and its item."""
@@ -70,10 +66,10 @@ def pivoted(
         pivot = jnp.where(alive, state.residual[item], 0)
         scale = jnp.where(alive, lax.rsqrt(pivot), 0)
         weights = jnp.conj(state.rows[:, item]) if state.columns is None else state.columns[:, item]
-        row = scale * _minus_combination(matrix._row(item), weights, state.rows, step)
+        row = scale * _minus_combination(matrix.row(item), weights, state.rows, step)
         column, columns = jnp.conj(row), None
         if state.columns is not None:
-            column = scale * _minus_combination(matrix._column(item), state.rows[:, item], state.columns, step)
+            column = scale * _minus_combination(matrix.column(item), state.rows[:, item], state.columns, step)
             columns = lax.dynamic_update_index_in_dim(state.columns, column, step, 0)
         residual = jnp.where(alive & (jnp.arange(n) == item), 0, state.residual - jnp.real(row * column))
         state = Pivoted(
@@ -88,7 +84,9 @@ def pivoted(
         return step + 1, *next_pivot(state), state
 
     zero, per_step = jnp.zeros((), jnp.int32), jnp.zeros(steps, diagonal.dtype)
-    rows = jnp.zeros((steps + -steps % _GROUP if steps > _GROUP else steps, n), matrix.dtype)
+    rows = jnp.zeros(
+        (steps + -steps % tuning.PIVOT_ROWS_AT_ONCE if steps > tuning.PIVOT_ROWS_AT_ONCE else steps, n), matrix.dtype
+    )
     start = Pivoted(
         zero, jnp.full(steps, n, jnp.int32), per_step, per_step, rows, None if hermitian else rows, diagonal
     )
@@ -104,19 +102,19 @@ def pivot_noise(magnitude: Array, steps: int) -> Array:
 
 def _first_largest(scores: Array) -> tuple[Array, Array]:
     """The largest of non-negative scores and its position. On a CPU `argmax` is several times slower than `max`."""
-    if len(scores) <= 4 * _SEARCH_BLOCK:
+    if len(scores) <= 4 * tuning.ARGMAX_BLOCK:
         largest, last = jnp.max(scores), len(scores) - 1
         return largest, jnp.min(jnp.where(scores == largest, jnp.arange(len(scores), dtype=jnp.int32), last))
-    whole = (len(scores) - 1) // _SEARCH_BLOCK * _SEARCH_BLOCK
-    maxima = jnp.append(jnp.max(scores[:whole].reshape(-1, _SEARCH_BLOCK), axis=1), jnp.max(scores[whole:]))
+    whole = (len(scores) - 1) // tuning.ARGMAX_BLOCK * tuning.ARGMAX_BLOCK
+    maxima = jnp.append(jnp.max(scores[:whole].reshape(-1, tuning.ARGMAX_BLOCK), axis=1), jnp.max(scores[whole:]))
     largest, block = _first_largest(maxima)
-    start = jnp.minimum(block * _SEARCH_BLOCK, len(scores) - _SEARCH_BLOCK)
-    return largest, start + _first_largest(lax.dynamic_slice_in_dim(scores, start, _SEARCH_BLOCK))[1]
+    start = jnp.minimum(block * tuning.ARGMAX_BLOCK, len(scores) - tuning.ARGMAX_BLOCK)
+    return largest, start + _first_largest(lax.dynamic_slice_in_dim(scores, start, tuning.ARGMAX_BLOCK))[1]
 
 
 def _minus_combination(row: Array, weights: Array, rows: Array, count: Array) -> Array:
     """row - weights @ rows, where only the first `count` rows are not zero."""
-    at_once = min(_GROUP, len(rows))
+    at_once = min(tuning.PIVOT_ROWS_AT_ONCE, len(rows))
 
     def subtract(group: Array, row: Array) -> Array:
         for offset in range(at_once):

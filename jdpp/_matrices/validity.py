@@ -6,15 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.low_rank import LowRank
-from jdpp._matrices.matrix import Matrix
+from jdpp._matrices.matrix import Factorable, Matrix
 from jdpp._matrices.pivoted import Pivoted
-
-_SCREENED_SIZE = 1024
-_TILE = 256
+from jdpp._numerics import linalg
 
 
 def _definite_by_construction(matrix: Matrix) -> bool:
@@ -23,32 +21,34 @@ def _definite_by_construction(matrix: Matrix) -> bool:
 
 def leeway(matrix: Matrix, norm: Array | float, floor: Array) -> Array:
     """How far an eigenvalue of a matrix of this norm may stray out of range."""
-    size = matrix._rank_bound if matrix._is_factored else matrix.n
+    size = matrix.rank_bound if matrix.is_factored else matrix.n
     return tolerances.slack(matrix.dtype, size) * norm + 4 * jnp.max(floor) + jnp.finfo(matrix.dtype).tiny
 
 
 def _item_leeway(matrix: Matrix, floor: Array) -> Array:
     """`leeway` for each item of a dense semi-definite matrix, which a far larger item does not widen."""
-    own = tolerances.slack(matrix.dtype, matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix._diagonal()))
+    own = tolerances.slack(matrix.dtype, matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix.diagonal()))
     return own + 4 * floor + tolerances.NEGLIGIBLE_EIGENVALUE
 
 
-def symmetry_checks(matrix: Matrix, name: str, floor: Array, remedy: str, definite: bool = False) -> Iterator[Check]:
+def symmetry_checks(
+    matrix: Factorable, name: str, floor: Array, remedy: str, definite: bool = False
+) -> Iterator[Check]:
     """The matrix equals its conjugate transpose, up to rounding. If `definite`, the diagonal bounds each entry."""
     if _definite_by_construction(matrix):
         return
-    small = matrix._compressed()
+    small = matrix.compressed()
 
     def message() -> str:
         difference = jnp.abs(small - linalg.adjoint(small))
         kind = "Hermitian" if jnp.iscomplexobj(small) else "symmetric"
         position = [int(index) for index in np.unravel_index(jnp.argmax(difference), small.shape)]
-        where = "in its core" if matrix._is_factored else f"at {position}"
+        where = "in its core" if matrix.is_factored else f"at {position}"
         return f"{name} is not {kind} (largest difference {jnp.max(difference):.3g} {where}). {remedy}"
 
     asymmetry, largest = _asymmetry(small)
     holds = asymmetry <= leeway(matrix, largest, floor)
-    if definite and not matrix._is_factored:
+    if definite and not matrix.is_factored:
 
         def item_by_item() -> Array:
             weights = lax.rsqrt(_item_leeway(matrix, floor))
@@ -59,17 +59,27 @@ def symmetry_checks(matrix: Matrix, name: str, floor: Array, remedy: str, defini
 
 
 def _asymmetry(array: Array) -> Array:
-    """The largest entries of |A - Aᴴ| and of |A|. A large matrix goes tile by tile, which stays in the cache."""
+    """The largest entries of |A - Aᴴ| and of |A|; for a large matrix, tile by tile and of its upper tiles only."""
 
     def compared(tile: Array, mirrored: Array) -> Array:
         return jnp.stack([jnp.max(jnp.abs(tile - linalg.adjoint(mirrored))), jnp.max(jnp.abs(tile))])
 
     def of_tile(corner: Array) -> Array:
-        return compared(*(lax.dynamic_slice(array, tuple(start), (_TILE, _TILE)) for start in (corner, corner[::-1])))
+        return compared(
+            *(
+                lax.dynamic_slice(array, tuple(start), (tuning.SYMMETRY_TILE, tuning.SYMMETRY_TILE))
+                for start in (corner, corner[::-1])
+            )
+        )
 
-    if len(array) <= _SCREENED_SIZE:
+    if len(array) <= tuning.SCREENED_ITEMS:
         return compared(array, array)
-    return jnp.max(lax.map(of_tile, _TILE * np.stack(np.triu_indices(-(-len(array) // _TILE)), axis=1)), axis=0)
+    return jnp.max(
+        lax.map(
+            of_tile, tuning.SYMMETRY_TILE * np.stack(np.triu_indices(-(-len(array) // tuning.SYMMETRY_TILE)), axis=1)
+        ),
+        axis=0,
+    )
 
 
 def exceeds(matrix: Array, bound: Array | float) -> Array:
@@ -78,32 +88,32 @@ def exceeds(matrix: Array, bound: Array | float) -> Array:
 
 
 def definiteness_checks(
-    matrix: Matrix, name: str, floor: Array, eigenvalues: Array | None = None, where: str = ""
+    matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None, where: str = ""
 ) -> Iterator[Check]:
     """No eigenvalue is negative beyond rounding. Pass `eigenvalues` if they are at hand."""
     if _definite_by_construction(matrix):
         return
     if eigenvalues is None:
-        small = matrix._compressed()
-        allowed = leeway(matrix, linalg.norm(small), floor + matrix._rounding_floor())
-        allowed = allowed if matrix._is_factored else jnp.minimum(allowed, _item_leeway(matrix, floor))
+        small = matrix.compressed()
+        allowed = leeway(matrix, linalg.norm(small), floor + matrix.rounding_floor())
+        allowed = allowed if matrix.is_factored else jnp.minimum(allowed, _item_leeway(matrix, floor))
         weights = jnp.broadcast_to(lax.rsqrt(allowed), len(small))
         holds = exceeds(small * weights[:, None] * weights[None, :], -1.0)
     else:
-        allowed = leeway(matrix, linalg.norm(eigenvalues), floor + matrix._rounding_floor())
+        allowed = leeway(matrix, linalg.norm(eigenvalues), floor + matrix.rounding_floor())
         holds = jnp.min(eigenvalues) >= -allowed
 
     def message() -> str:
         return (
             f"{name} is not positive semi-definite{where}: it has the negative eigenvalue "
-            f"{linalg.eigh(matrix._compressed())[0][0]:.4g}, and rounding explains at most {jnp.min(allowed):.2g}. "
+            f"{linalg.eigh(matrix.compressed())[0][0]:.4g}, and rounding explains at most {jnp.min(allowed):.2g}. "
             "Use a positive definite kernel, or clip the negative eigenvalues to zero."
         )
 
     yield Check(holds, message)
 
 
-def screen_definiteness(matrix: Matrix, floor: Array) -> Array:
+def screen_definiteness(matrix: Factorable, floor: Array) -> Array:
     """`definiteness_checks`, except that a large float64 matrix passes if its float32 copy is clearly definite.
 
     That halves the cost, and misses only negative eigenvalues smaller than 1e-6 times the norm.
@@ -113,36 +123,36 @@ def screen_definiteness(matrix: Matrix, floor: Array) -> Array:
         return all_hold(definiteness_checks(matrix, "", floor))
 
     single = jnp.complex64 if jnp.issubdtype(matrix.dtype, jnp.complexfloating) else jnp.float32
-    if matrix.n <= _SCREENED_SIZE or matrix.dtype == single:
+    if matrix.n <= tuning.SCREENED_ITEMS or matrix.dtype == single:
         return in_full()
     shift = jnp.minimum(
-        8 * tolerances.epsilon(single) * jnp.sqrt(matrix._squared_norm()), tolerances.NEGLIGIBLE_EIGENVALUE
+        8 * tolerances.epsilon(single) * jnp.sqrt(matrix.squared_norm()), tolerances.NEGLIGIBLE_EIGENVALUE
     )
-    clearly = exceeds((matrix._dense() / shift).astype(single), -1.0)
+    clearly = exceeds((matrix.dense() / shift).astype(single), -1.0)
     return lax.cond(any_lane(~clearly), in_full, lambda: clearly)
 
 
-def contraction_check(matrix: Matrix, name: str, floor: Array, eigenvalues: Array | None = None) -> Check:
+def contraction_check(matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None) -> Check:
     """No eigenvalue is above 1 beyond rounding."""
     bound = 1 + leeway(matrix, 1.0, floor)
 
     def message() -> str:
-        largest = float(linalg.eigh(matrix._compressed())[0][-1])
+        largest = float(linalg.eigh(matrix.compressed())[0][-1])
         return (
             f"{name} has the eigenvalue {largest:.6g}, above 1 by {largest - 1:.2g}. A marginal kernel has its "
             "eigenvalues in [0, 1]: scale it down, or pass a likelihood kernel to jdpp.LEnsemble."
         )
 
     if eigenvalues is None:
-        return Check(exceeds(-matrix._compressed(), -bound), message)
+        return Check(exceeds(-matrix.compressed(), -bound), message)
     return Check(jnp.max(eigenvalues) <= bound, message)
 
 
-def diagonal_check(matrix: Matrix, name: str, floor: Array, upper: float = np.inf) -> Check:
+def diagonal_check(matrix: Factorable, name: str, floor: Array, upper: float = np.inf) -> Check:
     """The diagonal lies in [0, upper] up to rounding, which a nonsymmetric kernel needs too."""
-    diagonal = matrix._diagonal()
+    diagonal = matrix.diagonal()
     excess = jnp.abs(diagonal - jnp.clip(jnp.real(diagonal), 0, upper))
-    allowed = leeway(matrix, matrix._rounding_floor() / tolerances.rounding(matrix.dtype), floor)
+    allowed = leeway(matrix, matrix.rounding_floor() / tolerances.rounding(matrix.dtype), floor)
 
     def message() -> str:
         item = int(jnp.argmax(excess))
@@ -159,7 +169,7 @@ def pivoting_checks(matrix: Matrix, steps: Pivoted, name: str, magnitude: Array)
     yield finite(steps.residual, f"A row of {name}")
     if len(steps.items):
         used = steps.items < matrix.n
-        block = jnp.where(jnp.outer(used, used), matrix._block(steps.items, steps.items), 0)
+        block = jnp.where(jnp.outer(used, used), matrix.block(steps.items, steps.items), 0)
         difference = jnp.max(jnp.abs(block - linalg.adjoint(block)))
         yield Check(
             difference <= leeway(matrix, jnp.max(magnitude), jnp.zeros_like(difference)),

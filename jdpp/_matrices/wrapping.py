@@ -35,12 +35,12 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
 def half_precision_noise(given: MatrixLike, matrix: Matrix) -> Array | None:
     """The noise of each item of `matrix = wrap(given)`, if that was float16 or bfloat16."""
     dtype = None if isinstance(given, Matrix) else getattr(given, "dtype", None)
-    return matrix._storage_noise(tolerances.epsilon(dtype)) if dtype in (jnp.float16, jnp.bfloat16) else None  # type: ignore[arg-type]
+    return matrix.explicit().storage_noise(tolerances.epsilon(dtype)) if dtype in (jnp.float16, jnp.bfloat16) else None  # type: ignore[arg-type]
 
 
 def rounding_unit(matrix: Matrix) -> float:
     """ε of the coarsest type that a known float32 matrix went through; 0 if float64 can evaluate it afresh."""
-    return 0.0 if matrix._is_lazy else max(map(widening.rounding_unit, jax.tree.leaves(matrix)))
+    return 0.0 if matrix.is_lazy else max(map(widening.rounding_unit, jax.tree.leaves(matrix)))
 
 
 def unwrap(matrix: Matrix) -> Array | Matrix:
@@ -61,6 +61,6 @@ def as_dense(matrix: MatrixLike) -> Inexact[Array, "n n"]:
 
 @compiled()
 def _evaluate(matrix: Matrix) -> Array:
-    if matrix._stacked:
+    if matrix.is_stacked:
         raise ValueError("This is a stack of matrices. Map over it with jax.vmap.")
-    return matrix._dense()
+    return matrix.dense()

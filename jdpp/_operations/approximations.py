@@ -4,25 +4,25 @@ If L = F Fᴴ + E with E positive semi-definite, every subset weighs at least as
 the normalisers differ by at most exp(tr E). So the total variation between the two is at most 1 - exp(-tr E).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.linalg import adjoint
-from jdpp._base.orthonormal import span
+from jdpp._base.calls import call
+from jdpp._base.checks import Check, all_hold
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix, MatrixLike, validity
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.pivoted import Pivoted, pivoted
-from jdpp._operations.reporting import reported
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
+from jdpp._numerics.orthonormal import span
 from jdpp._processes import Extended, LEnsemble, Process, Spectral, require_process
-
-# With known values, the factor starts with room for about this many entries and doubles when it needs more.
-_FIRST_ENTRIES = 2**27
 
 
 def low_rank_approximation(
@@ -47,25 +47,27 @@ def low_rank_approximation(
     >>> approximation.factor.shape, bool(error_bound <= 0.01)
     ((500, 5), True)
     """
-    L = require_process(LEnsemble(matrix))._matrix
-    max_rank = min(as_count(max_rank, "max_rank", minimum=1), L._rank_bound)
+    L = require_process(LEnsemble(matrix)).matrix
+    max_rank = min(as_count(max_rank, "max_rank", minimum=1), L.rank_bound)
     if is_known(tolerance) and not 0 <= tolerance < 1:
         raise ValueError(f"tolerance bounds a total variation, so it lies in [0, 1), not {tolerance}.")
-    capacity = min(max(_FIRST_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
+    capacity = min(max(tuning.FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
+
+    def checks(L: Matrix, tolerance: float) -> list[Check]:
+        return _approximation_checks(L, _factorize(L, tolerance, capacity)[0])
+
     while True:
-        steps, bound = _factorize(L, tolerance, capacity)
+        steps, bound = call(_factorize, L, tolerance, checks=checks, capacity=capacity)
         if capacity == max_rank or not is_known(steps) or steps.taken < capacity or bound <= tolerance:
             break
         capacity = min(2 * capacity, max_rank)
         del steps
-    if is_known(bound) and jnp.isnan(bound) and is_known(known := lax.stop_gradient(L)):
-        enforce(_approximation_checks(known, steps))
     rank = max(int(steps.taken), 1) if is_known(steps.taken) else capacity
     return LowRank(_factor(L, steps, bound, rank)), bound
 
 
 def _approximation_checks(L: Matrix, steps: Pivoted) -> list[Check]:
-    return [*L._finite_checks("L"), *validity.pivoting_checks(L, steps, "L", jnp.abs(L._diagonal()))]
+    return [*L.finite_checks("L"), *validity.pivoting_checks(L, steps, "L", jnp.abs(L.diagonal()))]
 
 
 @compiled("capacity")
@@ -83,8 +85,8 @@ def _factor(L: Matrix, steps: Pivoted, bound: Array, rank: int) -> Array:
 
     def nystrom(L: Matrix, rows: Array, items: Array) -> Array:
         used = items < L.n
-        triangle = linalg.cholesky(linalg.pad_with_identity(L._block(items, items), used))
-        return adjoint(linalg.solve_triangular(triangle, L._block(items, jnp.arange(L.n)) * used[:, None], lower=True))
+        triangle = linalg.cholesky(linalg.pad_with_identity(L.block(items, items), used))
+        return adjoint(linalg.solve_triangular(triangle, L.block(items, jnp.arange(L.n)) * used[:, None], lower=True))
 
     return nan_unless(~jnp.isnan(bound), with_derivative_of(stored, nystrom)(L, steps.rows[:rank], steps.items[:rank]))
 
@@ -115,37 +117,36 @@ def truncated_spectrum(
     width = min(rank + as_count(oversampling, "oversampling"), dpp.n)
     require_dense_fits(dpp.n, width, dpp.dtype)
 
-    def indefinite(_: Process) -> None:
-        enforce([Check(jnp.array(False), lambda: "L is not symmetric and positive semi-definite orthogonally to V.")])
-
-    return reported(_truncate(as_key(key), dpp, rank, width, as_count(iterations, "iterations")), dpp, indefinite)
+    indefinite = Check(jnp.array(False), lambda: "L is not symmetric and positive semi-definite orthogonally to V.")
+    plan: dict[str, Any] = {"rank": rank, "width": width, "iterations": as_count(iterations, "iterations")}
+    return call(_truncate, dpp, as_key(key), checks=lambda *_: [indefinite], **plan)
 
 
 @compiled("rank", "width", "iterations")
-def _truncate(key: Array, dpp: Process, rank: int, width: int, iterations: int) -> tuple[Spectral, Array]:
-    L, V, active, _ = lax.stop_gradient(dpp)._pair()
+def _truncate(dpp: Process, key: Array, rank: int, width: int, iterations: int) -> tuple[Spectral, Array]:
+    L, V, active, _ = lax.stop_gradient(dpp).likelihood_form()
     Q = span(V).basis
 
     def project(columns: Array) -> Array:
         return columns - Q @ (adjoint(Q) @ columns)
 
     def refine(sketch: Array, _: None) -> tuple[Array, None]:
-        return linalg.qr(project(L._times(project(sketch))))[0], None
+        return linalg.qr(project(L.times(project(sketch))))[0], None
 
     sketch = lax.scan(refine, jax.random.normal(key, (L.n, width), dpp.dtype), length=iterations + 1)[0]
-    images = L._times(jnp.concatenate([project(sketch), Q], axis=1))
+    images = L.times(jnp.concatenate([project(sketch), Q], axis=1))
     image, trace_along_V = project(images[:, :width]), jnp.real(jnp.sum(jnp.conj(Q) * images[:, width:]))
     # Nyström's formula leaves a positive semi-definite remainder, which the certificate needs.
     compressed, size = adjoint(sketch) @ image, linalg.norm(images)
     values, vectors = linalg.eigh(linalg.hermitian_part(compressed))
     real = values > 8 * tolerances.rounding(dpp.dtype, L.n) * size
     factor = image @ vectors * jnp.where(real, lax.rsqrt(values), 0)[None, :]
-    full = Extended(LowRank(factor), V, active=active)._spectrum()
+    full = Extended(LowRank(factor), V, active=active).spectral_form()
     kept = jnp.arange(len(full.on)) < rank + jnp.sum(active)
-    left_out = jnp.real(jnp.sum(L._diagonal())) - trace_along_V - jnp.sum(full.on, where=kept & (full.off > 0))
+    left_out = jnp.real(jnp.sum(L.diagonal())) - trace_along_V - jnp.sum(full.on, where=kept & (full.off > 0))
     columns = rank + len(active)
     spectral = Spectral(full.vectors[:, :columns], jnp.where(kept, full.log_odds, -jnp.inf)[:columns])
     allowed = tolerances.slack(dpp.dtype, L.n) * size
     plausible = (values[0] >= -allowed) & (jnp.max(jnp.abs(compressed - adjoint(compressed))) <= allowed)
-    valid = plausible & (left_out >= -width * allowed) & all_hold(dpp._light_checks())
+    valid = plausible & (left_out >= -width * allowed) & all_hold(dpp.light_checks())
     return nan_unless(valid, (spectral, -jnp.expm1(-jnp.abs(left_out))))

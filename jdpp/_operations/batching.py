@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jdpp._base import tuning
 from jdpp._base.tracing import map_in_chunks
 from jdpp._subset import Subset
-
-_ENTRIES_AT_ONCE = 2**22
 
 
 def broadcast_subsets(*subsets: Subset) -> list[Subset]:
@@ -30,7 +29,7 @@ def map_over_indices(function: Callable[..., Any], entries: int, *indices: Array
     if not shape:
         return function(*indices)
     flat = [array.reshape(math.prod(shape), array.shape[-1]) for array in indices]
-    chunk = max(_ENTRIES_AT_ONCE // max(entries, 1), 1)
+    chunk = max(tuning.ENTRIES_AT_ONCE // max(entries, 1), 1)
     # Recomputing a chunk in the backward pass keeps a gradient's memory bounded too.
     single = jax.checkpoint(function) if len(flat[0]) > chunk else function
     results = map_in_chunks(lambda lane: single(*lane), flat, chunk)

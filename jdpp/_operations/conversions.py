@@ -1,18 +1,19 @@
 """The same law in another representation."""
 
-from typing import TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import linalg
 from jdpp._base.arguments import as_count
+from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import Dense, Matrix
-from jdpp._operations.reporting import answer
+from jdpp._numerics import linalg
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Spectral, require_process
-from jdpp._processes.process import Pair, require_hermitian
+from jdpp._processes.forms import LikelihoodForm
+from jdpp._processes.process import require_hermitian
 
 P = TypeVar("P", bound=Process)
 
@@ -28,13 +29,13 @@ def validate(dpp: P) -> P:
     Traceback (most recent call last):
     jdpp...InvalidKernelError: K has the eigenvalue 1.5, above 1 by 0.5...
     """
-    flag = answer(_validity, require_process(dpp))
+    flag = call(_validity, require_process(dpp))
     return dpp if is_known(flag) else nan_unless(flag == 0, dpp)
 
 
 @compiled()
 def _validity(dpp: Process) -> Array:
-    return jnp.where(dpp._is_valid(), 0, jnp.nan).astype(dpp._real_dtype)
+    return jnp.where(dpp.is_valid(), 0, jnp.nan).astype(dpp.real_dtype)
 
 
 def to_marginal(dpp: Process) -> Marginal:
@@ -46,12 +47,12 @@ def to_marginal(dpp: Process) -> Marginal:
     >>> jdpp.to_marginal(jdpp.LEnsemble([[3.0]])).K.round(6).tolist()
     [[0.75]]
     """
-    return answer(_to_marginal, require_process(dpp))
+    return call(_to_marginal, require_process(dpp))
 
 
 @compiled()
 def _to_marginal(dpp: Process) -> Marginal:
-    return dpp._marginal()
+    return dpp.marginal_form()
 
 
 def to_spectral(dpp: Process) -> Spectral | FixedSize:
@@ -65,12 +66,12 @@ def to_spectral(dpp: Process) -> Spectral | FixedSize:
     [inf, 0.0]
     """
     require_hermitian(require_process(dpp), "to_spectral")
-    return with_size_of(dpp, answer(_to_spectral, dpp))
+    return with_size_of(dpp, call(_to_spectral, dpp))
 
 
 @compiled()
 def _to_spectral(dpp: Process) -> Spectral:
-    return Spectral._of(dpp._spectrum(), dpp._fixed_size)
+    return Spectral.of(dpp.spectral_form(), dpp.traits.fixed_size)
 
 
 def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended | FixedSize:
@@ -89,23 +90,21 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     ([[0.0, 0.0], [0.0, 1.0]], [[1.0], [0.0]])
     """
     require_hermitian(require_process(dpp), "to_extended")
-    L, V, active, _ = answer(_to_pair, dpp._varying)
-    # An L that passes through unchanged keeps the rounding error that it came with.
-    noise = dpp._varying._noise if isinstance(dpp._varying, Extended | LEnsemble) else None
+    L, V, active, _ = call(_to_pair, dpp.varying)
     if projection_rank is None and not is_known(active):
-        return with_size_of(dpp, Extended(L, V, active=active)._replace(_noise=noise))
+        return with_size_of(dpp, Extended(L, V, active=active).with_noise_of(dpp.varying))
     count = jnp.sum(active)
     rank = int(count) if projection_rank is None else as_count(projection_rank, "projection_rank")
     if rank > V.shape[1] or (is_known(count) and count != rank):
         found = int(count) if is_known(count) else f"at most {V.shape[1]}"
         raise InvalidKernelError(f"projection_rank={rank}, but K has {found} eigenvalues equal to 1.")
     columns = jnp.argsort(~active)[:rank]
-    return with_size_of(dpp, nan_unless(count == rank, Extended(L, V[:, columns])._replace(_noise=noise)))
+    return with_size_of(dpp, nan_unless(count == rank, Extended(L, V[:, columns]).with_noise_of(dpp.varying)))
 
 
 @compiled()
-def _to_pair(dpp: Process) -> Pair:
-    return nan_unless(dpp._passes_affordable_checks(), dpp._pair())
+def _to_pair(dpp: Process) -> LikelihoodForm:
+    return nan_unless(dpp.is_valid(affordably=True), dpp.likelihood_form())
 
 
 def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
@@ -118,24 +117,24 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
     [[3.0]]
     """
 
-    def never_empty(known: Process) -> None:
-        sure = f"{jnp.sum(known._pair().active)} eigenvalue(s)" if known.hermitian else "an eigenvalue"
+    def never_empty(known: Process, *_: Any) -> NoReturn:
+        sure = f"{jnp.sum(known.likelihood_form().active)} eigenvalue(s)" if known.hermitian else "an eigenvalue"
         raise InvalidKernelError(
             f"This process is not an L-ensemble: K has {sure} equal to 1, up to rounding, so the empty set "
             "is never drawn. Use to_extended, which every Hermitian process has, or keep the marginal kernel."
         )
 
-    inner = require_process(dpp)._varying
-    return with_size_of(dpp, answer(_to_l_ensemble, inner, cause=never_empty))
+    inner = require_process(dpp).varying
+    return with_size_of(dpp, call(_to_l_ensemble, inner, checks=never_empty))
 
 
 @compiled()
 def _to_l_ensemble(dpp: Process) -> LEnsemble:
     if isinstance(dpp, LEnsemble):
-        return nan_unless(dpp._passes_affordable_checks(), dpp)
+        return nan_unless(dpp.is_valid(affordably=True), dpp)
 
     def by_solve(dpp: Process) -> Matrix:
-        determinant, L, _ = dpp._marginal()._matrix._resolvent(-1.0)
+        determinant, L, _ = dpp.marginal_form().factorable.resolvent(-1.0)
         return nan_unless(jnp.isfinite(determinant.log(dpp.hermitian)), L)
 
     def by_pair(dpp: Process) -> Matrix:
@@ -144,12 +143,12 @@ def _to_l_ensemble(dpp: Process) -> LEnsemble:
 
     if not dpp.hermitian:
         return LEnsemble(by_solve(dpp), hermitian=False)
-    if isinstance(dpp, Marginal) and not dpp._matrix._is_factored:
-        smooth = with_derivative_of(by_pair, lambda dpp: Dense(linalg.hermitian_part(by_solve(dpp)._dense())))
+    if isinstance(dpp, Marginal) and not dpp.traits.is_factored:
+        smooth = with_derivative_of(by_pair, lambda dpp: Dense(linalg.hermitian_part(by_solve(dpp).dense())))
         return LEnsemble(smooth(dpp))
     return LEnsemble(by_pair(dpp))
 
 
 def with_size_of(original: Process, converted: P) -> P | FixedSize:
     """`converted`, at the fixed size of `original` if it has one."""
-    return converted if original._fixed_size is None else FixedSize(converted, original._fixed_size)
+    return converted if original.traits.fixed_size is None else FixedSize(converted, original.traits.fixed_size)

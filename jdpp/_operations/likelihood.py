@@ -5,11 +5,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jdpp._base import tolerances
+from jdpp._base.calls import call
 from jdpp._base.errors import Status
 from jdpp._base.tracing import any_lane, at_width, compiled, width_ladder
 from jdpp._matrices.dense import event_determinant
 from jdpp._operations.batching import broadcast_subsets, map_over_indices
-from jdpp._operations.reporting import answer
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 
@@ -24,12 +24,12 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
-    return answer(_log_normalizer, require_process(dpp))
+    return call(_log_normalizer, require_process(dpp))
 
 
 @compiled()
 def _log_normalizer(dpp: Process) -> Array:
-    return dpp._log_normalizer()
+    return dpp.log_normalizer()
 
 
 def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
@@ -43,24 +43,32 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
-    return answer(_log_prob, require_process(dpp), as_subset(subset, dpp.n))
+    return call(_log_prob, require_process(dpp), as_subset(subset, dpp.n))
 
 
 @compiled()
 def _log_prob(dpp: Process, subset: Subset) -> Array:
     # Otherwise the weight and the normaliser would share a large term, and lose digits to it.
-    dpp = dpp._at_unit_scale()
-    capacity = min(subset.max_size, dpp._rank_bound)
-    whole = dpp._varying._entries_per_weight
+    dpp = _at_unit_scale(dpp)
+    capacity = min(subset.max_size, dpp.traits.rank_bound)
+    whole = dpp.traits.entries_per_weight
 
     def log_weights(width: int) -> Array:
-        return map_over_indices(dpp._log_weight, max(whole, 4 * width**2), subset.indices[..., :width])
+        return map_over_indices(dpp.log_weight, max(whole, 4 * width**2), subset.indices[..., :width])
 
-    varies = dpp._fixed_size is None and not whole
+    varies = dpp.traits.fixed_size is None and not whole
     widths = width_ladder(capacity) if varies else (capacity,)
     log_weight = at_width(jnp.max(subset.size, initial=0), widths, log_weights)
-    log_probability = jnp.where(subset.size <= capacity, log_weight, -jnp.inf) - dpp._log_normalizer()
+    log_probability = jnp.where(subset.size <= capacity, log_weight, -jnp.inf) - dpp.log_normalizer()
     return jnp.where(subset.status == Status.OK, log_probability, jnp.nan)
+
+
+def _at_unit_scale(dpp: Process) -> Process:
+    """The same law, with weights of moderate size if the law does not depend on their scale."""
+    if dpp.traits.fixed_size is None or not dpp.varying.traits.is_l_ensemble:
+        return dpp
+    mean = lax.stop_gradient(jnp.mean(jnp.abs(dpp.matrix.diagonal())))
+    return dpp._replace(dpp=dpp.varying.scaled(-jnp.log(jnp.where(mean > 0, mean, 1))))
 
 
 def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) -> Float[Array, "*batch"]:
@@ -75,34 +83,34 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     0.4
     """
     n = require_process(dpp).n
-    return answer(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"))
+    return call(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"))
 
 
 @compiled()
 def _log_marginal(dpp: Process, include: Subset, exclude: Subset) -> Array:
     include, exclude = broadcast_subsets(include, exclude)
-    dpp = dpp._explicit()._at_unit_scale()
-    capacity = min(include.max_size, dpp._rank_bound)
+    dpp = _at_unit_scale(dpp.explicit())
+    capacity = min(include.max_size, dpp.traits.rank_bound)
     queries = include.indices[..., :capacity], exclude.indices
-    stored = dpp.n * dpp._varying._rank_bound
+    stored = dpp.n * dpp.varying.traits.rank_bound
 
     def by_conditioning() -> Array:
-        return map_over_indices(lambda *sets: dpp._given(*sets)[1], stored, *queries)
+        return map_over_indices(lambda *sets: dpp.given(*sets)[1], stored, *queries)
 
     width = min(capacity + exclude.max_size, dpp.n)
-    if dpp._fixed_size is not None or width**2 > 4 * stored + 1024:
-        log_probability, valid = by_conditioning(), dpp._is_valid()
+    if dpp.traits.fixed_size is not None or width**2 > 4 * stored + 1024:
+        log_probability, valid = by_conditioning(), dpp.is_valid()
     else:
-        K = dpp._marginal()._matrix
-        valid = jnp.all(jnp.isfinite(K._diagonal()))
+        K = dpp.marginal_form().matrix
+        valid = jnp.all(jnp.isfinite(K.diagonal()))
 
         def by_determinant(inside: Array, outside: Array) -> tuple[Array, Array]:
             items = jnp.sort(jnp.concatenate([inside, outside]))[:width]
-            event = event_determinant(K._block(items, items), items < dpp.n, jnp.isin(items, outside))
+            event = event_determinant(K.block(items, items), items < dpp.n, jnp.isin(items, outside))
             return event.log(dpp.hermitian), ~(event.error < tolerances.accuracy(K.dtype))
 
         log_probability, rough = map_over_indices(by_determinant, width**2, *queries)
-        if exclude.max_size and dpp._is_hermitian_l_ensemble:
+        if exclude.max_size and dpp.traits.is_l_ensemble:
             # I - K has lost its digits where exclusion is improbable; L still has them.
             log_probability = lax.cond(any_lane(jnp.any(rough)), by_conditioning, lambda: log_probability)
     impossible = overlap(include, exclude) | (include.size > capacity)

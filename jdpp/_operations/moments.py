@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jdpp._base import linalg, polynomials
 from jdpp._base.arguments import as_inexact
+from jdpp._base.calls import call
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import Matrix
-from jdpp._operations.reporting import answer
+from jdpp._numerics import linalg, polynomials
 from jdpp._processes import Process, require_process, size_law
 
 
@@ -20,24 +20,24 @@ def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
     >>> jdpp.inclusion_probabilities(dpp).round(6)
     Array([0.75, 0.25], dtype=float...)
     """
-    return answer(_inclusion_probabilities, require_process(dpp))
+    return call(_inclusion_probabilities, require_process(dpp))
 
 
 def _singles(z: Array, R: Matrix) -> Array:
-    return z * R._diagonal()
+    return z * R.diagonal()
 
 
 def _pairs(z: Array, R: Matrix) -> Array:
-    K = z * R._dense()
+    K = z * R.dense()
     diagonal = jnp.diagonal(K)
     return jnp.where(jnp.eye(R.n, dtype=bool), K, jnp.outer(diagonal, diagonal) - K * K.T)
 
 
 def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
     """A probability that `statistic` reads off a marginal kernel, for any process."""
-    size = dpp._fixed_size
+    size = dpp.traits.fixed_size
     if size is None:
-        return jnp.real(statistic(jnp.ones((), dpp._real_dtype), dpp._marginal()._matrix))
+        return jnp.real(statistic(jnp.ones((), dpp.real_dtype), dpp.marginal_form().matrix))
 
     def smooth(inner: Process) -> Array:
         return size_law.given_size(inner, size, statistic)
@@ -46,13 +46,13 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
         if statistic is not _singles:
             return size_law.given_size_by_spectrum(inner, size, statistic)
         # A sum of positive terms, which keeps the digits of tiny probabilities.
-        spectrum = inner._spectrum(size)
+        spectrum = inner.spectral_form(size)
         used = spectrum.on * polynomials.coefficient_slopes(spectrum.off, spectrum.on, size)[1]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 
     if dpp.hermitian:
-        return with_derivative_of(fast, smooth)(dpp._varying._explicit())
-    return smooth(dpp._varying._explicit())
+        return with_derivative_of(fast, smooth)(dpp.varying.explicit())
+    return smooth(dpp.varying.explicit())
 
 
 def _within_unit_interval(probabilities: Array) -> Array:
@@ -73,7 +73,7 @@ def pair_inclusion_probabilities(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.pair_inclusion_probabilities(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]])).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
-    return answer(_pair_inclusion_probabilities, require_process(dpp))
+    return call(_pair_inclusion_probabilities, require_process(dpp))
 
 
 @compiled()
@@ -92,7 +92,7 @@ def repulsion_index(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.repulsion_index(jdpp.Marginal([[0.5, 0.25], [0.25, 0.5]])).round(6).tolist()
     [[1.0, 0.25], [0.25, 1.0]]
     """
-    return answer(_repulsion_index, require_process(dpp))
+    return call(_repulsion_index, require_process(dpp))
 
 
 @compiled()
@@ -100,8 +100,8 @@ def _repulsion_index(dpp: Process) -> Array:
     singles = _inclusion_probabilities(dpp)
     never = singles <= 0
     inverse = 1 / jnp.where(never, 1, singles)
-    if dpp._fixed_size is None:
-        relative = dpp._marginal()._matrix._dense() * inverse[:, None]
+    if dpp.traits.fixed_size is None:
+        relative = dpp.marginal_form().matrix.dense() * inverse[:, None]
         index = jnp.real(relative * relative.T)
     else:
         index = 1 - _pair_inclusion_probabilities(dpp) * inverse[:, None] * inverse[None, :]
@@ -116,14 +116,14 @@ def size_distribution(dpp: Process) -> Float[Array, " n+1"]:
     >>> jdpp.size_distribution(jdpp.Marginal([[1.0, 0.0], [0.0, 0.25]])).tolist()
     [0.0, 0.75, 0.25]
     """
-    return answer(_size_distribution, require_process(dpp))
+    return call(_size_distribution, require_process(dpp))
 
 
 @compiled()
 def _size_distribution(dpp: Process) -> Array:
-    if dpp._fixed_size is not None:
-        return nan_unless(dpp._is_valid(), (jnp.arange(dpp.n + 1) == dpp._fixed_size).astype(dpp._real_dtype))
-    return jnp.pad(size_law.size_probabilities(dpp), (0, dpp.n - dpp._rank_bound))
+    if dpp.traits.fixed_size is not None:
+        return nan_unless(dpp.is_valid(), (jnp.arange(dpp.n + 1) == dpp.traits.fixed_size).astype(dpp.real_dtype))
+    return jnp.pad(size_law.size_probabilities(dpp), (0, dpp.n - dpp.traits.rank_bound))
 
 
 def expected_size(dpp: Process) -> Float[Array, ""]:
@@ -133,7 +133,7 @@ def expected_size(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.expected_size(jdpp.LEnsemble(jnp.eye(6)))), 4)
     3.0
     """
-    return answer(_size_moments, require_process(dpp), moment="mean")
+    return call(_size_moments, require_process(dpp), moment="mean")
 
 
 def size_variance(dpp: Process) -> Float[Array, ""]:
@@ -143,16 +143,16 @@ def size_variance(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.size_variance(jdpp.LEnsemble(jnp.eye(6)))), 4)
     1.5
     """
-    return answer(_size_moments, require_process(dpp), moment="variance")
+    return call(_size_moments, require_process(dpp), moment="variance")
 
 
 @compiled("moment")
 def _size_moments(dpp: Process, moment: str) -> Array:
-    if dpp._fixed_size is not None:
-        return nan_unless(dpp._is_valid(), jnp.asarray(dpp._fixed_size * (moment == "mean"), dpp._real_dtype))
-    K = dpp._marginal()._matrix
-    mean = jnp.real(jnp.sum(K._diagonal()))
-    return mean if moment == "mean" else jnp.maximum(mean - jnp.real(K._trace_of_square()), 0)
+    if dpp.traits.fixed_size is not None:
+        return nan_unless(dpp.is_valid(), jnp.asarray(dpp.traits.fixed_size * (moment == "mean"), dpp.real_dtype))
+    K = dpp.marginal_form().factorable
+    mean = jnp.real(jnp.sum(K.diagonal()))
+    return mean if moment == "mean" else jnp.maximum(mean - jnp.real(K.trace_of_square()), 0)
 
 
 def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
@@ -165,12 +165,12 @@ def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
     points = as_inexact(x, "x")
     if is_known(points) and is_known(finite := jnp.all(jnp.isfinite(points))) and not finite:
         raise ValueError("x must be finite.")
-    return answer(_generating_function, require_process(dpp), points)
+    return call(_generating_function, require_process(dpp), points)
 
 
 @compiled()
 def _generating_function(dpp: Process, x: Array) -> Array:
-    x = x.astype(jnp.result_type(dpp._real_dtype, 1j if jnp.iscomplexobj(x) else 1.0))
-    if dpp._fixed_size is not None:
-        return nan_unless(dpp._is_valid(), x**dpp._fixed_size)
+    x = x.astype(jnp.result_type(dpp.real_dtype, 1j if jnp.iscomplexobj(x) else 1.0))
+    if dpp.traits.fixed_size is not None:
+        return nan_unless(dpp.is_valid(), x**dpp.traits.fixed_size)
     return size_law.generating_function(dpp, x.ravel()).reshape(x.shape)

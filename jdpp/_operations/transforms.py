@@ -1,19 +1,21 @@
 """New processes from old ones."""
 
+from typing import Any, NoReturn
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import linalg
 from jdpp._base.arguments import as_inexact
+from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense
 from jdpp._matrices.limit import require_dense_fits
+from jdpp._numerics import linalg
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import overlap
-from jdpp._operations.reporting import answer
 from jdpp._processes import FixedSize, Marginal, Process, Spectral, require_process, size_law
 from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 
@@ -28,16 +30,16 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     >>> jdpp.rescale(jdpp.LEnsemble(jnp.eye(4)), 3).L[0].round(4).tolist()
     [3.0, 0.0, 0.0, 0.0]
     """
-    if require_process(dpp)._fixed_size is not None:
+    if require_process(dpp).traits.fixed_size is not None:
         raise ValueError("Rescaling does not change a fixed-size process. Rescale `.dpp`, or change the size.")
     target = as_inexact(expected_size, "expected_size")
     if target.ndim or jnp.iscomplexobj(target):
         raise ValueError(f"expected_size must be one real number, not {jax.typeof(target)}.")
 
-    def out_of_reach(known: Process) -> None:
+    def out_of_reach(known: Process, *_: Any) -> NoReturn:
         reach = "the smallest and the largest size that the process can have"
         if known.hermitian:
-            spectrum = known._spectrum(known.n)
+            spectrum = known.spectral_form(known.n)
             reach = (
                 f"{jnp.sum(spectrum.off == 0)}, the size of the projection part, and "
                 f"{spectrum.rank}, the numerical rank in {known.dtype}"
@@ -46,13 +48,13 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
             f"expected_size={lax.stop_gradient(target):g} is out of reach: it must lie strictly between {reach}."
         )
 
-    return answer(_rescale, dpp, target, cause=out_of_reach)
+    return call(_rescale, dpp, target, checks=out_of_reach)
 
 
 @compiled()
 def _rescale(dpp: Process, target: Array) -> Process:
-    log_factor = size_law.log_tilt_to_mean(dpp, target.astype(dpp._real_dtype))
-    return nan_unless(jnp.isfinite(log_factor), dpp._scaled(log_factor))
+    log_factor = size_law.log_tilt_to_mean(dpp, target.astype(dpp.real_dtype))
+    return nan_unless(jnp.isfinite(log_factor), dpp.scaled(log_factor))
 
 
 def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) -> Process:
@@ -71,15 +73,15 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
     n = require_process(dpp).n
     inside, outside = as_subset(include, n, "include", tight=True), as_subset(exclude, n, "exclude")
 
-    def impossible(known: Process) -> None:
-        size = "" if known._fixed_size is None else f" at size {known._fixed_size}"
+    def impossible(known: Process, *_: Any) -> NoReturn:
+        size = "" if known.traits.fixed_size is None else f" at size {known.traits.fixed_size}"
         raise InvalidKernelError(
             f"The condition is impossible{size}: including {inside} and excluding {outside} has probability "
             f"zero, up to rounding in {known.dtype}. The sets may overlap, include duplicates or more items than "
             "the rank or size allows, or exclude items that the sample needs."
         )
 
-    return answer(_condition, dpp, inside, outside, cause=impossible)
+    return call(_condition, dpp, inside, outside, checks=impossible)
 
 
 @compiled()
@@ -87,13 +89,13 @@ def _condition(dpp: Process, include: Subset, exclude: Subset) -> Process:
     include, exclude = broadcast_subsets(include, exclude)
     if include.shape:
         return jax.vmap(_condition, (None, 0, 0))(dpp, include, exclude)
-    capacity = min(include.max_size, dpp._rank_bound)
-    if dpp._matrix._is_lazy:
+    capacity = min(include.max_size, dpp.traits.rank_bound)
+    if dpp.traits.is_lazy:
         require_dense_fits(dpp.n, capacity, dpp.dtype)
-    given = dpp._given(include.indices[:capacity], exclude.indices)[0]
+    given = dpp.given(include.indices[:capacity], exclude.indices)[0]
     well_formed = (include.status == Status.OK) & (exclude.status == Status.OK)
     possible = well_formed & ~overlap(include, exclude) & (include.size <= capacity)
-    return nan_unless(possible & dpp._varying._passes_affordable_checks(), given)
+    return nan_unless(possible & dpp.varying.is_valid(affordably=True), given)
 
 
 def complement(dpp: Process) -> Process:
@@ -106,21 +108,21 @@ def complement(dpp: Process) -> Process:
     >>> jdpp.complement(jdpp.Marginal([[0.25]])).K.tolist()
     [[0.75]]
     """
-    return answer(_complement, require_process(dpp))
+    return call(_complement, require_process(dpp))
 
 
 @compiled()
 def _complement(dpp: Process) -> Process:
-    inner, size = dpp._varying, dpp._fixed_size
+    inner, size = dpp.varying, dpp.traits.fixed_size
     flipped: Process
     if dpp.hermitian and (size is not None or not isinstance(inner, Marginal)):
-        flipped = _flip_spectrum(Spectral._of(dpp._spectrum(), size))
+        flipped = _flip_spectrum(Spectral.of(dpp.spectral_form(), size))
     else:
-        tilted = inner if size is None else inner._scaled(size_law.log_tilt_to_size(inner, size))
-        marginal = tilted._marginal()
-        holes = Dense(linalg.add_to_diagonal(-marginal._matrix._dense(), 1.0))
+        tilted = inner if size is None else inner.scaled(size_law.log_tilt_to_size(inner, size))
+        marginal = tilted.marginal_form()
+        holes = Dense(linalg.add_to_diagonal(-marginal.matrix.dense(), 1.0))
         # What was rounding beside 1 in K is now all there is of a small eigenvalue.
-        flipped = Marginal._computed(holes, dpp.hermitian, marginal._floor + marginal._rounding_near_one)
+        flipped = Marginal.computed(holes, dpp.hermitian, marginal.noise_floor + marginal.rounding_near_one)
     return flipped if size is None else FixedSize(flipped, dpp.n - size)
 
 
@@ -146,14 +148,14 @@ def restrict(dpp: Process, items: SubsetLike) -> Marginal:
     >>> jdpp.restrict(jdpp.Marginal([[0.5, 0.1], [0.1, 0.25]]), [1]).K.tolist()
     [[0.25]]
     """
-    return answer(_restrict, dpp, *as_ordered_items(items, require_process(dpp).n))
+    return call(restricted, dpp, *as_ordered_items(items, require_process(dpp).n))
 
 
 @compiled()
-def _restrict(dpp: Process, items: Array, well_formed: Array) -> Marginal:
-    marginal = dpp._marginal()
-    noise = marginal._floor + marginal._matrix._rounding_floor()
-    return nan_unless(well_formed, Marginal._computed(marginal._matrix._take(items), dpp.hermitian, noise))
+def restricted(dpp: Process, items: Array, well_formed: Array) -> Marginal:
+    marginal = dpp.marginal_form()
+    noise = marginal.noise_floor + marginal.factorable.rounding_floor()
+    return nan_unless(well_formed, Marginal.computed(marginal.factorable.take(items), dpp.hermitian, noise))
 
 
 def thin(dpp: Process, probability: ArrayLike) -> Marginal:
@@ -167,16 +169,16 @@ def thin(dpp: Process, probability: ArrayLike) -> Marginal:
     if kept.shape not in ((), (n,)) or jnp.iscomplexobj(kept):
         raise ValueError(f"probability must be one real number or {n} of them, not {jax.typeof(kept)}.")
 
-    def out_of_range(_: Process) -> None:
+    def out_of_range(*_: Any) -> NoReturn:
         values = jnp.atleast_1d(lax.stop_gradient(kept))
         raise ValueError(f"probability must lie in [0, 1], not {values[~((values >= 0) & (values <= 1))][0]}.")
 
-    return answer(_thin, dpp, kept, cause=out_of_range)
+    return call(_thin, dpp, kept, checks=out_of_range)
 
 
 @compiled()
 def _thin(dpp: Process, probability: Array) -> Marginal:
-    marginal, kept = dpp._marginal(), jnp.broadcast_to(probability.astype(dpp._real_dtype), (dpp.n,))
-    thinned = marginal._matrix._weighted(jnp.sqrt(kept))
+    marginal, kept = dpp.marginal_form(), jnp.broadcast_to(probability.astype(dpp.real_dtype), (dpp.n,))
+    thinned = marginal.matrix.weighted(jnp.sqrt(kept))
     in_range = jnp.all((kept >= 0) & (kept <= 1))
-    return nan_unless(in_range, Marginal._computed(thinned, dpp.hermitian, marginal._floor * jnp.max(kept)))
+    return nan_unless(in_range, Marginal.computed(thinned, dpp.hermitian, marginal.noise_floor * jnp.max(kept)))

@@ -11,16 +11,17 @@ from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.orthonormal import Span, span, straightened
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import any_lane, nan_unless
-from jdpp._matrices import Matrix, MatrixLike, unwrap, validity, wrap
+from jdpp._matrices import Factorable, Matrix, MatrixLike, unwrap, validity, wrap
+from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, mask_of
-from jdpp._matrices.spectrum import decompose
 from jdpp._matrices.wrapping import half_precision_noise
+from jdpp._numerics.orthonormal import Span, span, straightened
 from jdpp._processes import saddle
+from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import Marginal
-from jdpp._processes.process import Pair, Process
-from jdpp._processes.spectrum import Spectrum
+from jdpp._processes.process import Process, Traits
 
 
 class Extended(Process):
@@ -55,7 +56,7 @@ class Extended(Process):
             if active.dtype != bool or active.shape[-1:] != columns.shape[-1:]:
                 raise ValueError(f"active must be {columns.shape[-1]} booleans, not {jax.typeof(active)}.")
         columns = columns.astype(jnp.result_type(columns, matrix.dtype))
-        self._assign(L=unwrap(matrix), V=columns, active=active, _noise=half_precision_noise(L, matrix))
+        assign(self, L=unwrap(matrix), V=columns, active=active, _noise=half_precision_noise(L, matrix))
 
     @property
     def dtype(self) -> np.dtype:
@@ -63,92 +64,96 @@ class Extended(Process):
         return self.V.dtype
 
     @property
-    def _matrix(self) -> Matrix:
+    def matrix(self) -> Matrix:
         return wrap(self.L)
 
     @property
-    def _stacked(self) -> bool:
-        return self._matrix._stacked or self.V.ndim > 2
+    def traits(self) -> Traits:
+        traits = super().traits
+        rank_bound = min(self.n, traits.rank_bound + self.V.shape[-1])
+        return traits._replace(rank_bound=rank_bound, is_stacked=traits.is_stacked or self.V.ndim > 2)
 
-    @property
-    def _rank_bound(self) -> int:
-        return min(self.n, self._matrix._rank_bound + self.V.shape[-1])
-
-    def _widened(self, wide: Self) -> Self:
-        saddle.require_independent_as_given(self.V, self._pair().active)
+    def widened(self, wide: Self) -> Self:
+        saddle.require_independent_as_given(self.V, self.likelihood_form().active)
         return wide._replace(_noise=self._with_storage_noise(wide))
 
-    def _explicit(self) -> Self:
-        return self._replace(L=unwrap(self._matrix._explicit()))
+    def with_noise_of(self, source: Process) -> Self:
+        """If L is the matrix of `source` itself, it keeps the rounding error that it came with."""
+        return self if isinstance(source, Marginal) else self._replace(_noise=getattr(source, "_noise", None))
 
-    def _pair(self) -> Pair:
+    def explicit(self) -> Self:
+        return self._replace(L=unwrap(self.factorable))
+
+    def likelihood_form(self) -> LikelihoodForm:
         if self.active is None:
-            return Pair(self._matrix, self.V, jnp.ones(self.V.shape[1], bool))
-        return Pair(self._matrix, jnp.where(self.active[None, :], self.V, 0), self.active)
+            return LikelihoodForm(self.matrix, self.V, jnp.ones(self.V.shape[1], bool))
+        return LikelihoodForm(self.matrix, jnp.where(self.active[None, :], self.V, 0), self.active)
 
-    def _reduced(self) -> tuple[Span, Matrix, Array]:
+    def _reduced(self) -> tuple[Span, Factorable, Array]:
         """The span of V, L projected away from it, and the noise in the eigenvalues of that."""
-        L, V, *_ = self._pair()
+        L, V = self.factorable, self.likelihood_form().V
         V_span = span(V)
         if not V.shape[1]:
-            return V_span, L._projected(V_span.basis), self._floor
-        return V_span, L._projected(V_span.basis), self._floor + L._projection_noise(V_span.basis)
+            return V_span, L.projected(V_span.basis), self.noise_floor
+        return V_span, L.projected(V_span.basis), self.noise_floor + L.projection_noise(V_span.basis)
 
     def _drowned(self, floor: Array) -> Array:
         """How much of an item the projection may have buried under the rounding of far larger ones."""
-        diagonal, noise = jnp.abs(lax.stop_gradient(self._matrix._diagonal())), floor - self._floor
+        diagonal, noise = jnp.abs(lax.stop_gradient(self.matrix.diagonal())), floor - self.noise_floor
         own = tolerances.rounding(self.dtype) * max(tolerances.GRADED_RATIO, 4 * self.n) * diagonal
         return jnp.max(jnp.where(noise > own, jnp.minimum(diagonal, noise), 0))
 
-    def _light_checks(self, V_span: Span | None = None) -> Iterator[Check]:
-        L, V, active, _ = self._pair()
-        yield from L._finite_checks("L")
+    def light_checks(self, V_span: Span | None = None) -> Iterator[Check]:
+        L, V, active, _ = self.likelihood_form()
+        yield from L.finite_checks("L")
         yield from saddle.column_checks(V, active, span(V) if V_span is None else V_span)
-        if not L._is_lazy:
-            yield from validity.symmetry_checks(L, "L", self._floor, "An extended L-ensemble needs that.")
+        if not L.is_lazy:
+            yield from validity.symmetry_checks(
+                L.explicit(), "L", self.noise_floor, "An extended L-ensemble needs that."
+            )
 
-    def _checks(self) -> Iterator[Check]:
-        explicit = self._explicit()
+    def checks(self) -> Iterator[Check]:
+        explicit = self.explicit()
         return explicit._checks_of(*explicit._reduced())
 
     def _checks_of(
-        self, V_span: Span, reduced: Matrix, floor: Array, eigenvalues: Array | None = None
+        self, V_span: Span, reduced: Factorable, floor: Array, eigenvalues: Array | None = None
     ) -> Iterator[Check]:
-        yield from self._light_checks(V_span)
+        yield from self.light_checks(V_span)
         where = " on the vectors orthogonal to V"
         yield from validity.definiteness_checks(reduced, "L", 4 * floor, eigenvalues, where)
 
     def _resolvent(self) -> tuple[Span, Update]:
-        explicit = self._explicit()
+        explicit = self.explicit()
         V_span, reduced, floor = explicit._reduced()
         valid = all_hold(explicit._checks_of(V_span, reduced, floor)) & (
             explicit._drowned(floor) <= tolerances.LOST_MASS
         )
-        return nan_unless(valid, (V_span, reduced._definite_resolvent(floor)))
+        return nan_unless(valid, (V_span, reduced.definite_resolvent(floor)))
 
-    def _log_weight(self, indices: Array) -> Array:
-        return saddle.log_saddle_determinant(self._pair(), indices, self._floor)
+    def log_weight(self, indices: Array) -> Array:
+        return saddle.log_saddle_determinant(self.likelihood_form(), indices, self.noise_floor)
 
-    def _log_normalizer(self) -> Array:
+    def log_normalizer(self) -> Array:
         V_span, update = self._resolvent()
         return V_span.log_gram_determinant + update.determinant.log_modulus
 
-    def _marginal(self) -> Marginal:
+    def marginal_form(self) -> Marginal:
         V_span, (_, K, noise) = self._resolvent()
-        if self.V.shape[1] and not K._is_factored:
+        if self.V.shape[1] and not K.is_factored:
             # Rounding that is left along V would lift those eigenvalues above 1.
-            K = K._projected(V_span.basis)
-        return Marginal._computed(K._plus_gram(V_span.basis), True, noise)
+            K = K.projected(V_span.basis)
+        return Marginal.computed(K.plus_gram(V_span.basis), True, noise)
 
-    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
-        explicit = self._explicit()
+    def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
+        explicit = self.explicit()
         V_span, reduced, floor = explicit._reduced()
-        beyond_V = None if size is None else size - jnp.sum(self._pair().active, dtype=jnp.int32)
+        beyond_V = None if size is None else size - jnp.sum(self.likelihood_form().active, dtype=jnp.int32)
         values, vectors, raw, lost, resolution = decompose(reduced, floor, beyond_V, False)
         lost = jnp.maximum(lost, explicit._drowned(floor))
         # A small eigenvalue's vector leans toward V by the noise over that eigenvalue.
         vectors -= V_span.basis @ (jnp.conj(V_span.basis.T) @ vectors)
-        sure = self._pair().active.astype(values.dtype)
+        sure = self.likelihood_form().active.astype(values.dtype)
         off, on = jnp.concatenate([1 - sure, jnp.ones_like(values)]), jnp.concatenate([sure, values])
         order = jnp.argsort(-jnp.where(off == 0, jnp.inf, lax.stop_gradient(on)))[: self.n]
         vectors = jnp.concatenate([V_span.basis, vectors], axis=1)[:, order]
@@ -156,21 +161,21 @@ class Extended(Process):
             # The faint tail is mixed with V itself, so that much of it can be gone now.
             vectors = lax.cond(any_lane(resolution > 0), straightened, lambda vectors: vectors, vectors)
         checks = tuple(explicit._checks_of(V_span, reduced, floor, raw))
-        return Spectrum(vectors, off[order], on[order], V_span.log_gram_determinant, checks, lost, resolution)
+        return SpectralForm(vectors, off[order], on[order], V_span.log_gram_determinant, checks, lost, resolution)
 
-    def _scaled(self, log_factor: Array) -> Process:
+    def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)
         noise = None if self._noise is None else self._noise * factor
-        return self._replace(L=unwrap(self._matrix._scaled(factor)), _noise=noise)
+        return self._replace(L=unwrap(self.matrix.scaled(factor)), _noise=noise)
 
-    def _given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
+    def given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
         if not len(exclude):
-            return super()._given(include, exclude)
+            return super().given(include, exclude)
         allowed = ~mask_of(exclude, self.n)
         noise = None if self._noise is None else self._noise * allowed
-        rest = self._replace(L=unwrap(self._matrix._weighted(allowed)), V=self.V * allowed[:, None], _noise=noise)
-        _, V, active, _ = rest._pair()
+        rest = self._replace(L=unwrap(self.matrix.weighted(allowed)), V=self.V * allowed[:, None], _noise=noise)
+        _, V, active, _ = rest.likelihood_form()
         possible = saddle.has_full_rank(V, active, span(V), saddle.column_lengths(self.V))
-        log_rest = rest._log_normalizer() - self._log_normalizer()
-        given, log_included = rest._given(include, exclude[:0]) if len(include) else (rest, 0)
+        log_rest = rest.log_normalizer() - self.log_normalizer()
+        given, log_included = rest.given(include, exclude[:0]) if len(include) else (rest, 0)
         return nan_unless(possible, given), jnp.where(possible, log_rest + log_included, -jnp.inf)

@@ -5,18 +5,18 @@ from typing import NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import static
+from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix
 from jdpp._processes import size_law
+from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.l_ensemble import LEnsemble
-from jdpp._processes.process import Pair, Process
-from jdpp._processes.spectrum import Spectrum
+from jdpp._processes.process import Process, Traits
 
 
 class FixedSize(Process):
@@ -41,9 +41,9 @@ class FixedSize(Process):
         size = as_count(size, "size")
         if size > dpp.n:
             raise InvalidKernelError(f"size={size} is above the number of items, {dpp.n}, which bounds the rank.")
-        if dpp._fixed_size not in (None, size):
-            raise InvalidKernelError(f"size={size} is impossible: the process has fixed size {dpp._fixed_size}.")
-        self._assign(dpp=dpp._varying, size=size)
+        if dpp.traits.fixed_size not in (None, size):
+            raise InvalidKernelError(f"size={size} is impossible: the process has fixed size {dpp.traits.fixed_size}.")
+        assign(self, dpp=dpp.varying, size=size)
 
     @property
     def hermitian(self) -> bool:
@@ -56,86 +56,72 @@ class FixedSize(Process):
         return self.dpp.dtype
 
     @property
-    def _matrix(self) -> Matrix:
-        return self.dpp._matrix
+    def matrix(self) -> Matrix:
+        return self.dpp.matrix
 
     @property
-    def _stacked(self) -> bool:
-        return self.dpp._stacked
+    def traits(self) -> Traits:
+        return self.dpp.traits._replace(rank_bound=self.size, fixed_size=self.size, is_l_ensemble=False)
 
     @property
-    def _rank_bound(self) -> int:
-        return self.size
-
-    @property
-    def _fixed_size(self) -> int:
-        return self.size
-
-    @property
-    def _varying(self) -> Process:
+    def varying(self) -> Process:
         return self.dpp
 
-    def _explicit(self) -> Self:
-        return self._replace(dpp=self.dpp._explicit())
+    def explicit(self) -> Self:
+        return self._replace(dpp=self.dpp.explicit())
 
-    def _at_unit_scale(self) -> Process:
-        if not self.dpp._is_hermitian_l_ensemble:
-            return self
-        mean = lax.stop_gradient(jnp.mean(jnp.abs(self._matrix._diagonal())))
-        return self._replace(dpp=self.dpp._scaled(-jnp.log(jnp.where(mean > 0, mean, 1))))
+    def light_checks(self) -> Iterator[Check]:
+        return self.dpp.light_checks()
 
-    def _light_checks(self) -> Iterator[Check]:
-        return self.dpp._light_checks()
-
-    def _checks(self) -> Iterator[Check]:
+    def checks(self) -> Iterator[Check]:
         if self.hermitian:
-            yield from self._spectrum().all_checks(self.size)
+            yield from self.spectral_form().all_checks(self.size)
             return
-        yield from self.dpp._checks()
+        yield from self.dpp.checks()
         yield Check(
-            jnp.isfinite(self._log_normalizer()),
+            jnp.isfinite(self.log_normalizer()),
             lambda: f"size={self.size} has probability zero, up to rounding in {self.dtype}. Choose another size.",
         )
 
-    def _log_weight(self, indices: Array) -> Array:
+    def log_weight(self, indices: Array) -> Array:
         right_size = jnp.sum(indices < self.n) == self.size
-        return jnp.where(right_size, self.dpp._log_weight(indices[: self.size]), -jnp.inf)
+        return jnp.where(right_size, self.dpp.log_weight(indices[: self.size]), -jnp.inf)
 
-    def _log_normalizer(self) -> Array:
+    def log_normalizer(self) -> Array:
         log_weight = size_law.log_size_weight(self.dpp, self.size)
         return nan_unless(log_weight > -jnp.inf, log_weight)
 
-    def _marginal(self) -> NoReturn:
+    def marginal_form(self) -> NoReturn:
         raise ValueError(
             "A fixed-size process is not a DPP, so it has no marginal kernel and this operation has no result. "
             "Apply it to the inner process `.dpp`; inclusion_probabilities and log_marginal take either."
         )
 
-    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
-        return self.dpp._spectrum(self.size)
+    def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
+        return self.dpp.spectral_form(self.size)
 
-    def _pair(self) -> Pair:
-        return self.dpp._pair()
+    def likelihood_form(self) -> LikelihoodForm:
+        return self.dpp.likelihood_form()
 
-    def _scaled(self, log_factor: Array) -> Process:
+    def scaled(self, log_factor: Array) -> Process:
         return self
 
     def _tilted(self) -> Process:
         """The inner process, scaled so that `size` is typical. That does not change this law."""
-        return self.dpp._scaled(size_law.log_tilt_to_size(self.dpp, self.size))
+        return self.dpp.scaled(size_law.log_tilt_to_size(self.dpp, self.size))
 
-    def _given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
+    def given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
         if isinstance(self.dpp, LEnsemble) and self.hermitian:
             given, log_event = self.dpp._eliminated(include, exclude)
             log_size, log_total = (size_law.log_size_weight(dpp, self.size) for dpp in (given, self.dpp))
         else:
             tilted = self._tilted()
-            given, log_event = tilted._given(include, exclude)
+            given, log_event = tilted.given(include, exclude)
             log_size, log_total = (
-                size_law.log_size_weight(dpp, self.size) - dpp._log_normalizer() for dpp in (given, tilted)
+                size_law.log_size_weight(dpp, self.size) - dpp.log_normalizer() for dpp in (given, tilted)
             )
         log_probability = log_event + log_size - log_total
         fits = (jnp.sum(include < self.n) <= self.size) & (jnp.sum(exclude < self.n) <= self.n - self.size)
         log_probability = jnp.where(fits & (log_event != -jnp.inf), log_probability, -jnp.inf)
-        possible = fits if given._matrix._is_lazy else fits & jnp.isfinite(log_size)
+        possible = fits if given.traits.is_lazy else fits & jnp.isfinite(log_size)
         return nan_unless(possible, self._replace(dpp=given)), log_probability

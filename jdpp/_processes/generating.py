@@ -13,30 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import characteristic, linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.tracing import max_over_lanes, nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.dense import shifted_solve
-from jdpp._processes import fourier
+from jdpp._numerics import characteristic, fourier, linalg
 from jdpp._processes.l_ensemble import LEnsemble
 from jdpp._processes.process import Process
-
-_MAX_TILT_STEPS = 100
-# A size this close to the mean is nearly as likely as any tilt can make it.
-_CLOSE_TO_SIZE = 0.125
-# Nodes beyond those that the law needs, for derivatives, which reach sizes of probability zero.
-_SPARE_NODES = 16
-# Structured kernels put zeros of G on roots of unity, where a solve fails. So nodes for solves lie on a circle of
-# radius exp(_OFF_CIRCLE / count), and the number has no meaning on purpose.
-_OFF_CIRCLE = 0.3719
 
 
 def cyclic_product(matrix: Matrix, weights: Array | None = None) -> Array:
     """A small array with the nonzero eigenvalues of diag(weights) @ matrix."""
     if not isinstance(matrix, LowRank):
-        return matrix._dense() if weights is None else weights[:, None] * matrix._dense()
+        return matrix.dense() if weights is None else weights[:, None] * matrix.dense()
     weighted = matrix.factor if weights is None else weights[:, None] * matrix.factor
-    return matrix._core_times(linalg.adjoint(matrix.factor) @ weighted)
+    return matrix.core_times(linalg.adjoint(matrix.factor) @ weighted)
 
 
 class Tilted(NamedTuple):
@@ -55,7 +46,7 @@ class Tilted(NamedTuple):
         return self.mean - jnp.real(jnp.sum(self.K * self.K.T))
 
 
-class Family(NamedTuple):
+class Tilts(NamedTuple):
     """All tilts of one process, whose total weight is det(I + z A) for a likelihood kernel, else G(z)."""
 
     A: Array
@@ -63,19 +54,19 @@ class Family(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(cls, dpp: Process) -> "Family":
-        dpp = dpp._explicit()
+    def of(cls, dpp: Process) -> "Tilts":
+        dpp = dpp.explicit()
         if isinstance(dpp, LEnsemble):
-            return cls(nan_unless(dpp._is_valid(), cyclic_product(dpp._matrix)), True, jnp.max(dpp._floor))
-        marginal = dpp._marginal()
-        return cls(cyclic_product(marginal._matrix), False, marginal._floor)
+            return cls(nan_unless(dpp.is_valid(), cyclic_product(dpp.matrix)), True, jnp.max(dpp.noise_floor))
+        marginal = dpp.marginal_form()
+        return cls(cyclic_product(marginal.matrix), False, marginal.noise_floor)
 
     def at(self, tilt: Array) -> Tilted:
         scaled = jnp.exp(tilt) * self.A
         total, K, relative_noise = shifted_solve(scaled if self.is_likelihood else jnp.expm1(tilt) * self.A, scaled)
-        size = jnp.minimum(jnp.sum(jnp.abs(K._dense())), 1)
+        size = jnp.minimum(jnp.sum(jnp.abs(K.dense())), 1)
         noise = relative_noise * size + jnp.where(self.floor > 0, self.floor * jnp.exp(jnp.abs(tilt)), 0)
-        return Tilted(total.log(hermitian=False), K._dense(), lax.stop_gradient(noise))
+        return Tilted(total.log(hermitian=False), K.dense(), lax.stop_gradient(noise))
 
     def search(self, mean: Array | int, tolerance: Callable[[Tilted], Array | float]) -> Array:
         """The tilt with this expected size, or else the nearest that rounding resolves. Carries no derivative.
@@ -103,10 +94,10 @@ class Family(NamedTuple):
             return _Search(tilt, low, high, reach, best, state.steps + 1, done | ~jnp.isfinite(largest))
 
         first = _Search(start, start - limit, start + limit, jnp.full_like(start, 4), start, 0, jnp.array(False))
-        return lax.while_loop(lambda state: ~state.done & (state.steps < _MAX_TILT_STEPS), step, first).best
+        return lax.while_loop(lambda state: ~state.done & (state.steps < tolerances.TILT_STEPS), step, first).best
 
     def tilt_to_size(self, size: int) -> Array:
-        return self.search(size, lambda _: _CLOSE_TO_SIZE)
+        return self.search(size, lambda _: tolerances.CLOSE_TO_SIZE)
 
 
 class _Search(NamedTuple):
@@ -142,7 +133,7 @@ class Law(NamedTuple):
         """An odd number of nodes under which no size that occurs aliases to `size`, the same in all lanes."""
         distance = jnp.abs(jnp.arange(len(self.probabilities), dtype=jnp.int32) - size)
         spread = jnp.max(jnp.where(self.probabilities > self.error, distance, 0))
-        return jnp.minimum(max_over_lanes(spread + spread // 4) + _SPARE_NODES, max_count) | 1
+        return jnp.minimum(max_over_lanes(spread + spread // 4) + tolerances.SPARE_NODES, max_count) | 1
 
 
 def all_nodes(order: int, size: int) -> int:
@@ -152,7 +143,7 @@ def all_nodes(order: int, size: int) -> int:
 
 def log_radius(count: Array, real_dtype: jnp.dtype) -> Array:
     """Log-radius of a circle on which `count` nodes miss the zeros of G."""
-    return _OFF_CIRCLE / count.astype(real_dtype)
+    return tolerances.OFF_CIRCLE / count.astype(real_dtype)
 
 
 def _with_derivative(law: Law, K: Array, size: int | None) -> Array:
@@ -178,14 +169,14 @@ def _with_derivative(law: Law, K: Array, size: int | None) -> Array:
 
 def size_probabilities(dpp: Process) -> Array:
     """P(size = k) for k up to the rank bound."""
-    marginal = dpp._marginal()
-    K = cyclic_product(marginal._matrix)
-    return _with_derivative(Law.of(K, marginal._floor), K, None)[: dpp._rank_bound + 1]
+    marginal = dpp.marginal_form()
+    K = cyclic_product(marginal.matrix)
+    return _with_derivative(Law.of(K, marginal.noise_floor), K, None)[: dpp.traits.rank_bound + 1]
 
 
 def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
     """The tilt that gives this expected size; NaN if none does."""
-    family = Family.of(dpp)
+    family = Tilts.of(dpp)
 
     def tolerance(tilted: Tilted) -> Array:
         return tolerances.rounding(mean.dtype, len(tilted.K)) * lax.stop_gradient(mean) + tilted.noise
@@ -209,7 +200,7 @@ class Typical(NamedTuple):
     log_weight: Array
 
 
-def make_typical(family: Family, size: int) -> Typical:
+def make_typical(family: Tilts, size: int) -> Typical:
     """The probability is zero where rounding could explain it, and NaN for a kernel that proves invalid."""
     tilt = family.tilt_to_size(size)
     tilted = family.at(tilt)

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base import determinants
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.orthonormal import Span, span
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
+from jdpp._numerics import determinants
+from jdpp._numerics.orthonormal import Span, span
 from jdpp._processes import saddle
+from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import Marginal
-from jdpp._processes.process import Pair, Process
-from jdpp._processes.spectrum import Spectrum
+from jdpp._processes.process import Process, Traits
 
 
 class Projection(Process):
@@ -34,35 +35,32 @@ class Projection(Process):
     hermitian = True
 
     def __init__(self, V: ArrayLike) -> None:
-        self._assign(V=saddle.as_columns(V))
+        assign(self, V=saddle.as_columns(V))
 
     @property
-    def _matrix(self) -> Matrix:
+    def matrix(self) -> Matrix:
         return LowRank(self.V)
 
     @property
-    def _rank_bound(self) -> int:
-        return min(self.V.shape[-2:])
+    def traits(self) -> Traits:
+        return super().traits._replace(rank_bound=min(self.V.shape[-2:]))
 
     @property
     def _active(self) -> Array:
         return jnp.ones(self.V.shape[1], bool)
 
-    def _widened(self, wide: Self) -> Self:
+    def widened(self, wide: Self) -> Self:
         saddle.require_independent_as_given(self.V, self._active)
         return wide
 
-    def _light_checks(self) -> Iterator[Check]:
+    def light_checks(self) -> Iterator[Check]:
         return saddle.column_checks(self.V, self._active, span(self.V))
-
-    def _checks(self) -> Iterator[Check]:
-        return self._light_checks()
 
     def _span(self) -> Span:
         V_span = span(self.V)
         return nan_unless(all_hold(saddle.column_checks(self.V, self._active, V_span)), V_span)
 
-    def _log_weight(self, indices: Array) -> Array:
+    def log_weight(self, indices: Array) -> Array:
         p = self.V.shape[1]
         first = jnp.pad(indices, (0, p), constant_values=self.n)[:p]
         rows, magnitude, log_column_scale = saddle.scaled_rows(self.V, first)
@@ -70,21 +68,21 @@ class Projection(Process):
         log_modulus = minor._replace(phase=jnp.ones_like(minor.error)).log(hermitian=True)
         return jnp.where(jnp.sum(indices < self.n) == p, 2 * log_modulus + log_column_scale, -jnp.inf)
 
-    def _log_normalizer(self) -> Array:
+    def log_normalizer(self) -> Array:
         return self._span().log_gram_determinant
 
-    def _marginal(self) -> Marginal:
+    def marginal_form(self) -> Marginal:
         return Marginal(LowRank(self._span().basis))
 
-    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
+    def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         V_span = span(self.V)
         basis = LowRank(V_span.basis).factor
-        on = jnp.full(basis.shape[1], self.V.shape[1] > 0, self._real_dtype)
+        on = jnp.full(basis.shape[1], self.V.shape[1] > 0, self.real_dtype)
         checks = tuple(saddle.column_checks(self.V, self._active, V_span))
-        return Spectrum(basis, 1 - on, on, V_span.log_gram_determinant, checks)
+        return SpectralForm(basis, 1 - on, on, V_span.log_gram_determinant, checks)
 
-    def _pair(self) -> Pair:
-        return Pair(LowRank(self.V[:, :0]), self.V, self._active)
+    def likelihood_form(self) -> LikelihoodForm:
+        return LikelihoodForm(LowRank(self.V[:, :0]), self.V, self._active)
 
-    def _scaled(self, log_factor: Array) -> Process:
+    def scaled(self, log_factor: Array) -> Process:
         return self

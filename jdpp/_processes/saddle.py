@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, determinants, linalg, tolerances, widening
+from jdpp._base import checks, tolerances, widening
 from jdpp._base.arguments import as_inexact
 from jdpp._base.checks import Check, enforce
 from jdpp._base.errors import precision_advice
-from jdpp._base.orthonormal import Span, span
 from jdpp._matrices.matrix import take_rows
-from jdpp._processes.process import Pair
+from jdpp._numerics import determinants, linalg
+from jdpp._numerics.orthonormal import Span, span
+from jdpp._processes.forms import LikelihoodForm
 
 
 def as_columns(V: ArrayLike) -> Array:
@@ -69,11 +70,11 @@ def scaled_rows(V: Array, indices: Array) -> tuple[Array, Array, Array]:
     return rows, magnitude, 2 * jnp.sum(jnp.log(lengths))
 
 
-def log_saddle_determinant(pair: Pair, indices: Array, noise: Array) -> Array:
+def log_saddle_determinant(pair: LikelihoodForm, indices: Array, noise: Array) -> Array:
     """log of (-1)ᵖ det [[L_A, V_A], [V_Aᴴ, 0]], in O((size + p)³)."""
     keep = indices < pair.L.n
     size, p = jnp.sum(keep), jnp.sum(pair.active)
-    block = jnp.where(jnp.outer(keep, keep), pair.L._block(indices, indices), 0)
+    block = jnp.where(jnp.outer(keep, keep), pair.L.block(indices, indices), 0)
     roots = jnp.where(keep, jnp.sqrt(take_rows(noise, indices) if noise.ndim else noise), 0)
     block_size = determinants.entry_magnitude(block) + jnp.outer(roots, roots) / tolerances.rounding(block.dtype)
     scale = lax.stop_gradient(jnp.max(block_size, initial=0))
@@ -86,4 +87,4 @@ def log_saddle_determinant(pair: Pair, indices: Array, noise: Array) -> Array:
     # An inactive column has length 1 by convention, and `scaled_rows` counted it.
     log_column_scale += jnp.sum(~pair.active).astype(scale.dtype) * jnp.log(len(pair.V))
     log_weight = minor.log(True) + (size - p).astype(scale.dtype) * jnp.log(scale) + log_column_scale
-    return jnp.where((size >= p) & (size <= p + pair.L._rank_bound), log_weight, -jnp.inf)
+    return jnp.where((size >= p) & (size <= p + pair.L.rank_bound), log_weight, -jnp.inf)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import characteristic, linalg, polynomials, tolerances
+from jdpp._base import tolerances
 from jdpp._base.tracing import compiled, nan_unless, with_curvature_of, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
-from jdpp._processes import fourier, generating
+from jdpp._numerics import characteristic, fourier, linalg, polynomials
+from jdpp._processes import generating
 from jdpp._processes.process import Process
 
 # Takes a complex number z and a matrix R, and evaluates a probability for the marginal kernel z R.
@@ -23,8 +24,8 @@ Statistic = Callable[[Array, Matrix], Array]
 def size_probabilities(dpp: Process) -> Array:
     """P(size = k) for k up to the rank bound."""
     if dpp.hermitian:
-        spectrum = dpp._spectrum()
-        law = polynomials.coin_table(*spectrum.probabilities, dpp._rank_bound)[-1]
+        spectrum = dpp.spectral_form()
+        law = polynomials.coin_table(*spectrum.probabilities, dpp.traits.rank_bound)[-1]
         return nan_unless(spectrum.is_valid(None), law)
     return generating.size_probabilities(dpp)
 
@@ -33,33 +34,33 @@ def generating_function(dpp: Process, x: Array) -> Array:
     """E x^size for a vector x."""
 
     def by_spectrum(dpp: Process, x: Array) -> Array:
-        spectrum = dpp._spectrum()
+        spectrum = dpp.spectral_form()
         tails, heads = nan_unless(spectrum.is_valid(None), spectrum.probabilities)
         return jnp.prod(tails[None, :] + x[:, None] * heads[None, :], axis=1)
 
     def by_determinants(dpp: Process, x: Array) -> Array:
-        K = generating.cyclic_product(dpp._marginal()._matrix)
+        K = generating.cyclic_product(dpp.marginal_form().factorable)
         values = lax.map(lambda z: characteristic.plain_determinant(linalg.add_to_diagonal((z - 1) * K, 1.0)), x)
         return values if jnp.iscomplexobj(x) else jnp.real(values)
 
-    return (with_derivative_of(by_spectrum, by_determinants) if dpp.hermitian else by_determinants)(dpp._explicit(), x)
+    return (with_derivative_of(by_spectrum, by_determinants) if dpp.hermitian else by_determinants)(dpp.explicit(), x)
 
 
 def log_tilt_to_size(dpp: Process, size: int) -> Array:
-    """A scale for `Process._scaled` under which `size` is typical. Carries no derivative."""
+    """A scale for `Process.scaled` under which `size` is typical. Carries no derivative."""
     dpp = lax.stop_gradient(dpp)
     if dpp.hermitian:
-        return polynomials.log_tilt_to_size(dpp._spectrum(size).log_odds, size)
-    return generating.Family.of(dpp).tilt_to_size(size)
+        return polynomials.log_tilt_to_size(dpp.spectral_form(size).log_odds, size)
+    return generating.Tilts.of(dpp).tilt_to_size(size)
 
 
 def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
-    """The scale for `Process._scaled` that gives this expected size; NaN if none does."""
+    """The scale for `Process.scaled` that gives this expected size; NaN if none does."""
     if not dpp.hermitian:
         return generating.log_tilt_to_mean(dpp, mean)
 
     def by_spectrum(dpp: Process, mean: Array) -> Array:
-        spectrum = dpp._spectrum(jnp.ceil(lax.stop_gradient(mean)).astype(jnp.int32))
+        spectrum = dpp.spectral_form(jnp.ceil(lax.stop_gradient(mean)).astype(jnp.int32))
         fewest, most = jnp.sum(spectrum.off == 0), jnp.sum(spectrum.on > 0)
         settled = (fewest == most) & (mean == most)
         tilt = jnp.where(settled, 0, polynomials.log_tilt(spectrum.log_odds, mean))
@@ -74,38 +75,38 @@ def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
         tilt = by_spectrum(*lax.stop_gradient((dpp, mean)))
         # Each Newton step makes one more derivative right.
         for _ in range(2):
-            K = dpp._scaled(tilt)._marginal()._matrix
-            found = jnp.real(jnp.sum(K._diagonal()))
-            variance = found - K._squared_norm()
+            K = dpp.scaled(tilt).marginal_form().factorable
+            found = jnp.real(jnp.sum(K.diagonal()))
+            variance = found - K.squared_norm()
             tilt -= (found - mean) / jnp.where(variance > tolerances.rounding(mean.dtype) * found, variance, jnp.inf)
         return tilt
 
-    return with_curvature_of(by_spectrum, by_solves)(dpp._explicit(), mean)
+    return with_curvature_of(by_spectrum, by_solves)(dpp.explicit(), mean)
 
 
 @compiled("size")
 def log_size_weight(dpp: Process, size: int) -> Array:
     """log of the total weight of the subsets of this size; -inf if there is none, and NaN if that is unclear."""
     if not dpp.hermitian:
-        return generating.make_typical(generating.Family.of(dpp), size).log_weight
+        return generating.make_typical(generating.Tilts.of(dpp), size).log_weight
 
     def by_spectrum(dpp: Process) -> Array:
-        spectrum = dpp._spectrum(size)
+        spectrum = dpp.spectral_form(size)
         log_weight = spectrum.log_scale + polynomials.log_coefficient(spectrum.off, spectrum.on, size)
         return jnp.where(spectrum.never_has(size), -jnp.inf, nan_unless(spectrum.is_valid(size), log_weight))
 
     def by_solves(dpp: Process) -> Array:
         tilt = log_tilt_to_size(dpp, size)
-        K = dpp._scaled(tilt)._marginal()._matrix
+        K = dpp.scaled(tilt).marginal_form().factorable
 
         def total(z: Array) -> Array:
-            determinant = K._resolvent(z - 1).determinant
+            determinant = K.resolvent(z - 1).determinant
             return determinant.phase * jnp.exp(determinant.log_modulus)
 
         probability = fourier.coefficient(total, size, _node_count(dpp, size), tilt.dtype)
-        return jnp.log(probability) + dpp._log_tilted_total(tilt) - size * tilt
+        return jnp.log(probability) + dpp.log_tilted_total(tilt) - size * tilt
 
-    return with_curvature_of(by_spectrum, by_solves)(dpp._explicit())
+    return with_curvature_of(by_spectrum, by_solves)(dpp.explicit())
 
 
 def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
@@ -118,15 +119,18 @@ def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
         tilt, max_count, count = log_tilt_to_size(dpp, size), _node_count(dpp, size), None
         log_radius = jnp.zeros_like(tilt)
     else:
-        typical = generating.make_typical(generating.Family.of(lax.stop_gradient(dpp)), size)
-        tilt, max_count = nan_unless(typical.probability > 0, typical.tilt), generating.all_nodes(dpp._rank_bound, size)
+        typical = generating.make_typical(generating.Tilts.of(lax.stop_gradient(dpp)), size)
+        tilt, max_count = (
+            nan_unless(typical.probability > 0, typical.tilt),
+            generating.all_nodes(dpp.traits.rank_bound, size),
+        )
         count = typical.law.node_count(size, max_count)
         log_radius = generating.log_radius(count, tilt.dtype)
-    K = dpp._scaled(tilt)._marginal()._matrix
+    K = dpp.scaled(tilt).marginal_form().factorable
 
     def at(node: Array) -> tuple[Array, Array]:
         z = jnp.exp(log_radius) * node
-        determinant, resolvent, _ = K._resolvent(z - 1)
+        determinant, resolvent, _ = K.resolvent(z - 1)
         weight = determinant.phase * jnp.exp(determinant.log_modulus - size * log_radius)
         return weight * statistic(z, resolvent), weight
 
@@ -136,7 +140,7 @@ def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
 
 def given_size_by_spectrum(dpp: Process, size: int, statistic: Statistic) -> Array:
     """`given_size` for a Hermitian process, with one eigendecomposition in place of the solves."""
-    spectrum = dpp._spectrum(size)
+    spectrum = dpp.spectral_form(size)
     log_odds = spectrum.log_odds + polynomials.log_tilt_to_size(spectrum.log_odds, size)
     tails, heads = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
 
@@ -151,7 +155,7 @@ def given_size_by_spectrum(dpp: Process, size: int, statistic: Statistic) -> Arr
 
 def _node_count(dpp: Process, size: int) -> int:
     """Enough nodes that no other size of a sum of coins aliases to `size`; odd, because K = I / 2 is singular at -1."""
-    variance = max(min(size, dpp._rank_bound - size), 0) + 1
+    variance = max(min(size, dpp.traits.rank_bound - size), 0) + 1
     log_inverse_error = 5 - math.log(tolerances.epsilon(dpp.dtype))
     enough = math.ceil(polynomials.bernstein_margin(variance, log_inverse_error)) | 1
-    return min(generating.all_nodes(dpp._rank_bound, size), enough)
+    return min(generating.all_nodes(dpp.traits.rank_bound, size), enough)

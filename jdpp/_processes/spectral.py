@@ -7,16 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, determinants, linalg, tolerances
+from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_inexact
 from jdpp._base.checks import Check
-from jdpp._base.linalg import adjoint
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
+from jdpp._numerics import determinants, linalg
+from jdpp._numerics.linalg import adjoint
+from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import Marginal
-from jdpp._processes.process import Pair, Process
-from jdpp._processes.spectrum import Spectrum
+from jdpp._processes.process import Process, Traits
 
 
 class Spectral(Process):
@@ -46,10 +48,10 @@ class Spectral(Process):
                 f"Spectral takes (n, r) eigenvectors and r real log-odds, not {jax.typeof(vectors)} and "
                 f"{jax.typeof(odds)}."
             )
-        self._assign(eigenvectors=vectors, log_odds=odds.astype(jnp.finfo(vectors.dtype).dtype))
+        assign(self, eigenvectors=vectors, log_odds=odds.astype(jnp.finfo(vectors.dtype).dtype))
 
     @classmethod
-    def _of(cls, spectrum: Spectrum, size: int | None) -> "Spectral":
+    def of(cls, spectrum: SpectralForm, size: int | None) -> "Spectral":
         """The spectrum as a process; NaN unless it is valid at this `size`."""
         return cls(spectrum.vectors, jnp.where(spectrum.is_valid(size), spectrum.log_odds, jnp.nan))
 
@@ -59,29 +61,26 @@ class Spectral(Process):
         return jax.nn.sigmoid(self.log_odds)
 
     @property
-    def _matrix(self) -> Matrix:
+    def matrix(self) -> Matrix:
         return LowRank(self.eigenvectors)
 
     @property
-    def _stacked(self) -> bool:
-        return self.eigenvectors.ndim > 2 or self.log_odds.ndim > 1
+    def traits(self) -> Traits:
+        return super().traits._replace(is_stacked=self.eigenvectors.ndim > 2 or self.log_odds.ndim > 1)
 
-    def _light_checks(self) -> Iterator[Check]:
+    def light_checks(self) -> Iterator[Check]:
         yield checks.finite(self.eigenvectors, "eigenvectors")
         yield checks.finite(self.eigenvalues, "log_odds")
         # One generic vector tests UᴴU = I in O(n r).
         used = self.log_odds > -jnp.inf
-        probe = jnp.where(used, jnp.cos(jnp.arange(len(used), dtype=self._real_dtype) ** 2) + 2, 0)
+        probe = jnp.where(used, jnp.cos(jnp.arange(len(used), dtype=self.real_dtype) ** 2) + 2, 0)
         error = jnp.max(used * jnp.abs(adjoint(self.eigenvectors) @ (self.eigenvectors @ probe) - probe))
         yield Check(
             error < max(tolerances.accuracy(self.dtype) ** 0.5, tolerances.slack(self.dtype, self.n)),
             lambda: f"The eigenvectors are not orthonormal (error {error:.2g}). Build them with to_spectral.",
         )
 
-    def _checks(self) -> Iterator[Check]:
-        return self._light_checks()
-
-    def _log_weight(self, indices: Array) -> Array:
+    def log_weight(self, indices: Array) -> Array:
         """A determinant of twice the subset's size: the likeliest vectors border the sum of the others."""
         keep = indices < self.n
         size, rank = jnp.sum(keep), len(self.log_odds)
@@ -108,25 +107,25 @@ class Spectral(Process):
         log_weight = minor.signed(size).log(True) + jnp.sum(jnp.where(leading, used, _log_sigmoid(-log_odds)))
         return jnp.where(size <= jnp.sum(log_odds > -jnp.inf), log_weight, -jnp.inf)
 
-    def _log_normalizer(self) -> Array:
-        return nan_unless(self._is_valid(), jnp.zeros((), self._real_dtype))
+    def log_normalizer(self) -> Array:
+        return nan_unless(self.is_valid(), jnp.zeros((), self.real_dtype))
 
-    def _marginal(self) -> Marginal:
-        roots = nan_unless(self._is_valid(), jnp.exp(_log_sigmoid(self.log_odds) / 2))
+    def marginal_form(self) -> Marginal:
+        roots = nan_unless(self.is_valid(), jnp.exp(_log_sigmoid(self.log_odds) / 2))
         return Marginal(LowRank(self.eigenvectors * roots[None, :]))
 
-    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
+    def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         order = jnp.argsort(-self.log_odds)
         off, on = jax.nn.sigmoid(-self.log_odds[order]), self.eigenvalues[order]
-        return Spectrum(self.eigenvectors[:, order], off, on, jnp.zeros((), on.dtype), tuple(self._checks()))
+        return SpectralForm(self.eigenvectors[:, order], off, on, jnp.zeros((), on.dtype), tuple(self.checks()))
 
-    def _pair(self) -> Pair:
-        return Pair.of_spectrum(self._spectrum(), factored=True, near_one=0.0)
+    def likelihood_form(self) -> LikelihoodForm:
+        return LikelihoodForm.of_spectrum(self.spectral_form(), factored=True, near_one=0.0)
 
-    def _scaled(self, log_factor: Array) -> Process:
+    def scaled(self, log_factor: Array) -> Process:
         return self._replace(log_odds=self.log_odds + log_factor)
 
-    def _log_tilted_total(self, log_factor: Array) -> Array:
+    def log_tilted_total(self, log_factor: Array) -> Array:
         return jnp.sum(jnp.log(jax.nn.sigmoid(-self.log_odds) + self.eigenvalues * jnp.exp(log_factor)))
 
 

@@ -1,1 +1,1 @@
-"""Exact samplers, one algorithm a file, and the choice between them."""
+"""Exact samplers, one algorithm a file."""

@@ -15,7 +15,7 @@ from jdpp._subset import Subset
 @precise
 def draw_batch(sampler: Sampler, keys: Array) -> Subset:
     """One draw for each of a vector of keys."""
-    return sampler._draw_many(keys)
+    return sampler.draw_many(keys)
 
 
 @draw_batch.def_vmap
@@ -28,7 +28,7 @@ def _(axis_size: int, batched: list[Sampler], sampler: Sampler, keys: Array) -> 
     # A loop over chunks would undo a sharding of the keys that their type does not show.
     elif is_stacked or jax.device_count() > 1:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        subsets = jax.vmap(type(sampler)._draw_many, axes)(sampler, keys)
+        subsets = jax.vmap(type(sampler).draw_many, axes)(sampler, keys)
     else:
         subsets = jax.tree.map(lambda x: x.reshape(keys.shape + x.shape[1:]), draw_batch(sampler, keys.ravel()))
     return subsets, jax.tree.map(lambda _: True, subsets)

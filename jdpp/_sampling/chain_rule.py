@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base.gram_schmidt import next_direction
-from jdpp._base.linalg import abs_squared
 from jdpp._base.tracing import compiled, max_over_lanes
+from jdpp._numerics.gram_schmidt import next_direction
+from jdpp._numerics.linalg import abs_squared
 from jdpp._sampling.mixture import MixtureSampler, residual_floor
 from jdpp._sampling.sampler import draw_uniforms
 
@@ -26,7 +26,7 @@ class ChainRule(MixtureSampler):
         return cls(**shared, _vectors=_pad_and_transpose(vectors))
 
     @property
-    def _entries_per_draw(self) -> int:
+    def entries_per_draw(self) -> int:
         # Counted sixteenfold: every step passes over all of them, so they should stay in the nearest cache.
         return 16 * self.n * self._usual_width
 

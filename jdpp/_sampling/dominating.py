@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
+from jdpp._base.calls import call
 from jdpp._base.tracing import compiled, nan_unless
-from jdpp._operations.reporting import answer
+from jdpp._numerics import linalg
 from jdpp._processes import Process, require_process
 from jdpp._processes.process import require_hermitian
 from jdpp._sampling import elimination
@@ -22,13 +23,13 @@ def dominating_probabilities(dpp: Process) -> Float[Array, " n"]:
     [0.5, 1.0]
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return answer(_dominating_probabilities, dpp)
+    return call(_dominating_probabilities, dpp)
 
 
 @compiled()
 def _dominating_probabilities(dpp: Process) -> Array:
-    K = dpp._marginal()._matrix._dense()
-    never = jnp.full(dpp.n, jnp.inf, dpp._real_dtype)
+    K = dpp.marginal_form().matrix.dense()
+    never = jnp.full(dpp.n, jnp.inf, dpp.real_dtype)
     located = jnp.real(elimination.eliminate(lax.stop_gradient(K), never, hermitian=True))
     before_breakdown = jnp.cumsum(~(located < 1 - tolerances.slack(K.dtype, dpp.n))) == 0
     T = linalg.cholesky(linalg.pad_with_identity(linalg.add_to_diagonal(-K, 1.0), before_breakdown))
@@ -47,10 +48,10 @@ def dominating_size_bound(dpp: Process) -> Float[Array, ""]:
     1.5
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return answer(_dominating_size_bound, dpp)
+    return call(_dominating_size_bound, dpp)
 
 
 @compiled()
 def _dominating_size_bound(dpp: Process) -> Array:
-    mean = jnp.real(jnp.sum(dpp._marginal()._matrix._diagonal()))
-    return (1 + jnp.exp(dpp._spectrum().log_odds[0]) / 2) * mean
+    mean = jnp.real(jnp.sum(dpp.marginal_form().matrix.diagonal()))
+    return (1 + jnp.exp(dpp.spectral_form().log_odds[0]) / 2) * mean

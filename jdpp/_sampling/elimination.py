@@ -8,14 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
-from jdpp._base.linalg import adjoint
-
-# A block up to this size is eliminated item by item, and a larger one in this many smaller blocks.
-_SCALAR_SIZE = 16
-_SPLIT = 8
-# Above this size, skipping the finished rows and columns is worth dynamic loops.
-_TILED_SIZE = 256
+from jdpp._base import tolerances, tuning
+from jdpp._numerics.linalg import adjoint
 
 
 def thresholds(key: Array, diagonal: Array) -> Array:
@@ -48,9 +42,9 @@ def within_unit_interval(probabilities: Array, uniforms: Array) -> Array:
 def sweep(K: Array, uniforms: Array) -> tuple[Array, Array]:
     """The probability of each item at its turn, and the inverse of K less 1 for each rejected item."""
     size = len(K)
-    if size <= _SCALAR_SIZE:
+    if size <= tuning.SCALAR_BLOCK:
         return _sweep_items(K, uniforms)
-    width = max(-(-size // _SPLIT), _SCALAR_SIZE)
+    width = max(-(-size // tuning.BLOCK_SPLIT), tuning.SCALAR_BLOCK)
     K, uniforms = _pad(K, uniforms, width)
     positions = jnp.arange(len(K))
 
@@ -92,9 +86,9 @@ def eliminate(K: Array, uniforms: Array, hermitian: bool) -> Array:
     The loops run over a grid of tiles with dynamic bounds, so compile time hardly grows with n.
     """
     size = len(K)
-    if size <= _TILED_SIZE:
+    if size <= tuning.TILED_ITEMS:
         return sweep(K, uniforms)[0]
-    width = min(-(-size // (_SPLIT * _SCALAR_SIZE)) * _SCALAR_SIZE, 512)
+    width = min(-(-size // (tuning.BLOCK_SPLIT * tuning.SCALAR_BLOCK)) * tuning.SCALAR_BLOCK, 512)
     K, uniforms = _pad(K, uniforms, width)
     count = len(K) // width
 
@@ -119,7 +113,7 @@ def eliminate(K: Array, uniforms: Array, hermitian: bool) -> Array:
 def eliminate_low_rank(factor: Array, core: Array, uniforms: Array) -> Array:
     """The same for factor @ core @ factorᴴ. Only the core changes, block by block: O(n r²)."""
     n, rank = factor.shape
-    width = min(n, _SCALAR_SIZE * (1 + (rank > 32) + (rank > 128)))
+    width = min(n, tuning.SCALAR_BLOCK * (1 + (rank > 32) + (rank > 128)))
 
     def eliminate_block(core: Array, start: Array) -> tuple[Array, Array]:
         items = start + jnp.arange(width)

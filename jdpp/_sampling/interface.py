@@ -1,6 +1,7 @@
 """`prepare` and `sample`."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jdpp._base.arguments import as_count, as_key, as_shape
 from jdpp._base.calls import call
 from jdpp._base.errors import LimitError, Status
-from jdpp._base.tracing import compiled, is_known, is_staging, round_up
-from jdpp._processes import Process, explain, require_process
+from jdpp._base.tracing import compiled, is_known, known, round_up
+from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.methods import choose_method
 from jdpp._sampling.sampler import Sampler
@@ -38,7 +39,7 @@ def prepare(
     >>> jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2))
     Sampler(method='spectral', n=5, max_size=2)
     """
-    return _limited(_prepare(dpp, method, max_size, draws=None), max_tries)
+    return _sampler(require_process(dpp), method, max_size, max_tries, draws=None)
 
 
 def sample(
@@ -74,64 +75,53 @@ def sample(
     key, shape = as_key(key), as_shape(shape)
     if sharding is not None and not isinstance(sharding, NamedSharding):
         raise TypeError(f"sharding must be a jax.sharding.NamedSharding, not {type(sharding).__name__}.")
-    if isinstance(dpp_or_prepared, Sampler):
-        sampler = _as_requested(dpp_or_prepared, method, max_size)
-    else:
-        sampler = _prepare(dpp_or_prepared, method, max_size, math.prod(shape))
-    sampler = _limited(sampler, max_tries)
-    subsets, worst = _sample(key, sampler, shape, sharding)
-    if is_known(worst) and int(worst) != Status.OK:
-        if worst == Status.OVERFLOW:
-            raise LimitError(
-                f"A draw has more than max_size={sampler.max_size} items. Raise max_size; "
-                f"{sampler._size_bound} is enough for this process."
-            )
-        raise sampler._error(Status(int(worst)))
-    return subsets
+    sampler = _sampler(dpp_or_prepared, method, max_size, max_tries, math.prod(shape))
+    return call(_sample, key, sampler, error=_error, shape=shape, sharding=sharding).subsets
+
+
+class _Draws(NamedTuple):
+    subsets: Subset
+    status: Array  # the worst
 
 
 @compiled("shape", "sharding")
-def _sample(
-    key: Array, sampler: Sampler, shape: tuple[int, ...], sharding: NamedSharding | None
-) -> tuple[Subset, Array]:
+def _sample(key: Array, sampler: Sampler, shape: tuple[int, ...], sharding: NamedSharding | None) -> _Draws:
     keys = jax.random.split(key, shape) if shape else key
     subsets = draw_shaped(sampler, keys) if sharding is None else draw_sharded(sampler, keys, sharding)
-    return subsets, jnp.max(subsets.status, initial=0)
+    return _Draws(subsets, jnp.max(subsets.status, initial=0))
 
 
-def _prepare(dpp: Process, method: str, max_size: int | None, draws: int | None) -> Sampler:
-    require_process(dpp)
-    if max_size is not None and as_count(max_size, "max_size") < (dpp._fixed_size or 0):
-        raise LimitError(f"max_size={max_size} is below the fixed size {dpp._fixed_size}. Raise max_size.")
-    dpp, is_lazy = dpp if is_known(dpp) else lax.stop_gradient(dpp), dpp._matrix._is_lazy
-    if not is_known(dpp):
-        sampler = call(choose_method(dpp, method, draws)._prepare, dpp, explain=None, is_lazy=is_lazy)
-        return _as_requested(sampler, "auto", max_size)
-    # A process that a jitted function closes over is prepared once, while tracing, not in every call.
-    on_failure = None if is_staging() else explain
-    with jax.core.eval_context():
-        sampler = call(_prepare_known, dpp, explain=on_failure, is_lazy=is_lazy, method=method, draws=draws)
-    return _as_requested(sampler, "auto", max_size)
+def _error(draws: _Draws, key: Array, sampler: Sampler) -> Exception:
+    return sampler.error(Status(int(draws.status)))
 
 
-def _prepare_known(dpp: Process, method: str, draws: int | None) -> Sampler:
+def _sampler(
+    source: Process | Sampler, method: str, max_size: int | None, max_tries: int | None, draws: int | None
+) -> Sampler:
+    """The sampler that these arguments ask for. `draws` is how many will be made, if that is known."""
+    if isinstance(source, Sampler):
+        if method not in ("auto", source.method):
+            raise ValueError(f"This sampler was prepared for method={source.method!r}. Pass {method!r} to prepare.")
+        if source.status.ndim:
+            raise ValueError("This is a stack of samplers. Map over it with jax.vmap.")
+    else:
+        size = require_process(source).traits.fixed_size
+        if max_size is not None and as_count(max_size, "max_size") < (size or 0):
+            raise LimitError(f"max_size={max_size} is below the fixed size {size}. Raise max_size.")
+        # A process that a jitted function closes over is prepared once, while tracing, not in every call.
+        source = call(_set_up, known(source) or source, at_once=True, method=method, draws=draws)
+    source = source if max_size is None else source._replace(max_size=as_count(max_size, "max_size"))
+    return source if max_tries is None else source.limited_to(as_count(max_tries, "max_tries", minimum=1))
+
+
+def _set_up(dpp: Process, method: str, draws: int | None) -> Sampler:
     algorithm = choose_method(dpp, method, draws)
-    sampler = algorithm._prepare(dpp)
+    sampler = algorithm.prepare(dpp if is_known(dpp) else lax.stop_gradient(dpp))
+    if not is_known(sampler):
+        return sampler
     if int(sampler.status) == Status.IMPRECISE and choose_method(dpp, method, None) is not algorithm:
         # Eigenvalues can tell the rounding noise of a huge kernel from its small directions.
-        return _prepare_known(dpp, method, None)
-    if dpp._fixed_size is not None:
+        return _set_up(dpp, method, None)
+    if dpp.traits.fixed_size is not None:
         return sampler
-    return sampler._fitted_to(min(round_up(int(sampler._size_bound)), sampler.max_size))
-
-
-def _limited(sampler: Sampler, max_tries: int | None) -> Sampler:
-    return sampler if max_tries is None else sampler._limited_to(as_count(max_tries, "max_tries", minimum=1))
-
-
-def _as_requested(sampler: Sampler, method: str, max_size: int | None) -> Sampler:
-    if method not in ("auto", sampler.method):
-        raise ValueError(f"This sampler was prepared for method={sampler.method!r}. Pass {method!r} to prepare.")
-    if sampler.status.ndim:
-        raise ValueError("This is a stack of samplers. Map over it with jax.vmap.")
-    return sampler if max_size is None else sampler._replace(max_size=as_count(max_size, "max_size"))
+    return sampler.fitted_to(min(round_up(int(sampler._size_bound)), sampler.max_size))

@@ -1,5 +1,6 @@
 """What the samplers that diagonalise share: choose eigenvectors, then sample their projection DPP."""
 
+from abc import abstractmethod
 from typing import Any, Self
 
 import jax
@@ -7,62 +8,68 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import tolerances
-from jdpp._base.errors import Status
+from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import static
 from jdpp._base.tracing import apply_in_chunks, at_width, compiled, map_in_chunks, round_up, width_ladder
+from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling.sampler import Sampler, first_failure, size_bound
-from jdpp._sampling.selection import Selection
+from jdpp._sampling.eigenvector_choice import EigenvectorChoice
+from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
 
 
 class MixtureSampler(Sampler):
     """A subclass stores the eigenvectors its own way, and samples the projection on some of them."""
 
-    _selection: Selection
+    _choice: EigenvectorChoice
     _has_tail_bound: bool = static()
 
     @classmethod
-    def _obstacle(cls, dpp: Process) -> str | None:
+    def obstacle(cls, dpp: Process) -> str | None:
         return None if dpp.hermitian else "it needs the eigenvectors of a Hermitian kernel"
 
     @classmethod
-    def _prepare(cls, dpp: Process) -> Self:
-        shared, vectors = diagonalize(dpp)
-        return cls._from_vectors(shared, vectors)
+    def prepare(cls, dpp: Process) -> Self:
+        fields, vectors = _diagonalize(dpp)
+        return cls._from_vectors(
+            {**fields, "n": dpp.n, "max_size": dpp.traits.rank_bound, "_has_tail_bound": False}, vectors
+        )
 
     @classmethod
-    def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self:
-        raise NotImplementedError
+    @abstractmethod
+    def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self: ...
 
+    @abstractmethod
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         """Items of the projection DPP on the first `count` columns, padded with n, and whether it finished."""
-        raise NotImplementedError
 
-    def _fitted_to(self, max_size: int) -> Self:
+    def fitted_to(self, max_size: int) -> Self:
         return self._replace(max_size=max_size, _has_tail_bound=True)
 
     @property
     def _widths(self) -> tuple[int, ...]:
         """Sizes for which the projection step is compiled; a chunk of draws uses the first that fits."""
-        if self._selection.size is not None:
-            return (min(self._selection.size, self.max_size),)
-        capacity = min(self.max_size, self._selection.rank)
+        if self._choice.size is not None:
+            return (min(self._choice.size, self.max_size),)
+        capacity = min(self.max_size, self._choice.rank)
         if not self._has_tail_bound:
             return width_ladder(capacity, 32)
         # A tail bound is two to six times the mean, so most draws fit a half or a quarter of it.
         return (*(width for width in (round_up(capacity) // 4, round_up(capacity) // 2) if width >= 16), capacity)
 
-    def _draw_many(self, keys: Array) -> Subset:
+    def draw(self, key: Array) -> Subset:
+        return self._draw_group(key[None])[0]
+
+    def draw_many(self, keys: Array) -> Subset:
         return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
 
     def _draw_group(self, keys: Array) -> Subset:
         # Not `split` under `vmap`: its short trailing axis is slow to compile.
         derive = jax.vmap(jax.vmap(jax.random.fold_in, (0, None)), (None, 0))
         selection_keys, projection_keys = derive(keys, jnp.arange(2))
-        columns, counts = jax.vmap(lambda key: self._selection.draw(key, self._widths[-1]))(selection_keys)
+        columns, counts = jax.vmap(lambda key: self._choice.draw(key, self._widths[-1]))(selection_keys)
         draws = projection_keys, columns, counts
-        if self._selection.size is not None or len(keys) <= self._lanes:
+        if self._choice.size is not None or len(keys) <= self._lanes:
             return map_in_chunks(self._finish, draws, self._lanes)
         # A chunk lasts as long as its largest draw, so draws of like size go together.
         order = jnp.argsort(counts)
@@ -89,21 +96,15 @@ class MixtureSampler(Sampler):
         return self._widths[-2:][0] if self._has_tail_bound else self._widths[-1]
 
 
-def diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
-    """The fields that all mixture samplers have, and the eigenvectors."""
-    fields, vectors = _diagonalize(dpp)
-    return {**fields, "n": dpp.n, "max_size": dpp._rank_bound, "_has_tail_bound": False}, vectors
-
-
 @compiled()
 def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
-    spectrum, size = lax.stop_gradient(dpp)._spectrum(), dpp._fixed_size
+    spectrum, size = lax.stop_gradient(dpp).spectral_form(), dpp.traits.fixed_size
     tails, heads = spectrum.probabilities
     bound = size_bound(jnp.sum(heads), jnp.sum(heads * tails), jnp.sum(heads > 0))
     fields = {
         "status": spectrum.status(size),
         "_size_bound": bound if size is None else jnp.asarray(size, jnp.int32),
-        "_selection": Selection.build(spectrum.log_odds, size),
+        "_choice": EigenvectorChoice.build(spectrum.log_odds, size),
     }
     return fields, spectrum.vectors
 

@@ -7,13 +7,9 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base.linalg import abs_squared
+from jdpp._base import tuning
 from jdpp._base.pytree import Pytree, static
-
-# Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
-# table as large as the eigenvectors would take a third of the set-up.
-_SINGLE_ITEMS = 2**14
-_CELL = 4
+from jdpp._numerics.linalg import abs_squared
 
 
 class ProposalTables(Pytree):
@@ -30,7 +26,7 @@ class ProposalTables(Pytree):
     @classmethod
     def build(cls, vectors: Array) -> "ProposalTables":
         n, rank = vectors.shape
-        cell = 1 if n <= _SINGLE_ITEMS else _CELL
+        cell = 1 if n <= tuning.SINGLE_ITEM_TABLES else tuning.TABLE_CELL
         blocks = math.isqrt((n - 1) // cell) + 1
 
         def add(total: Array, start: Array) -> tuple[Array, Array]:

@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base.gram_schmidt import next_direction
-from jdpp._base.linalg import abs_squared, adjoint
+from jdpp._base import tuning
 from jdpp._base.tracing import any_lane, compiled
+from jdpp._numerics.gram_schmidt import next_direction
+from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._sampling.mixture import MixtureSampler, residual_floor
 from jdpp._sampling.proposals import ProposalTables
-
-# Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
-_GROUP = 32
 
 
 class _Progress(NamedTuple):
@@ -41,7 +39,7 @@ class Rejection(MixtureSampler):
         return cls(**shared, _vectors=vectors, _tables=_build_tables(vectors))
 
     @property
-    def _entries_per_draw(self) -> int:
+    def entries_per_draw(self) -> int:
         return self._usual_width * (self._usual_width + _pool_size(self._usual_width))
 
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
@@ -51,7 +49,9 @@ class Rejection(MixtureSampler):
 
         def use_pool(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
             number, progress = state
-            groups = number * (pool // _GROUP) + jnp.arange(pool // _GROUP, dtype=jnp.int32)
+            groups = number * (pool // tuning.PROPOSALS_PER_KEY) + jnp.arange(
+                pool // tuning.PROPOSALS_PER_KEY, dtype=jnp.int32
+            )
             return number + 1, _accept_from(*self._propose(key, groups, columns, count), progress, count)
 
         def unfinished(state: tuple[Array, _Progress]) -> Array:
@@ -67,8 +67,12 @@ class Rejection(MixtureSampler):
         real = jnp.finfo(self._vectors.dtype).dtype
         # One flat vector a key: XLA takes seconds to compile random bits of a short trailing axis.
         each = 2 + self._tables.levels
-        draw = jax.vmap(lambda group: jax.random.uniform(jax.random.fold_in(key, group), (each * _GROUP,), real))
-        which, *levels, acceptance = jnp.swapaxes(draw(groups).reshape(-1, each, _GROUP), 0, 1).reshape(each, -1)
+        draw = jax.vmap(
+            lambda group: jax.random.uniform(jax.random.fold_in(key, group), (each * tuning.PROPOSALS_PER_KEY,), real)
+        )
+        which, *levels, acceptance = jnp.swapaxes(
+            draw(groups).reshape(-1, each, tuning.PROPOSALS_PER_KEY), 0, 1
+        ).reshape(each, -1)
         source = jnp.minimum((which * count.astype(real)).astype(jnp.int32), count - 1)
         items = self._tables.draw(self._vectors, columns[source], levels)
         rows = self._vectors.at[items[:, None], columns[None, :]].get(mode="clip", wrap_negative_indices=False)
@@ -79,7 +83,7 @@ _build_tables = compiled()(ProposalTables.build)
 
 
 def _pool_size(width: int) -> int:
-    return _GROUP * min(max(round(1.4 * width / _GROUP), 1), 8)
+    return tuning.PROPOSALS_PER_KEY * min(max(round(1.4 * width / tuning.PROPOSALS_PER_KEY), 1), 8)
 
 
 def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress, count: Array) -> _Progress:

@@ -1,14 +1,14 @@
 """What `prepare` returns."""
 
-import math
+from abc import abstractmethod
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import polynomials, tolerances
-from jdpp._base.errors import Status
+from jdpp._base import tuning
+from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import map_in_chunks
 from jdpp._processes import Process
@@ -36,28 +36,33 @@ class Sampler(Pytree):
     method: ClassVar[str]
 
     @classmethod
-    def _obstacle(cls, dpp: Process) -> str | None:
+    @abstractmethod
+    def obstacle(cls, dpp: Process) -> str | None:
         """Why this method cannot serve `dpp`, from static facts, or None if it can."""
-        raise NotImplementedError
 
     @classmethod
-    def _prepare(cls, dpp: Process) -> Self:
+    @abstractmethod
+    def prepare(cls, dpp: Process) -> Self:
         """Do the set-up, with `max_size` at the rank bound. Must be compiled, and carry no derivative."""
-        raise NotImplementedError
 
-    def _draw(self, key: Array) -> Subset:
+    @abstractmethod
+    def draw(self, key: Array) -> Subset:
         """One draw. It depends on the key alone, not on the other lanes of a `vmap`."""
-        raise NotImplementedError
 
-    def _draw_many(self, keys: Array) -> Subset:
+    @property
+    @abstractmethod
+    def entries_per_draw(self) -> int:
+        """Roughly how many numbers one draw works on, which decides how many run side by side."""
+
+    def draw_many(self, keys: Array) -> Subset:
         """One draw for each of a vector of keys."""
-        return map_in_chunks(self._draw, keys, self._lanes)
+        return map_in_chunks(self.draw, keys, self._lanes)
 
-    def _fitted_to(self, max_size: int) -> Self:
+    def fitted_to(self, max_size: int) -> Self:
         """The sampler with a `max_size` that the tail bound of a known process gave."""
         return self._replace(max_size=max_size)
 
-    def _limited_to(self, max_tries: int) -> Self:
+    def limited_to(self, max_tries: int) -> Self:
         """The sampler with this bound on the tries of a draw, if it has a bound that users set."""
         return self
 
@@ -65,16 +70,21 @@ class Sampler(Pytree):
     def _lanes(self) -> int:
         """Draws to run side by side: what stays in a CPU's cache, or what fills an accelerator."""
         on_cpu = jax.default_backend() == "cpu"
-        return min(max((2**19 if on_cpu else 2**26) // max(self._entries_per_draw, 1), 1), 256 if on_cpu else 2**15)
+        return min(
+            max(
+                (tuning.ENTRIES_IN_CACHE if on_cpu else tuning.ACCELERATOR_ENTRIES) // max(self.entries_per_draw, 1), 1
+            ),
+            tuning.CPU_DRAWS if on_cpu else tuning.ACCELERATOR_DRAWS,
+        )
 
-    @property
-    def _entries_per_draw(self) -> int:
-        """Roughly how many numbers one draw works on, which decides how many run side by side."""
-        raise NotImplementedError
-
-    def _error(self, status: Status) -> Exception:
+    def error(self, status: Status) -> Exception:
         """The exception for a draw that ended with `status`."""
-        return status.error()
+        if status != Status.OVERFLOW:
+            return status.error()
+        return LimitError(
+            f"A draw has more than max_size={self.max_size} items. Raise max_size; "
+            f"{self._size_bound} is enough for this process."
+        )
 
     def __repr__(self) -> str:
         return f"Sampler(method={self.method!r}, n={self.n}, max_size={self.max_size})"
@@ -83,20 +93,3 @@ class Sampler(Pytree):
 def draw_uniforms(key: Array, count: int, dtype: jnp.dtype) -> Array:
     """At least `count` uniforms. XLA unrolls a short vector of random bits under `vmap`, which takes it seconds."""
     return jax.random.uniform(key, (max(count, 64),), dtype)
-
-
-def status_of(valid: Array) -> Array:
-    return jnp.where(valid, int(Status.OK), int(Status.INVALID_KERNEL)).astype(jnp.int32)
-
-
-def first_failure(status: Array, *failures: tuple[Array, Status]) -> Array:
-    """`status`, or if that is OK the status of the first condition that holds."""
-    for failed, reason in failures:
-        status = jnp.where((status == Status.OK) & failed, int(reason), status)
-    return status
-
-
-def size_bound(mean: Array, variance: Array, largest: Array | int) -> Array:
-    """A tail bound for a size that is a sum of independent coins, as every Hermitian DPP's is."""
-    margin = polynomials.bernstein_margin(variance, -math.log(tolerances.OVERFLOW_PROBABILITY))
-    return jnp.minimum(jnp.nan_to_num(jnp.ceil(mean + margin), posinf=0), largest).astype(jnp.int32)

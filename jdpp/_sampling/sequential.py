@@ -10,17 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import tolerances
-from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.errors import InvalidKernelError, Status, first_failure, status_of
 from jdpp._base.pytree import static
 from jdpp._base.tracing import any_lane, compiled
-from jdpp._matrices import Dense, LowRank, Matrix, validity
+from jdpp._matrices import Dense, Factorable, LowRank, Matrix, validity
+from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling import elimination, holes
-from jdpp._sampling.sampler import Sampler, first_failure, size_bound, status_of
+from jdpp._sampling import complement_factor, elimination
+from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_mask
-
-# A projection whose draw has the wrong size through rounding is drawn again, this often at most.
-_MAX_ATTEMPTS = 8
 
 
 class Sequential(Sampler):
@@ -35,24 +33,26 @@ class Sequential(Sampler):
     method = "sequential"
 
     @classmethod
-    def _obstacle(cls, dpp: Process) -> str | None:
-        return None if dpp._fixed_size is None else "it decides items one by one, which cannot hold the size fixed"
+    def obstacle(cls, dpp: Process) -> str | None:
+        return (
+            None if dpp.traits.fixed_size is None else "it decides items one by one, which cannot hold the size fixed"
+        )
 
     @classmethod
-    def _prepare(cls, dpp: Process) -> "Sequential":
+    def prepare(cls, dpp: Process) -> "Sequential":
         return _prepare(dpp)
 
     @property
-    def _entries_per_draw(self) -> int:
-        return self._kernel._rank_bound**2 + self.n
+    def entries_per_draw(self) -> int:
+        return self._kernel.rank_bound**2 + self.n
 
     def _probabilities(self, uniforms: Array) -> Array:
         K = self._kernel
         if isinstance(K, LowRank):
-            return elimination.eliminate_low_rank(K.factor, K._full_core, uniforms)
-        return elimination.eliminate(K._dense(), uniforms, self._hermitian)
+            return elimination.eliminate_low_rank(K.factor, K.full_core, uniforms)
+        return elimination.eliminate(K.dense(), uniforms, self._hermitian)
 
-    def _draw(self, key: Array) -> Subset:
+    def draw(self, key: Array) -> Subset:
         def attempt(key: Array) -> tuple[Array, Array]:
             uniforms = elimination.thresholds(key, self._diagonal)
             probabilities = self._probabilities(uniforms)
@@ -66,9 +66,9 @@ class Sequential(Sampler):
         mask, status = draw_at_known_size(attempt, key, self.n, self._known_size)
         return from_mask(mask, self.max_size, status)
 
-    def _error(self, status: Status) -> Exception:
+    def error(self, status: Status) -> Exception:
         if status != Status.INVALID_KERNEL:
-            return super()._error(status)
+            return super().error(status)
         return InvalidKernelError(
             "A conditional probability fell outside [0, 1] by more than rounding, so this kernel defines no "
             "process. jdpp.nonsymmetric can look for a witness, and shrink a kernel until it is valid."
@@ -77,29 +77,31 @@ class Sequential(Sampler):
 
 @compiled()
 def _prepare(dpp: Process) -> Sequential:
-    dpp = lax.stop_gradient(dpp)._explicit()
-    K: Matrix
-    if holes.has_likelihood_factor(dpp):
-        factor = holes.LikelihoodHoles.of(dpp._matrix._dense())
+    dpp = lax.stop_gradient(dpp).explicit()
+    K: Factorable
+    if complement_factor.has_likelihood_factor(dpp):
+        factor = complement_factor.LikelihoodFactor.of(dpp.matrix.dense())
         K, status = Dense(factor.marginal_kernel()), factor.status(dpp)
-    elif holes.is_dense_marginal(dpp):
-        K = dpp._matrix
-        status = status_of(holes.passes_screening(dpp) & validity.contraction_check(K, "K", dpp._floor).holds)
+    elif complement_factor.is_dense_marginal(dpp):
+        K = dpp.factorable
+        status = status_of(
+            complement_factor.passes_screening(dpp) & validity.contraction_check(K, "K", dpp.noise_floor).holds
+        )
     else:
-        K = dpp._marginal()._matrix
-        status = status_of(jnp.all(jnp.isfinite(K._diagonal())))
+        K = dpp.marginal_form().factorable
+        status = status_of(jnp.all(jnp.isfinite(K.diagonal())))
     if dpp.hermitian:
         bound, known_size = size_facts(K)
     else:
         # The size of a nonsymmetric process is not a sum of independent coins, so only the rank bounds it.
-        bound, known_size = jnp.asarray(dpp._rank_bound, jnp.int32), jnp.asarray(-1, jnp.int32)
-    return Sequential(status, bound, dpp.n, dpp._rank_bound, K, K._diagonal(), known_size, dpp.hermitian)
+        bound, known_size = jnp.asarray(dpp.traits.rank_bound, jnp.int32), jnp.asarray(-1, jnp.int32)
+    return Sequential(status, bound, dpp.n, dpp.traits.rank_bound, K, K.diagonal(), known_size, dpp.hermitian)
 
 
-def size_facts(K: Matrix) -> tuple[Array, Array]:
+def size_facts(K: Factorable) -> tuple[Array, Array]:
     """A tail bound on the size under a Hermitian kernel, and the size of a projection or else -1."""
-    mean = jnp.real(jnp.sum(K._diagonal()))
-    variance = jnp.maximum(mean - K._squared_norm(), 0)
+    mean = jnp.real(jnp.sum(K.diagonal()))
+    variance = jnp.maximum(mean - K.squared_norm(), 0)
     is_projection = variance <= tolerances.rounding(K.dtype) * mean
     known_size = jnp.where(is_projection, jnp.round(mean), -1).astype(jnp.int32)
     return jnp.where(is_projection, known_size, size_bound(mean, variance, K.n)), known_size
@@ -120,5 +122,7 @@ def draw_at_known_size(
         return number + 1, is_wrong(mask, status), mask, status
 
     state = jnp.zeros((), jnp.int32), jnp.array(True), jnp.zeros(n, bool), jnp.zeros((), jnp.int32)
-    _, wrong, mask, status = lax.while_loop(lambda state: (state[0] < _MAX_ATTEMPTS) & any_lane(state[1]), retry, state)
+    _, wrong, mask, status = lax.while_loop(
+        lambda state: (state[0] < tolerances.PROJECTION_ATTEMPTS) & any_lane(state[1]), retry, state
+    )
     return mask, first_failure(status, (wrong, Status.IMPRECISE))

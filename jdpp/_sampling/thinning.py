@@ -8,24 +8,23 @@ A draw is a function of the uniforms alone, and the plain sequential sampler com
 therefore takes over, with no bias, wherever T breaks down or loses accuracy: at eigenvalues at or near 1.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.errors import Status
+from jdpp._base import tolerances, tuning
+from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._matrices import Dense, validity
+from jdpp._numerics import linalg
+from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling import elimination, holes
-from jdpp._sampling.holes import Blocks, Holes, LikelihoodHoles, MarginalHoles
-from jdpp._sampling.sampler import Sampler, first_failure, size_bound, status_of
+from jdpp._sampling import complement_factor, elimination
+from jdpp._sampling.complement_factor import Blocks, ComplementFactor, LikelihoodFactor, MarginalFactor
+from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential, draw_at_known_size, size_facts
 from jdpp._subset import Subset, from_mask
-
-# With more accepted items than this, the low-rank change costs as much as the sequential sampler.
-_MAX_RANK = 512
 
 
 class _Walk(NamedTuple):
@@ -39,7 +38,7 @@ class _Walk(NamedTuple):
 class Thinning(Sampler):
     """Thins the dominating Bernoulli process, block by block."""
 
-    _holes: Holes
+    _factor: ComplementFactor
     # Only for the sequential sampler to take over with; an L-ensemble forms it from T when that happens.
     _kernel: Array | None
     _known_size: Array
@@ -47,31 +46,35 @@ class Thinning(Sampler):
     method = "thinning"
 
     @classmethod
-    def _obstacle(cls, dpp: Process) -> str | None:
-        return Sequential._obstacle(dpp) if dpp.hermitian else "it relies on the repulsion of a Hermitian kernel"
+    def obstacle(cls, dpp: Process) -> str | None:
+        return Sequential.obstacle(dpp) if dpp.hermitian else "it relies on the repulsion of a Hermitian kernel"
 
     @classmethod
-    def _prepare(cls, dpp: Process) -> "Thinning":
+    def prepare(cls, dpp: Process) -> "Thinning":
         sampler = _prepare(dpp)
-        is_users_array = holes.is_dense_marginal(dpp) and isinstance(dpp._matrix, Dense)
-        return sampler._replace(_kernel=dpp._matrix._dense()) if is_users_array else sampler
+        is_users_array = complement_factor.is_dense_marginal(dpp) and isinstance(dpp.matrix, Dense)
+        return sampler._replace(_kernel=dpp.matrix.dense()) if is_users_array else sampler
 
     @property
-    def _entries_per_draw(self) -> int:
+    def entries_per_draw(self) -> int:
         return self.n**2
 
-    def _draw(self, key: Array) -> Subset:
+    def draw(self, key: Array) -> Subset:
         mask, status = draw_at_known_size(self._attempt, key, self.n, self._known_size)
         return from_mask(mask, self.max_size, status)
 
     def _attempt(self, key: Array) -> tuple[Array, Array]:
-        diagonal = 1 - self._holes.pivots if self._kernel is None else jnp.diagonal(self._kernel)
+        diagonal = 1 - self._factor.pivots if self._kernel is None else jnp.diagonal(self._kernel)
         uniforms = elimination.thresholds(key, diagonal)
         thinned, error = self._thin(uniforms)
         reliable = (error < tolerances.accuracy(uniforms.dtype)) | (self.status != Status.OK)
 
         def sequentially() -> Array:
-            K = self._holes.marginal_kernel() if self._kernel is None else self._kernel
+            K = (
+                self._factor.marginal_kernel()
+                if isinstance(self._factor, LikelihoodFactor)
+                else cast(Array, self._kernel)
+            )
             return jnp.where(reliable, thinned, elimination.eliminate(K, uniforms, hermitian=True))
 
         probabilities = lax.cond(any_lane(~reliable), sequentially, lambda: thinned)
@@ -80,8 +83,8 @@ class Thinning(Sampler):
 
     def _thin(self, uniforms: Array) -> tuple[Array, Array]:
         """Probabilities that decide each item as its true one does, and an estimate of their rounding error."""
-        blocks, capacity = Blocks.of(self.n), max(min(self.max_size, self.n, _MAX_RANK), 1)
-        pivots = self._holes.pivots
+        blocks, capacity = Blocks.of(self.n), max(min(self.max_size, self.n, tuning.THINNING_RANK), 1)
+        pivots = self._factor.pivots
 
         def step(walk: _Walk, start: Array) -> tuple[_Walk, Array]:
             block_uniforms = lax.dynamic_slice_in_dim(uniforms, start, blocks.width)
@@ -94,12 +97,12 @@ class Thinning(Sampler):
             taken = elimination.accepted(probabilities, block_uniforms)
             slots = jnp.where(taken, walk.size + jnp.cumsum(taken, dtype=jnp.int32) - 1, capacity)
             items = walk.items.at[slots].set(start + jnp.arange(blocks.width, dtype=jnp.int32), mode="drop")
-            carry, W = self._holes.advance(walk.carry, items, start, blocks.width)
+            carry, W = self._factor.advance(walk.carry, items, start, blocks.width)
             count = walk.size + jnp.sum(taken, dtype=jnp.int32)
             return _Walk(items, count, walk.gram + linalg.gram(W), carry, error), probabilities
 
-        carry = self._holes.start(capacity)
-        error = tolerances.epsilon(pivots.dtype) * self._holes.pivot_growth(blocks.head)
+        carry = self._factor.start(capacity)
+        error = tolerances.epsilon(pivots.dtype) * self._factor.pivot_growth(blocks.head)
         gram = jnp.zeros((capacity, capacity), carry.dtype)
         walk = _Walk(jnp.full(capacity, self.n, jnp.int32), jnp.zeros((), jnp.int32), gram, carry, error)
         walk, head = lax.scan(step, walk, jnp.arange(0, blocks.head, blocks.width, dtype=jnp.int32))
@@ -108,7 +111,7 @@ class Thinning(Sampler):
 
     def _visit(self, walk: _Walk, start: Array | int, uniforms: Array) -> tuple[Array, Array]:
         """The probabilities of one block's items, given the decisions before them."""
-        untouched, Y = self._holes.block(walk.carry, walk.items, start, len(uniforms))
+        untouched, Y = self._factor.block(walk.carry, walk.items, start, len(uniforms))
         solved = linalg.solve(linalg.add_to_diagonal(-walk.gram, 1.0), linalg.adjoint(Y))
         sizes = jnp.where(walk.items < self.n, jnp.maximum(jnp.real(jnp.diagonal(walk.gram)), 1), 0)
         error = tolerances.epsilon(Y.dtype) * jnp.max(sizes @ linalg.abs_squared(solved))
@@ -117,25 +120,29 @@ class Thinning(Sampler):
 
 @compiled()
 def _prepare(dpp: Process) -> Thinning:
-    keeps_kernel = not (holes.is_dense_marginal(dpp) and isinstance(dpp._matrix, Dense))
-    dpp = lax.stop_gradient(dpp)._explicit()
-    if holes.has_likelihood_factor(dpp):
-        likelihood = LikelihoodHoles.of(dpp._matrix._dense())
+    keeps_kernel = not (complement_factor.is_dense_marginal(dpp) and isinstance(dpp.matrix, Dense))
+    dpp = lax.stop_gradient(dpp).explicit()
+    if complement_factor.has_likelihood_factor(dpp):
+        likelihood = LikelihoodFactor.of(dpp.matrix.dense())
         # Every draw lies inside the dominating process, so that one's tail bound serves.
         dominating = 1 - likelihood.pivots
         bound = size_bound(jnp.sum(dominating), jnp.sum(dominating * likelihood.pivots), dpp.n)
         return Thinning(likelihood.status(dpp), bound, dpp.n, dpp.n, likelihood, None, jnp.asarray(-1, jnp.int32))
-    K = (dpp if holes.is_dense_marginal(dpp) else dpp._marginal())._matrix._dense()
-    factor = MarginalHoles.of(K)
-    if holes.is_dense_marginal(dpp):
+    K = (dpp if complement_factor.is_dense_marginal(dpp) else dpp.marginal_form()).matrix.dense()
+    factor = MarginalFactor.of(K)
+    if complement_factor.is_dense_marginal(dpp):
         below_one = lax.cond(
             any_lane(~factor.proves_contraction()),
-            lambda: validity.contraction_check(Dense(K), "K", dpp._floor).holds,
+            lambda: validity.contraction_check(Dense(K), "K", dpp.noise_floor).holds,
             lambda: jnp.array(True),
         )
         # The branch also keeps the two factorisations from competing for the same threads.
-        valid = below_one & lax.cond(any_lane(below_one), lambda: holes.passes_screening(dpp), lambda: jnp.array(False))
+        valid = below_one & lax.cond(
+            any_lane(below_one), lambda: complement_factor.passes_screening(dpp), lambda: jnp.array(False)
+        )
     else:
         valid = jnp.all(jnp.isfinite(jnp.diagonal(K)))
     bound, known_size = size_facts(Dense(K))
-    return Thinning(status_of(valid), bound, dpp.n, dpp._rank_bound, factor, K if keeps_kernel else None, known_size)
+    return Thinning(
+        status_of(valid), bound, dpp.n, dpp.traits.rank_bound, factor, K if keeps_kernel else None, known_size
+    )

@@ -8,15 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jdpp._base import tolerances, tuning
 from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
 from jdpp.continuous._windows import Window
-
-# Nodes per bandwidth with which Gauss-Legendre integrates products of combinations of bumps.
-_NODES_PER_BANDWIDTH = 2.5
-_MOST_NODES = 2_000_000
-_CHUNK = 2048
 
 
 def bumps(x: Array, centres: Array, bandwidth: Array) -> Array:
@@ -26,9 +22,9 @@ def bumps(x: Array, centres: Array, bandwidth: Array) -> Array:
 
 def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
     """A rule that resolves bumps of this width."""
-    spacing = bandwidth / _NODES_PER_BANDWIDTH
+    spacing = bandwidth / tolerances.NODES_PER_BANDWIDTH
     sides = np.asarray(window.high, float) - np.asarray(window.low, float)
-    if np.prod(sides / spacing + 1) > _MOST_NODES:
+    if np.prod(sides / spacing + 1) > tuning.MOST_QUADRATURE_NODES:
         raise LimitError(
             f"The bandwidth {bandwidth:.3g} is too small for a window with sides {sides}: integrals would need "
             f"{np.prod(sides / spacing + 1):.2g} nodes. Raise it; it is in the units of the coordinates."
@@ -39,7 +35,7 @@ def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
 
 def weighted_gram(features: Any, nodes: Array, weights: Array) -> Array:
     """Σ weight · f(node) f(node)ᵀ for a function that gives one row for each node, in bounded memory."""
-    steps = math.ceil(len(nodes) / _CHUNK)
+    steps = math.ceil(len(nodes) / tuning.POINTS_AT_ONCE)
     extra = -len(nodes) % steps
     nodes = jnp.pad(nodes, [(0, extra), (0, 0)], mode="edge").reshape(steps, -1, nodes.shape[1])
     roots = jnp.sqrt(jnp.pad(weights, (0, extra))).reshape(steps, -1, 1)

@@ -11,12 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import static
-from jdpp._base.radial import matern_of_squared
-from jdpp._base.reals import as_real
+from jdpp._base.pytree import assign, static
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
+from jdpp._numerics.radial import matern_of_squared
 from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import as_positive
 
@@ -41,7 +41,7 @@ class ParametricFamily(Stationary):
         if unknown := shape.keys() - fields_of_shape(type(self)):
             raise TypeError(f"{type(self).__name__} has no parameter {unknown.pop()}. Leave it out.")
         shape = {name: as_positive(value, name) for name, value in shape.items()}
-        self._assign(dim=as_dim(dim), rho=_number(intensity, "intensity"), range=_number(range, "range"), **shape)
+        assign(self, dim=as_dim(dim), rho=_number(intensity, "intensity"), range=_number(range, "range"), **shape)
         if not is_known(self):
             return
         rho, scale = float(self.rho), float(self.range)

@@ -10,12 +10,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg
+from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import static
-from jdpp._base.reals import as_points, as_real
+from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import epsilon, rounding
 from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
+from jdpp._numerics import linalg
 from jdpp.continuous._bumps import Bumps, quadrature
 from jdpp.continuous._grid_sampler import grid_cells, grid_sampler
 from jdpp.continuous._model import Model, log_minor
@@ -75,7 +75,8 @@ class FiniteRank(Model):
         """From combinations of the functions that are orthogonal on the window, with squared `norms`."""
         rank = max(int(np.sum(np.asarray(norms) > rounding(norms.dtype, 0) * np.max(np.asarray(norms)))), 1)
         kept = eigenvalues[:rank] / (1 + eigenvalues[:rank])
-        self._assign(
+        assign(
+            self,
             window=window,
             bandwidth=functions.bandwidth,
             landmarks=functions.landmarks,
@@ -141,7 +142,7 @@ class FiniteRank(Model):
             functions = self._eigenfunctions.scaled(jnp.sqrt(self._inclusion(1.0)))
             norms, rotation = _diagonalise(functions, *quadrature(window, float(self.bandwidth)))
             kept = np.clip(np.asarray(norms), 0, 1 - epsilon(norms.dtype))
-            model = self._unchecked()
+            model = unchecked(type(self))
             model._set(window, functions, norms, rotation, kept / (1 - kept))
         return model
 

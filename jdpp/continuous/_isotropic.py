@@ -5,12 +5,10 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import tolerances
 from jdpp._base.pytree import static
 from jdpp.continuous import _radial
 from jdpp.continuous._model import Model
-
-# Points this far apart, where |K| has fallen to this share of the intensity, count as independent.
-_INDEPENDENT = 0.01
 
 
 class IsotropicModel(Model):
@@ -45,7 +43,7 @@ class IsotropicModel(Model):
         distances = (
             jnp.exp(jnp.linspace(-5, 4, 256, dtype=jnp.result_type(self.typical_frequency))) / self.typical_frequency
         )
-        correlated = jnp.abs(self.profile(distances)) > _INDEPENDENT * self._intensity
+        correlated = jnp.abs(self.profile(distances)) > tolerances.INDEPENDENT_CORRELATION * self._intensity
         return lax.stop_gradient(jnp.max(jnp.where(correlated, distances, distances[0])))
 
     def _beyond(self, start: Array) -> tuple[Array, Array]:

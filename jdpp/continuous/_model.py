@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg
+from jdpp._base.arguments import as_points
 from jdpp._base.pytree import Pytree
-from jdpp._base.reals import as_points
 from jdpp._base.tracing import is_known, precise
+from jdpp._numerics import linalg
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._projection import Sampler
 from jdpp.continuous._windows import Window, as_window

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg
-from jdpp._base.arguments import as_count, as_key
+from jdpp._base.arguments import as_count, as_key, as_points
 from jdpp._base.pytree import Pytree
-from jdpp._base.reals import as_points
 from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._numerics import linalg
 from jdpp.continuous._bumps import Bumps, bumps
 from jdpp.continuous._finite_rank import FiniteRank
 from jdpp.continuous._model import log_det

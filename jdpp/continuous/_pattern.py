@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import LimitError, PrecisionError, Status
 from jdpp._base.pytree import Pytree
-from jdpp._base.reals import as_points, as_real
 from jdpp._base.tracing import is_known
 from jdpp.continuous._windows import Window, common_dtype
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jdpp._base import tolerances, tuning
 from jdpp._base.checks import Check, enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known
@@ -15,22 +16,6 @@ from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._torus import affordable
 from jdpp.continuous._windows import Box, Window
-
-# Frequencies to resolve for each point that is expected on the torus.
-FREQUENCIES_PER_POINT = 4
-
-# Sizes of the dense system: the least, the most before "auto" tries to wrap, and the most that it solves unasked.
-_USUAL, _CHEAP, _MOST_UNASKED = 1024, 2048, 6144
-
-# "auto" wraps an axis along which the window is this many mean spacings thick. Few points then feel the seam.
-_THICK = {1: 64, 2: 12, 3: 8}
-
-# Points on opposite sides would coincide on the torus, as the first and last event of a series do. A gap bounds what
-# such a pair costs, and adds a bias in proportion to the seam. By the number of wrapped axes:
-_GAP = (0.0, 0.25, 0.05, 0.05)
-
-# Twice the reach of a strongly repulsive kernel, in mean spacings.
-_MARGIN = {1: 8.0, 2: 2.4, 3: 2.4}
 
 
 class Plan(NamedTuple):
@@ -52,11 +37,11 @@ class Demand(NamedTuple):
     @property
     def frequencies(self) -> Array:
         """How many the exact method needs."""
-        return FREQUENCIES_PER_POINT * self.intensity * self.period.prod()
+        return tolerances.FREQUENCIES_PER_POINT * self.intensity * self.period.prod()
 
     def is_thick(self, leeway: float = 1) -> Array:
         dim = len(self.sides)
-        return leeway * self.thickness * self.intensity ** (1 / dim) >= _THICK[dim]
+        return leeway * self.thickness * self.intensity ** (1 / dim) >= tolerances.THICK_SPACINGS[dim]
 
     def wrapped(self, method: str, count: int | None) -> Any:
         """The axes that `method` wraps, for NumPy and traced values alike."""
@@ -64,7 +49,7 @@ class Demand(NamedTuple):
             raise ValueError(f'method must be "auto", "exact" or "periodic", not {method!r}.')
         if method != "auto":
             return np.full(len(self.sides), method == "periodic")
-        return self.is_thick() & ((count or self.frequencies) > _CHEAP)
+        return self.is_thick() & ((count or self.frequencies) > tuning.CHEAP_FREQUENCIES)
 
 
 @compiled()
@@ -78,14 +63,14 @@ def _plan(method: str, demand: Demand, count: int | None, least: int) -> tuple[P
     """The plan for known values, and the number of points on its torus."""
     demand = jax.tree.map(lambda leaf: np.asarray(leaf, float), demand)
     wrapped = demand.wrapped(method, count)
-    gap = _GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
+    gap = tolerances.SEAM_GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
     period = np.where(wrapped, demand.sides, demand.period)
     points, flags = float(demand.intensity * period.prod()), tuple(wrapped.tolist())
     if len(set(flags)) == 1:
-        count = count or max(least, _round_up(FREQUENCIES_PER_POINT * points, 128))
+        count = count or max(least, _round_up(tolerances.FREQUENCIES_PER_POINT * points, 128))
         return Plan(flags, (count, 1) if flags[0] else (1, count), gap), points
     # A thin window spreads its spectrum, and here more frequencies cost little.
-    total = count or 2 * FREQUENCIES_PER_POINT * points
+    total = count or 2 * tolerances.FREQUENCIES_PER_POINT * points
     radius = (total / ball_volume(len(period)) / period.prod()) ** (1 / len(period))
     first, second = (ball_volume(len(sides)) * np.prod(radius * sides) for sides in (period[wrapped], period[~wrapped]))
     return Plan(flags, (_round_up(first, 128), _round_up(second + 1, 4)), gap), points
@@ -96,7 +81,7 @@ def _round_up(count: float, step: int) -> int:
     return step * math.ceil(count / step)
 
 
-def required_plan(method: str, demand: Demand, count: int | None, least: int = _USUAL) -> Plan:
+def required_plan(method: str, demand: Demand, count: int | None, least: int = tuning.USUAL_FREQUENCIES) -> Plan:
     """The plan for known values, or an error if it costs too much."""
     plan, points = _plan(method, demand, count, least)
 
@@ -108,7 +93,7 @@ def required_plan(method: str, demand: Demand, count: int | None, least: int = _
             "the window into shorter parts."
         )
 
-    cheap = method != "auto" or count is not None or plan.counts[1] <= _MOST_UNASKED
+    cheap = method != "auto" or count is not None or plan.counts[1] <= tuning.MOST_UNASKED_FREQUENCIES
     enforce([affordable(points), Check(cheap, too_thin, LimitError)])
     return plan
 
@@ -124,18 +109,18 @@ def candidates(
     with eagerly_if_known():
         region = Box(np.zeros(dim), np.ones(dim)) if window is None else window
         for share in shares:
-            demand = typical_demand(region, share * max(size, 1) / float(region.volume), _MARGIN[dim])
-            plan = _plan(method, demand, count, _USUAL)[0]
+            demand = typical_demand(region, share * max(size, 1) / float(region.volume), tolerances.REACH_SPACINGS[dim])
+            plan = _plan(method, demand, count, tuning.USUAL_FREQUENCIES)[0]
             plans.setdefault(plan.wrapped, plan)
     exact = plans.pop((False,) * dim, None)
     if method == "periodic" or (exact is None and window is not None):
         return tuple(plans.values())
-    counts = [count or (_CHEAP if exact is None else exact.counts[1])]
+    counts = [count or (tuning.CHEAP_FREQUENCIES if exact is None else exact.counts[1])]
     if count is None and method == "auto":
-        counts[0] = min(counts[0], _MOST_UNASKED)
-    if count is None and (window is None or plans) and counts[0] < 3 * _USUAL:
+        counts[0] = min(counts[0], tuning.MOST_UNASKED_FREQUENCIES)
+    if count is None and (window is None or plans) and counts[0] < 3 * tuning.USUAL_FREQUENCIES:
         # The window may be thin, or the model denser than the patterns.
-        counts.append(3 * _USUAL)
+        counts.append(3 * tuning.USUAL_FREQUENCIES)
     return (*plans.values(), *(Plan((False,) * dim, (1, count)) for count in counts))
 
 

@@ -9,15 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_real
 from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
-from jdpp._base.reals import as_real
+from jdpp._base.pytree import assign
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
 from jdpp.continuous._windows import Enclosure, Window, interval_rule, require_resolved
-
-# Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
-_POSITIONS_ACROSS = 1e3
 
 
 class Polygon(Window):
@@ -57,12 +56,12 @@ class Polygon(Window):
         if abs(area) <= rounding(vertices.dtype, len(corners)) * np.ptp(corners, axis=0).prod():
             raise ValueError("The polygon has no area. Its vertices must not all lie on one line.")
         width = 2 * abs(area) / np.hypot(*(np.roll(corners, -1, axis=0) - corners).T).sum()
-        enforce([resolution(low, high, width, _POSITIONS_ACROSS, "The polygon's mean width", vertices.dtype)])
+        enforce([resolution(low, high, width, tolerances.POSITIONS_ACROSS, "The polygon's mean width", vertices.dtype)])
         corners = corners if area > 0 else corners[::-1]
         fields = {"low": corners.min(0), "high": corners.max(0), "vertices": corners}
         fields["_trapezoids"] = _cut(corners)
         with jax.ensure_compile_time_eval():
-            self._assign(**{name: jnp.asarray(x.astype(vertices.dtype)) for name, x in fields.items()})
+            assign(self, **{name: jnp.asarray(x.astype(vertices.dtype)) for name, x in fields.items()})
 
     @property
     def volume(self) -> Float[Array, ""]:

@@ -10,15 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base.errors import Status
-from jdpp._base.gram_schmidt import needs_second_pass, next_direction
-from jdpp._base.linalg import gram
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
+from jdpp._numerics.gram_schmidt import needs_second_pass, next_direction
+from jdpp._numerics.linalg import gram
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._windows import Window
-
-# Capacity when the model or the window is traced and no max_size is given.
-TRACED_CAPACITY = 256
 
 Propose = Callable[[Array], tuple[Array, Array]]
 

@@ -6,13 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import tolerances
 from jdpp.continuous._windows import gauss_legendre
 
 Radial = Callable[[Array], Array]
-
-_FREQUENCIES = 512
-_SAMPLES_PER_CYCLE = 16
-_SHELLS, _SHELL_WIDTH = 512, 1 / 32
 
 
 def ball_volume(dim: int) -> float:
@@ -32,14 +29,14 @@ def safe_sqrt(values: Array) -> Array:
 
 def shell_radius(start: Array, scale: Array, position: Array) -> Array:
     """Radii that grow from `start`, first in steps small against `scale`, then geometrically."""
-    return start + scale * jnp.expm1(position * _SHELL_WIDTH) / 4
+    return start + scale * jnp.expm1(position * tolerances.SHELL_WIDTH) / 4
 
 
 def shells(start: Array, scale: Array, dim: int) -> tuple[Array, Array]:
     """Radii and volumes, in units of scale^dim, of thin shells that fill the space beyond `start`."""
-    middles = jnp.arange(_SHELLS, dtype=start.dtype) + 0.5
+    middles = jnp.arange(tolerances.SHELLS, dtype=start.dtype) + 0.5
     radii = shell_radius(start, scale, middles)
-    widths = _SHELL_WIDTH * jnp.exp(middles * _SHELL_WIDTH) / 4
+    widths = tolerances.SHELL_WIDTH * jnp.exp(middles * tolerances.SHELL_WIDTH) / 4
     return radii, dim * ball_volume(dim) * (radii / scale) ** (dim - 1) * widths
 
 
@@ -49,7 +46,7 @@ def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Arra
     Integrating out all axes but one leaves a cosine transform, which one FFT tabulates. The table reaches
     256 cycles of the cutoff, and the transform counts as zero beyond.
     """
-    along = jnp.arange(_FREQUENCIES, dtype=cutoff.dtype) / _FREQUENCIES
+    along = jnp.arange(tolerances.RADIAL_FREQUENCIES, dtype=cutoff.dtype) / tolerances.RADIAL_FREQUENCIES
     if dim == 1:
         profile = spectrum(cutoff * along)
     else:
@@ -57,10 +54,12 @@ def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Arra
         weights = weights * (2 if dim == 2 else 2 * math.pi * across)
         radii = jnp.hypot(along[:, None], jnp.asarray(across, cutoff.dtype)[None, :])
         profile = spectrum(cutoff * radii) @ jnp.asarray(weights, cutoff.dtype)
-    profile = profile.at[0].multiply(0.5) * 2 / _FREQUENCIES
-    waves = jnp.fft.rfft(jnp.stack([profile, profile * along]), _FREQUENCIES * _SAMPLES_PER_CYCLE)
-    values, slopes = waves[0].real, waves[1].imag * (2 * math.pi / _SAMPLES_PER_CYCLE)
-    position = jnp.minimum(distances * cutoff * _SAMPLES_PER_CYCLE, len(values) - 1)
+    profile = profile.at[0].multiply(0.5) * 2 / tolerances.RADIAL_FREQUENCIES
+    waves = jnp.fft.rfft(
+        jnp.stack([profile, profile * along]), tolerances.RADIAL_FREQUENCIES * tolerances.SAMPLES_PER_CYCLE
+    )
+    values, slopes = waves[0].real, waves[1].imag * (2 * math.pi / tolerances.SAMPLES_PER_CYCLE)
+    position = jnp.minimum(distances * cutoff * tolerances.SAMPLES_PER_CYCLE, len(values) - 1)
     index = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), len(values) - 2)
     t, rise = position - index, values[index + 1] - values[index]
     bend = (1 - t) * (slopes[index] - rise) - t * (slopes[index + 1] - rise)

@@ -9,20 +9,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.reals import as_real
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import is_known
 from jdpp.continuous import _radial
 from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import cast, common_dtype
 
-# The highest frequency, in units of the scale. It leaves room for a process that is close to Poisson.
-_CUTOFF = {1: 24.0, 2: 7.0, 3: 4.0}
-
 
 def knot_positions(count: int, dim: int) -> np.ndarray:
     """log(1 + ‖ω‖² / scale²) at the centre of each of `count` cubic B-splines."""
-    return (np.arange(count) - 1) / (count - 3) * math.log1p(_CUTOFF[dim] ** 2)
+    return (np.arange(count) - 1) / (count - 3) * math.log1p(tolerances.SPLINE_CUTOFF[dim] ** 2)
 
 
 class SplineSpectrum(Stationary):
@@ -51,7 +50,7 @@ class SplineSpectrum(Stationary):
             )
         if is_known(spline, width) and not (np.isfinite(spline).all() and 0 < float(width) < math.inf):
             raise InvalidKernelError(f"Expected finite coefficients and a scale above 0, not {spline}, {width}.")
-        self._assign(dim=as_dim(dim), coefficients=spline, scale=width)
+        assign(self, dim=as_dim(dim), coefficients=spline, scale=width)
 
     def moved(self, changes: Array) -> Self:
         """The model with these changes added to its coefficients."""
@@ -65,12 +64,14 @@ class SplineSpectrum(Stationary):
         return jnp.all(jnp.isfinite(self.coefficients)) & (self.scale > 0)
 
     def profile(self, distances: Array) -> Array:
-        return _radial.fourier_transform(self.spectrum, _CUTOFF[self.dim] * self.scale, self.dim, distances)
+        return _radial.fourier_transform(
+            self.spectrum, tolerances.SPLINE_CUTOFF[self.dim] * self.scale, self.dim, distances
+        )
 
     def spectrum(self, frequencies: Array) -> Array:
-        ratio = jnp.minimum(frequencies / self.scale, _CUTOFF[self.dim]).reshape(-1, 1)
+        ratio = jnp.minimum(frequencies / self.scale, tolerances.SPLINE_CUTOFF[self.dim]).reshape(-1, 1)
         knots = knot_positions(len(self.coefficients), self.dim)
         gaps = jnp.abs(jnp.log1p(ratio**2) - jnp.asarray(knots, ratio.dtype)[None]) / float(-knots[0])
         basis = (jnp.maximum(2 - gaps, 0) ** 3 - 4 * jnp.maximum(1 - gaps, 0) ** 3) / 6
-        taper = (1 - (ratio[:, 0] / _CUTOFF[self.dim]) ** 8) ** 3
+        taper = (1 - (ratio[:, 0] / tolerances.SPLINE_CUTOFF[self.dim]) ** 8) ** 3
         return (jax.nn.sigmoid(jnp.sum(basis * self.coefficients[None], axis=1)) * taper).reshape(frequencies.shape)

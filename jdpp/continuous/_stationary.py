@@ -11,26 +11,23 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import radial
-from jdpp._base.arguments import as_count
+from jdpp._base import tolerances, tuning
+from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import LimitError
-from jdpp._base.reals import as_points, as_real
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import any_lane, compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless
+from jdpp._numerics import radial
 from jdpp.continuous import _plan, _radial
 from jdpp.continuous import _stationary_likelihood as likelihood
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._plan import Plan
-from jdpp.continuous._projection import TRACED_CAPACITY, Sampler, size_bound
+from jdpp.continuous._projection import Sampler, size_bound
 from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, cast, common_dtype
-
-# The likelihood kernel reaches further than the correlation kernel, so it needs a wider torus.
-_SAMPLING_MARGINS, _LIKELIHOOD_MARGINS = 1, 2
 
 # Points, and what their cast to the working precision rounded away.
 Split = tuple[Array, Array]
@@ -102,7 +99,7 @@ class Stationary(IsotropicModel):
         return values
 
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
-        capacity, margins = max_size or TRACED_CAPACITY, 0 if periodic else _SAMPLING_MARGINS
+        capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else tolerances.SAMPLING_MARGINS
         with eagerly_if_known(self, window):
             model, window = cast((self, window), common_dtype(self, window))
             if is_known(model, window):
@@ -128,7 +125,7 @@ class Stationary(IsotropicModel):
 @compiled()
 def _demand(model: Stationary, window: Window) -> _plan.Demand:
     sides = window.enclosure.sides
-    period = torus_period(sides, model._reach, _LIKELIHOOD_MARGINS)
+    period = torus_period(sides, model._reach, tolerances.LIKELIHOOD_MARGINS)
     return lax.stop_gradient(_plan.Demand(model._intensity, sides, window.thickness, period))
 
 

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import linalg
-from jdpp._base.pytree import Pytree, static
+from jdpp._base import tolerances
+from jdpp._base.pytree import Pytree, static, unchecked
 from jdpp._base.tolerances import epsilon
+from jdpp._numerics import linalg
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._model import log_minor
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._plan import FREQUENCIES_PER_POINT, Demand, Plan
+from jdpp.continuous._plan import Demand, Plan
 from jdpp.continuous._radial import ball_volume, lengths
 from jdpp.continuous._torus import Torus, hartley, is_below, make_torus
 from jdpp.continuous._windows import Box, Window
@@ -76,7 +77,7 @@ def make_geometry(window: Window, demand: Demand, plan: Plan) -> Geometry:
     joined = sides + plan.gap * demand.intensity ** (-1 / window.dim)
     period = jax.lax.stop_gradient(jnp.where(np.array(plan.wrapped), joined, demand.period))
     first, second = (make_torus(period[a], n) if len(a) else None for a, n in zip(groups, plan.counts, strict=True))
-    section = window if first is None else Box._unchecked(low=0 * sides[groups[1]], high=sides[groups[1]])
+    section = window if first is None else unchecked(Box, low=0 * sides[groups[1]], high=sides[groups[1]])
     return Geometry(window, period, (first, second), None if second is None else second.overlaps(section), plan)
 
 
@@ -126,7 +127,7 @@ def is_resolved(model: IsotropicModel, geometry: Geometry, expansion: Expansion,
     """Whether the frequencies are enough for the model. A count that the caller chose is held less strictly."""
     share = jax.lax.stop_gradient(expansion.nugget / model._intensity)
     per_point = ball_volume(model.dim) * geometry.radius**model.dim / model._intensity
-    return (share < 0.1) & (not strict or (share < 0.01) | (per_point > FREQUENCIES_PER_POINT / 2))
+    return (share < 0.1) & (not strict or (share < 0.01) | (per_point > tolerances.FREQUENCIES_PER_POINT / 2))
 
 
 class Observed(NamedTuple):

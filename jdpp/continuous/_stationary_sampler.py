@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import Status
 from jdpp._base.tolerances import epsilon
@@ -15,9 +16,6 @@ from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._projection import Sampler, SelectedFunctions
 from jdpp.continuous._torus import Torus, hartley, make_torus, torus_period, wide_enough
 from jdpp.continuous._windows import Window
-
-# Frequencies that get a coin of their own, for each slot of the capacity.
-_COINS_PER_SLOT = 32
 
 
 class TorusSampler(Sampler):
@@ -113,7 +111,9 @@ def torus_sampler(
 ) -> TorusSampler:
     """Tabulate the spectral density for draws of up to `capacity` points on the torus."""
     model, window = lax.stop_gradient((model, window))
-    torus = make_torus(torus_period(window.enclosure.sides, model._reach, margins), _COINS_PER_SLOT * capacity)
+    torus = make_torus(
+        torus_period(window.enclosure.sides, model._reach, margins), tolerances.LOW_FREQUENCIES_PER_SLOT * capacity
+    )
     probabilities = jnp.where(torus.resolves(torus.waves), model.spectrum(torus.frequencies), 0)
     # Rounding to the lattice moves a frequency by at most half the diagonal of a cell.
     start = jnp.maximum(torus.radius - _radial.lengths(0.5 / torus.period), 0)

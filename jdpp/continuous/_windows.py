@@ -11,16 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jdpp._base.arguments import as_key, as_shape
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_key, as_points, as_real, as_shape
 from jdpp._base.checks import Check, enforce
 from jdpp._base.coordinates import resolution
-from jdpp._base.pytree import Pytree
-from jdpp._base.reals import as_points, as_real
+from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, is_known
-
-# Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
-_POSITIONS, _POSITIONS_PER_LENGTH = 1e4, 100
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -147,13 +144,13 @@ class Window(Pytree, ABC):
 
     def resolves(self, length: Array | float, name: str) -> Check:
         """Whether the coordinates are fine enough for a model that varies over this length."""
-        return resolution(self.low, self.high, length, _POSITIONS_PER_LENGTH, name, self.low.dtype)
+        return resolution(self.low, self.high, length, tolerances.POSITIONS_PER_LENGTH, name, self.low.dtype)
 
 
 def require_resolved(low: Any, high: Any, dtype: DTypeLike) -> None:
     """Refuse known corners that are too far from the origin for their distance."""
     low, high = np.atleast_1d(np.asarray(low, float)), np.atleast_1d(np.asarray(high, float))
-    enforce([resolution(low, high, high - low, _POSITIONS, "The window's width", dtype)])
+    enforce([resolution(low, high, high - low, tolerances.POSITIONS_PER_SIDE, "The window's width", dtype)])
 
 
 @compiled()
@@ -188,7 +185,7 @@ class Box(Window):
                 f"low and high are opposite corners with 1 to 3 coordinates each, but have shapes {low.shape} "
                 f"and {high.shape}. The unit square is Box([0, 0], [1, 1])."
             )
-        self._assign(low=low, high=high)
+        assign(self, low=low, high=high)
         if is_known(low, high):
             sides = np.asarray(given[1], float) - np.asarray(given[0], float)
             if not np.all(np.isfinite(sides) & (sides > 0)):

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._numerics import linalg
 from jdpp.flat._frame import Frame, zero_level
 from jdpp.flat._points import find_copies
-
-_POINTS_AT_ONCE = 2048
 
 
 class Recurrence(NamedTuple):
@@ -100,4 +99,4 @@ def evaluate(recurrence: Recurrence, ranks: tuple[int, ...], first: float, coord
         lower, top = jnp.concatenate(blocks[:-1]), blocks[-1]
         return lower, top, lower @ lower + top @ top
 
-    return map_in_chunks(at, coordinates, _POINTS_AT_ONCE)
+    return map_in_chunks(at, coordinates, tuning.POINTS_AT_ONCE)

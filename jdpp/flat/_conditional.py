@@ -1,13 +1,15 @@
 """Where the last item of a sample falls, given the others."""
 
+from typing import Any, NoReturn
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._operations.batching import map_over_indices
-from jdpp._operations.reporting import reported
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 
@@ -26,13 +28,13 @@ def conditional_density(dpp: Process, given: SubsetLike) -> Float[Array, "*batch
     """
     subset = as_subset(given, require_process(dpp).n, "given", tight=True)
 
-    def impossible(known: Process) -> None:
+    def impossible(known: Process, *_: Any) -> NoReturn:
         raise InvalidKernelError(
             f"No sample consists of {subset} and one more item, up to rounding in {known.dtype}. Give distinct "
             "points, one item fewer than a sample can have."
         )
 
-    return reported(_conditional_density(dpp, subset), dpp, impossible)
+    return call(_conditional_density, dpp, subset, checks=impossible)
 
 
 @compiled()
@@ -42,9 +44,9 @@ def _conditional_density(dpp: Process, given: Subset) -> Array:
 
     def log_weight(item: Array) -> Array:
         repeated = jnp.any(given.indices == item[0])
-        return jnp.where(repeated, -jnp.inf, dpp._log_weight(jnp.sort(jnp.concatenate([given.indices, item]))))
+        return jnp.where(repeated, -jnp.inf, dpp.log_weight(jnp.sort(jnp.concatenate([given.indices, item]))))
 
-    entries = max(dpp._varying._entries_per_weight, 4 * (given.max_size + 1) ** 2)
+    entries = max(dpp.traits.entries_per_weight, 4 * (given.max_size + 1) ** 2)
     log_weights = map_over_indices(log_weight, entries, jnp.arange(dpp.n, dtype=jnp.int32)[:, None])
-    valid = (given.status == Status.OK) & dpp._varying._passes_affordable_checks()
+    valid = (given.status == Status.OK) & dpp.varying.is_valid(affordably=True)
     return nan_unless(valid, jax.nn.softmax(log_weights))

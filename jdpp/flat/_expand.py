@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks
 from jdpp._base.arguments import as_count
-from jdpp._base.checks import Check, enforce
-from jdpp._base.construction import eager_if_known, guarded, undecided
+from jdpp._base.calls import construction
+from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree
 from jdpp._matrices import Gram, LowRank
@@ -24,7 +24,7 @@ from jdpp.flat._space import Space, generic_ranks, graded_space
 from jdpp.flat._wronskian import top_factor
 
 
-@eager_if_known
+@construction
 def flat_limit_expand(
     kernel: Callable[[Array, Array], Array],
     points: ArrayLike,

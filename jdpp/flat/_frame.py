@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.tracing import compiled
+from jdpp._numerics import linalg
 
 
 class Frame(NamedTuple):

@@ -4,16 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import determinants
-from jdpp._base.orthonormal import orthonormalize
+from jdpp._base import tuning
 from jdpp._base.tracing import precise
 from jdpp._matrices import LowRank
 from jdpp._matrices.matrix import take_rows
+from jdpp._numerics import determinants
+from jdpp._numerics.orthonormal import orthonormalize
 from jdpp._processes import Extended, saddle
-from jdpp._processes.spectrum import Spectrum
-
-# From this many items a column, passes over the rows are all that diagonalising costs.
-_TALL = 1000
+from jdpp._processes.forms import SpectralForm
 
 
 class GradedExtended(Extended):
@@ -25,21 +23,26 @@ class GradedExtended(Extended):
     def __init__(self, factor: Array, V: Array) -> None:
         super().__init__(LowRank(factor), V)
 
-    def _spectrum(self, size: Array | int | None = None) -> Spectrum:
+    def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         """Of a tall pair, in the coordinates of one basis for both V and F, which takes two passes over the rows."""
         L, (n, p) = self.L, self.V.shape
-        if not isinstance(L, LowRank) or L.core is not None or self.active is not None or n < _TALL * self._rank_bound:
-            return super()._spectrum(size)
+        if (
+            not isinstance(L, LowRank)
+            or L.core is not None
+            or self.active is not None
+            or n < tuning.TALL_ITEMS * self.traits.rank_bound
+        ):
+            return super().spectral_form(size)
         joint = orthonormalize(jnp.concatenate([self.V, L.factor], axis=1), lambda result: result)
-        small = Extended(LowRank(joint.coefficients[:, p:]), joint.coefficients[:, :p])._spectrum(size)
+        small = Extended(LowRank(joint.coefficients[:, p:]), joint.coefficients[:, :p]).spectral_form(size)
         arrays = joint.partial @ (joint.finish @ small.vectors), small.off, small.on, small.log_scale
         vectors, off, on, log_scale = _differentiable(self, arrays)
         return small._replace(vectors=vectors, off=off, on=on, log_scale=log_scale)
 
-    def _log_weight(self, indices: Array) -> Array:
+    def log_weight(self, indices: Array) -> Array:
         L, (n, p) = self.L, self.V.shape
         if not isinstance(L, LowRank) or L.core is not None or self.active is not None or len(indices) <= p:
-            return super()._log_weight(indices)
+            return super().log_weight(indices)
         keep, rank = indices < n, L.factor.shape[1]
         extra, width = jnp.sum(keep, dtype=jnp.int32) - p, min(rank, len(indices) - p)
         lengths = jnp.sqrt(jnp.mean(lax.stop_gradient(L.factor) ** 2, axis=0))
@@ -71,7 +74,7 @@ def _differentiable(dpp: Extended, arrays: tuple[Array, ...]) -> tuple[Array, ..
 @precise
 def _(primals: tuple[Extended, ...], tangents: tuple[Extended, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     def general(dpp: Extended) -> tuple[Array, ...]:
-        spectrum = Extended._spectrum(dpp)
+        spectrum = Extended.spectral_form(dpp)
         return spectrum.vectors, spectrum.off, spectrum.on, spectrum.log_scale
 
     return jax.jvp(general, primals[:1], tangents[:1])

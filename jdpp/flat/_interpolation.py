@@ -8,21 +8,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, determinants, linalg
-from jdpp._base.arguments import as_count, as_inexact
-from jdpp._base.checks import Check
-from jdpp._base.construction import eager_if_known, error_limit, guarded
+from jdpp._base import checks, tuning
+from jdpp._base.arguments import as_count, as_inexact, as_points
+from jdpp._base.calls import construction
+from jdpp._base.checks import Check, guarded
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import PrecisionError, Status
-from jdpp._base.pytree import Pytree, static
-from jdpp._base.reals import as_points
-from jdpp._base.tolerances import rounding
+from jdpp._base.pytree import Pytree, static, unchecked
+from jdpp._base.tolerances import error_limit, rounding
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known, map_in_chunks
+from jdpp._numerics import determinants, linalg
 from jdpp._subset import SubsetLike, as_subset
 from jdpp.flat._monomials import count_up_to, exponents_up_to, require_fits
 from jdpp.flat._polyharmonic import Polyharmonic, as_beta
-
-_ENTRIES_AT_ONCE = 2**20
 
 
 class Interpolant(Pytree):
@@ -60,7 +58,7 @@ class Interpolant(Pytree):
 
     def _features(self, point: Array) -> Array:
         """The radial functions, then products of Chebyshev polynomials on the design's bounding box."""
-        kernel = Polyharmonic._unchecked(lengthscale=jnp.max(self._reach), scale=1.0, beta=self.beta)
+        kernel = unchecked(Polyharmonic, lengthscale=jnp.max(self._reach), scale=1.0, beta=self.beta)
         unit = (point - self._center) / jnp.where(self._reach > 0, self._reach, 1)
         chebyshev = [jnp.ones_like(unit), unit]
         for _ in range(self.degree - 1):
@@ -71,11 +69,11 @@ class Interpolant(Pytree):
 
 @compiled()
 def _evaluate(spline: Interpolant, points: Array) -> Array:
-    chunk = max(_ENTRIES_AT_ONCE // len(spline._coefficients), 1)
+    chunk = max(tuning.ENTRIES_AT_ONCE // len(spline._coefficients), 1)
     return map_in_chunks(lambda point: spline._features(point) @ spline._coefficients, points, chunk)
 
 
-@eager_if_known
+@construction
 def interpolate(
     points: ArrayLike,
     values: ArrayLike,

@@ -10,9 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from jdpp._base.arguments import as_count
+from jdpp._base.arguments import as_count, as_points
 from jdpp._base.errors import LimitError
-from jdpp._base.reals import as_points
 from jdpp._base.tracing import compiled
 from jdpp._matrices.limit import require_dense_fits
 

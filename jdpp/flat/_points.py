@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base.arguments import as_points
 from jdpp._base.coordinates import centred
-from jdpp._base.reals import as_points
 from jdpp._base.tracing import compiled
 
 

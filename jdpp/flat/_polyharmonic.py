@@ -9,33 +9,28 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_inexact
-from jdpp._base.checks import Check
-from jdpp._base.construction import eager_if_known, guarded, undecided
+from jdpp._base.calls import construction
+from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError
-from jdpp._base.pytree import static
+from jdpp._base.pytree import static, unchecked
 from jdpp._base.tracing import compiled, is_known, known
 from jdpp._matrices import Dense, Gram
+from jdpp._numerics import linalg
 from jdpp._operations.transforms import rescale
 from jdpp._processes import Extended, FixedSize, Process
 from jdpp.flat._points import as_cloud, find_copies
 from jdpp.flat._space import polynomials_up_to
-from jdpp.kernels import _RadialKernel
-
-# The eigenvalues that a sample draws on must exceed the rounding of the distance matrix by this factor. The law is
-# then off by up to a fifth of its inverse, in total variation.
-_CLEARANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e3}
-# Points that are enough to see the top of the spectrum.
-_PROBE = 256
+from jdpp.kernels import RadialKernel
 
 
-class Polyharmonic(_RadialKernel):
+class Polyharmonic(RadialKernel):
     """scale · (-1)^⌈β/2⌉ (r / ℓ)^β, which is conditionally positive definite of order ⌈β/2⌉."""
 
     beta: float = static()
 
-    def _profile(self, distance: Array) -> Array:
+    def profile(self, distance: Array) -> Array:
         return (-1) ** math.ceil(self.beta / 2) * distance**self.beta
 
 
@@ -76,7 +71,7 @@ def enough_points(distinct: Array | int, size: int) -> Check:
 
 def at_scale(points: Array, V: Array, beta: float, lengthscale: Array, scale: Array) -> tuple[Extended, list[Check]]:
     """The process of varying size, and its checks."""
-    dpp = Extended(Gram(Polyharmonic._unchecked(lengthscale=lengthscale, scale=scale, beta=beta), points), V)
+    dpp = Extended(Gram(unchecked(Polyharmonic, lengthscale=lengthscale, scale=scale, beta=beta), points), V)
     return dpp, [_resolution_check(dpp, beta, None)]
 
 
@@ -84,7 +79,7 @@ def at_any_scale(points: Array, V: Array, beta: float, lengthscale: Array, size:
     """The process with distances of order 1, and its checks for samples of about `size` items."""
     extent = lax.stop_gradient(jnp.max(jnp.ptp(points, axis=0) / lengthscale))
     lengthscale *= jnp.where(extent > 0, extent, 1)
-    kernel = Polyharmonic._unchecked(lengthscale=lengthscale, scale=jnp.ones((), points.dtype), beta=beta)
+    kernel = unchecked(Polyharmonic, lengthscale=lengthscale, scale=jnp.ones((), points.dtype), beta=beta)
     dpp = Extended(Gram(kernel, points), V)
     if size <= V.shape[1]:
         return dpp, []
@@ -95,7 +90,7 @@ def _resolution_check(dpp: Extended, beta: float, size: int | None) -> Check:
     share = _rounding_share(lax.stop_gradient(dpp), beta, size)
     remedy = ", or use float64." if dpp.dtype == np.float32 else "."
     return Check(
-        _CLEARANCE[dpp.dtype] * share <= 1,
+        tolerances.DISTANCE_CLEARANCE[dpp.dtype] * share <= 1,
         lambda: (
             f"The matrix of distances to the power {beta:g} cannot resolve samples this large in {dpp.dtype}: its "
             f"rounding is {share:.1g} times the eigenvalues that they depend on. Ask for fewer items, or lower beta "
@@ -113,13 +108,13 @@ def _rounding_share(dpp: Extended, beta: float, size: int | None) -> Array:
     """
     assert isinstance(dpp.L, Gram)
     n, p = dpp.V.shape
-    count, copies = min(n, max(_PROBE, 3 * (size or p))), find_copies(dpp.L.points)
+    count, copies = min(n, max(tolerances.SPECTRUM_PROBES, 3 * (size or p))), find_copies(dpp.L.points)
     index = jnp.arange(n, dtype=jnp.int32)
     shuffled = (index.astype(jnp.uint32) * np.uint32(2654435761)) >> 1
     chosen = jnp.argsort(jnp.where(copies.first == index, shuffled, np.uint32(2**31)))[:count]
-    block = Dense(dpp.L._block(chosen, chosen))
-    values = linalg.eigh(block._projected(linalg.qr(dpp.V[chosen])[0])._dense())[0][::-1]
-    floor = block._rounding_floor()
+    block = Dense(dpp.L.block(chosen, chosen))
+    values = linalg.eigh(block.projected(linalg.qr(dpp.V[chosen])[0]).dense())[0][::-1]
+    floor = block.rounding_floor()
     if size is not None:
         return floor / jnp.maximum(values[size - p - 1], 0)
     # At varying size, rounding must be small beside 1, or else beside every eigenvalue. Of a larger cloud the
@@ -127,10 +122,12 @@ def _rounding_share(dpp: Extended, beta: float, size: int | None) -> Array:
     last = jnp.minimum(copies.distinct, count) - p - 1
     decay = jnp.maximum(copies.distinct / count, 1).astype(floor.dtype) ** (1 + beta / dpp.L.points.shape[1])
     beside_smallest = jnp.where(last < 0, 0, floor * decay / jnp.maximum(values[last], 0))
-    return jnp.fmin(floor * (n / count) / (_CLEARANCE[dpp.dtype] * tolerances.LOST_MASS), beside_smallest)
+    return jnp.fmin(
+        floor * (n / count) / (tolerances.DISTANCE_CLEARANCE[dpp.dtype] * tolerances.LOST_MASS), beside_smallest
+    )
 
 
-@eager_if_known
+@construction
 def polyharmonic(
     points: ArrayLike,
     beta: float,

@@ -12,15 +12,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import round_up
 from jdpp.flat._series import NotAnalyticError
 from jdpp.flat._taylor_mode import expansions, precision, significant
-from jdpp.kernels import Cauchy, Exponential, Gaussian, Matern, Radial, _RadialKernel
-
-# Terms of a `Radial` profile that are always examined, and the most that a large size adds.
-_FIRST_ORDER, _LAST_ORDER = 64, 256
+from jdpp.kernels import Cauchy, Exponential, Gaussian, Matern, Radial, RadialKernel
 
 
 class Profile:
@@ -208,7 +206,7 @@ def _pivot_signs(f: Callable[[Array], Array], order: int, dimension: int) -> lis
 
 def profile_of(kernel: Any, degree: int = 0) -> Profile:
     """The kernel's profile, for a limit that may involve polynomials up to `degree`."""
-    if not isinstance(kernel, _RadialKernel):
+    if not isinstance(kernel, RadialKernel):
         raise TypeError(
             f"A flat limit needs a kernel from jdpp.kernels, such as Gaussian(), not {kernel!r}. Wrap a function of "
             "the distance in jdpp.kernels.Radial."
@@ -220,8 +218,8 @@ def profile_of(kernel: Any, degree: int = 0) -> Profile:
         return _Cauchy(kernel.nu)
     if type(kernel) is Matern or type(kernel) is Exponential:
         return _Matern(getattr(kernel, "nu", 0.5))
-    order = min(max(_FIRST_ORDER, round_up(2 * degree)), _LAST_ORDER)
-    return _Differentiated(kernel.f if type(kernel) is Radial else kernel._profile, order)
+    order = min(max(tolerances.FIRST_TAYLOR_ORDER, round_up(2 * degree)), tolerances.LAST_TAYLOR_ORDER)
+    return _Differentiated(kernel.f if type(kernel) is Radial else kernel.profile, order)
 
 
 def smoothness_order(kernel: Callable[[Array, Array], Array]) -> float:

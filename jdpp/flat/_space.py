@@ -14,22 +14,20 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import checks, linalg, tolerances
+from jdpp._base import checks, tolerances, tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.checks import Check
-from jdpp._base.construction import eager_if_known, error_limit, guarded, undecided
+from jdpp._base.calls import construction
+from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import PrecisionError
 from jdpp._base.pytree import Pytree, static
+from jdpp._base.tolerances import error_limit
 from jdpp._base.tracing import any_lane, compiled, known
+from jdpp._numerics import linalg
 from jdpp._processes import Projection
 from jdpp.flat._arnoldi import arnoldi, evaluate
 from jdpp.flat._frame import Frame, principal_frame
 from jdpp.flat._monomials import count_of_degree, require_fits
 from jdpp.flat._points import as_cloud, find_copies
-
-# A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.
-_SUBSAMPLE = 8192
-_MAX_UNROLLED_DEGREE = 64
 
 
 class Space(Pytree):
@@ -157,8 +155,8 @@ def _build(points: Array, frame: Frame, ranks: tuple[int, ...]) -> Space:
         lower, top = linalg.row_major(rows[:below].T), linalg.row_major(rows[below:size].T)
         return Space(lower, top, couplings, frame.log_spreads, found, errors, ranks)
 
-    count = max(_SUBSAMPLE, 16 * size)
-    if n < 4 * count or len(ranks) > _MAX_UNROLLED_DEGREE:
+    count = max(tuning.FLAT_SUBSAMPLE, 16 * size)
+    if n < 4 * count or len(ranks) > tuning.UNROLLED_DEGREE:
         return on_all_points()
     chosen = _subsample(frame.coordinates, count)
     few = lax.stop_gradient((points[chosen], frame._replace(coordinates=frame.coordinates[chosen])))
@@ -191,7 +189,7 @@ def polynomials_up_to(points: Array, degree: int) -> tuple[Array, list[Check]]:
     return space.basis, pending
 
 
-@eager_if_known
+@construction
 def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     """Orthonormal columns that span the polynomials up to `degree` on the points, in order of degree.
 
@@ -215,7 +213,7 @@ def _orthonormalized(basis: Array) -> Array:
     return basis
 
 
-@eager_if_known
+@construction
 def polynomial_ensemble(points: ArrayLike, degree: int) -> Projection:
     """The projection DPP on the polynomials up to `degree`: P(X) ∝ det vandermonde(X, degree)² (Flat, 4.1).
 

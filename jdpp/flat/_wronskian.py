@@ -16,12 +16,13 @@ from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check
-from jdpp._base.construction import error_limit
 from jdpp._base.errors import PrecisionError
+from jdpp._base.tolerances import error_limit
 from jdpp._base.tracing import compiled
+from jdpp._numerics import linalg
 from jdpp.flat._monomials import count_of_degree, count_up_to, exponents_up_to, generations, require_fits
 from jdpp.flat._profile import Profile, parameters, profile_of
 from jdpp.flat._space import Space

@@ -18,22 +18,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import attempt, tolerances
-from jdpp._base.determinants import Determinant
-from jdpp._base.errors import Status
+from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
 from jdpp._matrices import Gram, Matrix
 from jdpp._matrices.matrix import take_rows
-from jdpp._sampling.sampler import first_failure
+from jdpp._numerics.determinants import Determinant
 from jdpp._subset import Subset, from_items, resized
 from jdpp.gibbs._estimate import Replacement
 from jdpp.gibbs._inverse import Inverse
 from jdpp.gibbs._jumps import propose_jump
 from jdpp.gibbs._target import Target, has_factor
 from jdpp.gibbs._weights import Minor, weigh
-
-# The relative error that rounding may leave in the weights of the subsets where a chain stays.
-ALLOWED_ERROR = 1 / tolerances.RESOLVED_UNITS
 
 
 class State(Pytree):
@@ -51,7 +47,7 @@ class State(Pytree):
     _inverse: Inverse
     # Its logarithm is NaN, and its error zero, once a move has been accepted on an estimate.
     _determinant: Determinant
-    # The running sum of errors beyond `ALLOWED_ERROR`, kept above zero: passing through a poor subset is harmless.
+    # The running sum of errors beyond the tolerance, kept above zero: passing through a poor subset is harmless.
     _excess: Array
     # Steps from one jump to the next and since the last, for a nonsymmetric process.
     _jump_interval: Array | None
@@ -98,7 +94,7 @@ def move(
     # The error is that before refinement, which about squares it.
     is_accurate = change.error < tolerances.epsilon(corner.dtype) ** (1 / 3) * change.ratio
     is_hopeless = chance(jnp.abs(change.ratio) + 8 * change.error) <= for_acceptance
-    if L._is_lazy or not hermitian:
+    if L.is_lazy or not hermitian:
         # Nothing has validated such a kernel, so a negative ratio is looked into.
         is_hopeless &= change.ratio > -8 * change.error
     allowed = proposal.log_odds > -jnp.inf
@@ -132,7 +128,7 @@ def move(
     # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
     target, carry = state._target, (any_lane(doubtful), state._replace(_target=None), probability)
     _, state, probability = lax.while_loop(lambda carry: carry[0], decide, carry)
-    excess = jnp.maximum(state._excess + state._determinant.error - ALLOWED_ERROR, 0)
+    excess = jnp.maximum(state._excess + state._determinant.error - tolerances.CHAIN_ERROR, 0)
     status = first_failure(
         state.status,
         (jnp.sum(state._items < L.n) > state._capacity, Status.OVERFLOW),
@@ -159,7 +155,7 @@ def _propose(
     item = jnp.where(deletes, n, candidate)
     smallest = jnp.sum(target.active)
     allowed = jnp.where(deletes, size > smallest, jnp.all(items != candidate) & (adds | (size > 0)))
-    allowed &= ~(adds & (size >= jnp.minimum(smallest + L._rank_bound, len(items)))) & (state.status == Status.OK)
+    allowed &= ~(adds & (size >= jnp.minimum(smallest + L.rank_bound, len(items)))) & (state.status == Status.OK)
     log_gain = target.log_qualities(item) - target.log_qualities(items[slot])
     log_odds = log_gain + jnp.log(jnp.where(adds, n / (count + 1), jnp.where(deletes, count / n, 1)))
     # Where the size varies, a weight that matters shows in an addition.
@@ -217,7 +213,7 @@ def _decide_afresh(
     is_clear = new.error * slack < tolerances.epsilon(saddle.dtype)
     # A row of V that should be zero may hold rounding errors, which give a tiny weight of either sign.
     is_clear &= new.log_modulus - old.log_modulus > math.log(slack)
-    disproved = (~is_positive & is_clear | ~jnp.all(jnp.isfinite(saddle))) & (L._is_lazy or not hermitian)
+    disproved = (~is_positive & is_clear | ~jnp.all(jnp.isfinite(saddle))) & (L.is_lazy or not hermitian)
     inverse = Inverse.of(jnp.where(accepted, new_inverse, old_inverse))
     is_lost = new.is_zero & _could_matter(L, state, proposal, hermitian) | old.is_zero
     return state._replace(
@@ -243,7 +239,7 @@ def _could_matter(L: Matrix, state: State, proposal: _Proposal, hermitian: bool)
     unit = (tolerances.SINGULAR_UNITS * tolerances.epsilon(L.dtype)) ** (2 if is_factor else 1)
     # The pivot is zero for an item that V requires. Without an inverse, assume that the subset is as good as any.
     pivot = jnp.nan_to_num(jnp.abs(state._inverse.row(slot)[slot]), nan=1)
-    matters = proposal.log_hidden + jnp.log(unit * jnp.minimum(pivot, 1)) > math.log(ALLOWED_ERROR)
+    matters = proposal.log_hidden + jnp.log(unit * jnp.minimum(pivot, 1)) > math.log(tolerances.CHAIN_ERROR)
     if isinstance(L, Gram):
         points = take_rows(L.points.reshape(L.n, -1), proposal.items)
         matters &= jnp.sum(jnp.all(points == points[slot][None], axis=1) & (proposal.items < L.n)) == 1

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
+from jdpp._numerics import linalg
 from jdpp.gibbs._inverse import Inverse
 
 

@@ -2,30 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import attempt
+from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
+from jdpp._base.calls import call
+from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
 from jdpp._base.tracing import compiled, is_known, map_in_chunks
-from jdpp._base.widening import has_original, in_float64_if_needed
 from jdpp._matrices.limit import dense_fits
 from jdpp._processes import Process, require_process
-from jdpp._sampling.sampler import first_failure
 from jdpp._subset import Subset, SubsetLike, as_subset, from_items
-from jdpp.gibbs._chain import ALLOWED_ERROR, Info, State, draw_randomness, move
+from jdpp.gibbs._chain import Info, State, draw_randomness, move
 from jdpp.gibbs._start import FLOAT64, explain_start, likely_capacity, start
 from jdpp.gibbs._target import Target
-
-# Random numbers are drawn for up to this many steps at once.
-_STEPS_AT_ONCE = 128
-# Entries of saddle-point matrices that a CPU's cache holds.
-_ENTRIES_IN_CACHE = 2**19
 
 
 def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset: SubsetLike | None = None) -> State:
@@ -45,9 +39,11 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
     Subset([1, 4], n=5)
     """
     key, (first, capacity) = _threefry(key), _settle(dpp, subset, max_size)
-    state = start(jax.random.clone(key), dpp, first, capacity)
-    _raise_if_failed_to_start(state.status, key, dpp, first, capacity)
-    return state
+
+    def error(state: State, _: Array, dpp: Process, first: Subset | None) -> Exception:
+        return _start_error(state.status, key, dpp, first, capacity)
+
+    return call(start, jax.random.clone(key), dpp, first, error=error, capacity=capacity)
 
 
 def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
@@ -61,23 +57,28 @@ def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
     """
     if not isinstance(state, State) or state.n != require_process(dpp).n or state.status.ndim:
         raise ValueError(f"state must be one result of gibbs.init for this process, not {state!r}.")
-    state, info = _step(_threefry(key), dpp, state)
-    _raise_if_failed(state.status, dpp)
-    return state, info
+    return call(_step, _threefry(key), dpp, state, error=lambda moved, *_: _error(moved.status, dpp))[:2]
+
+
+class _Moved(NamedTuple):
+    state: State
+    info: Info
+    status: Array
 
 
 @compiled()
-def _step(key: Array, dpp: Process, state: State) -> tuple[State, Info]:
+def _step(key: Array, dpp: Process, state: State) -> _Moved:
     move_key, jump_key = jax.random.split(key)
-    random = jax.tree.map(lambda x: x[0], draw_randomness(move_key, dpp.n, 1, dpp._real_dtype))
-    return _move(lax.stop_gradient(dpp), state, random, functools.partial(jax.random.fold_in, jump_key, 0))
+    random = jax.tree.map(lambda x: x[0], draw_randomness(move_key, dpp.n, 1, dpp.real_dtype))
+    state, info = _move(lax.stop_gradient(dpp), state, random, functools.partial(jax.random.fold_in, jump_key, 0))
+    return _Moved(state, info, state.status)
 
 
 def _move(dpp: Process, state: State, random: tuple[Array, Array], jump_key: Callable[[], Array]) -> tuple[State, Info]:
     if not len(state._items):
-        return state, Info(jnp.array(False), jnp.zeros((), dpp._real_dtype))
-    L = dpp._pair().L if state._target.L is None else state._target.L
-    return move(L, state, random, jump_key, hermitian=dpp.hermitian, fixed=dpp._fixed_size is not None)
+        return state, Info(jnp.array(False), jnp.zeros((), dpp.real_dtype))
+    L = dpp.likelihood_form().L if state._target.L is None else state._target.L
+    return move(L, state, random, jump_key, hermitian=dpp.hermitian, fixed=dpp.traits.fixed_size is not None)
 
 
 @overload
@@ -110,7 +111,6 @@ def run(
 ) -> tuple[Subset, Float[Array, "..."]]: ...
 
 
-@in_float64_if_needed
 def run(
     key: PRNGKeyArray,
     dpp: Process,
@@ -147,26 +147,34 @@ def run(
     burn_in = as_count(10 * dpp.n if burn_in is None else burn_in, "burn_in")
     thinning = as_count(dpp.n if thinning is None else thinning, "thinning", minimum=1)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=1)
-    plan = as_count(num_samples, "num_samples", minimum=1), min(thinning, _STEPS_AT_ONCE), chains, capacity
-    with attempt.changed(exact_entries=any(has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(dpp))):
-        subsets, acceptance, worst, (start_key, start_status) = _run(key, dpp, first, burn_in, thinning, plan)
-        _raise_if_failed_to_start(start_status, start_key, dpp, first, capacity)
-    _raise_if_failed(worst, dpp)
+    plan = as_count(num_samples, "num_samples", minimum=1), min(thinning, tuning.STEPS_AT_ONCE), chains, capacity
+
+    def error(run: _Run, dpp: Process, *_: Any) -> Exception:
+        key, status = run.worst_start
+        return _start_error(status, key, dpp, first, capacity) if status != Status.OK else _error(run.status, dpp)
+
+    subsets, acceptance, *_ = call(_run, dpp, key, first, burn_in, thinning, error=error, plan=plan)
     return (subsets, acceptance) if return_acceptance else subsets
+
+
+class _Run(NamedTuple):
+    subsets: Subset
+    acceptance: Array
+    status: Array  # the worst
+    worst_start: tuple[Array, Array]  # its key and status
 
 
 @compiled("plan")
 def _run(
-    key: Array, dpp: Process, first: Subset | None, burn_in: int, thinning: int, plan: tuple[int, int, int | None, int]
-) -> tuple[Subset, Array, Array, tuple[Array, Array]]:
-    """The samples, the acceptance rates, the worst status, and the key and status of the worst start."""
+    dpp: Process, key: Array, first: Subset | None, burn_in: int, thinning: int, plan: tuple[int, int, int | None, int]
+) -> _Run:
     num_samples, at_once, chains, capacity = plan
     dpp = lax.stop_gradient(dpp)
 
     def advance(key: Array, state: State, count: Array) -> tuple[State, Array]:
         def some_moves(block: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             move_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
-            random = draw_randomness(move_key, dpp.n, at_once, dpp._real_dtype)
+            random = draw_randomness(move_key, dpp.n, at_once, dpp.real_dtype)
 
             def one_move(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
                 own_key = functools.partial(jax.random.fold_in, jump_key, index)
@@ -184,13 +192,13 @@ def _run(
 
         # The burn-in is a first, discarded sample, so that the move is compiled once.
         subsets, accepted = lax.scan(keep_one, state, jnp.arange(num_samples + 1))[1]
-        return subsets[1:], jnp.mean(accepted[1:].astype(dpp._real_dtype)) / thinning
+        return subsets[1:], jnp.mean(accepted[1:].astype(dpp.real_dtype)) / thinning
 
     start_key, chain_key = jax.random.split(key)
     if chains is None:
         state = start(jax.random.clone(start_key), dpp, first, capacity)
         subsets, acceptance = chain(state, chain_key)
-        return _all_or_none(subsets), acceptance, jnp.max(subsets.status), (start_key, state.status)
+        return _Run(_all_or_none(subsets), acceptance, jnp.max(subsets.status), (start_key, state.status))
 
     def begin(key: Array) -> tuple[State, Target]:
         state = start(key, dpp, first, capacity)
@@ -198,12 +206,14 @@ def _run(
 
     start_keys = jax.random.split(start_key, chains)
     states, shared = jax.vmap(begin, out_axes=(0, None))(jax.random.clone(start_keys))
-    lanes = max(_ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1) if jax.default_backend() == "cpu" else chains
+    lanes = (
+        max(tuning.ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1) if jax.default_backend() == "cpu" else chains
+    )
     subsets, acceptance = map_in_chunks(
         lambda x: chain(x[0]._replace(_target=shared), x[1]), (states, jax.random.split(chain_key, chains)), lanes
     )
     worst_start = start_keys[jnp.argmax(states.status)], jnp.max(states.status)
-    return _all_or_none(subsets), acceptance, jnp.max(subsets.status), worst_start
+    return _Run(_all_or_none(subsets), acceptance, jnp.max(subsets.status), worst_start)
 
 
 def _all_or_none(subsets: Subset) -> Subset:
@@ -223,7 +233,7 @@ def _threefry(key: PRNGKeyArray) -> Array:
 
 def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tuple[Subset | None, int]:
     """The checked start and the capacity."""
-    fixed = require_process(dpp)._fixed_size
+    fixed = require_process(dpp).traits.fixed_size
     first = None if subset is None else as_subset(subset, dpp.n, tight=True)
     if first is not None and first.shape:
         raise ValueError(f"subset must be one subset, not a batch of shape {first.shape}. Use jax.vmap.")
@@ -235,33 +245,34 @@ def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tu
         with jax.core.eval_context():
             capacity = max(likely_capacity(dpp), first.max_size if first is not None and is_known(first) else 0)
     else:
-        capacity = dpp._rank_bound
+        capacity = dpp.traits.rank_bound
     if not dense_fits(capacity, capacity, dpp.dtype):
         raise LimitError(f"A chain with room for {capacity} items needs too much memory. Pass a smaller max_size.")
     return first, capacity
 
 
-def _raise_if_failed_to_start(status: Array, key: Array, dpp: Process, first: Subset | None, capacity: int) -> None:
-    if is_known(status) and int(status) in (Status.INVALID_KERNEL, Status.IMPRECISE):
-        explain_start(key, lax.stop_gradient(dpp), first, capacity)
-    _raise_if_failed(status, dpp)
+def _start_error(status: Array, key: Array, dpp: Process, first: Subset | None, capacity: int) -> Exception:
+    if int(status) in (Status.INVALID_KERNEL, Status.IMPRECISE):
+        explain_start(key, dpp, first, capacity)
+    return _error(status, dpp)
 
 
-def _raise_if_failed(status: Array, dpp: Process) -> None:
-    if not is_known(status) or int(status) == Status.OK:
-        return
+def _error(status: Array, dpp: Process) -> Exception:
     if int(status) == Status.INVALID_KERNEL:
-        raise InvalidKernelError(
+        return InvalidKernelError(
             "The chain met a subset whose weight is negative or not finite, so the kernel defines no process. "
             f"jdpp.{'validate' if dpp.hermitian else 'nonsymmetric'} can look for the cause."
         )
     if int(status) != Status.IMPRECISE:
-        raise Status(int(status)).error()
+        return Status(int(status)).error()
     lower = (
-        "Scale L down, pass its factor as jdpp.LowRank" if dpp._fixed_size is None else f"Lower size={dpp._fixed_size}"
+        "Scale L down, pass its factor as jdpp.LowRank"
+        if dpp.traits.fixed_size is None
+        else f"Lower size={dpp.traits.fixed_size}"
     )
-    raise PrecisionError(
+    return PrecisionError(
         f"The chain reached subsets whose items are so nearly dependent that rounding in {dpp.dtype} moves their "
-        f"weights by more than {ALLOWED_ERROR:.0%}. {lower}, drop near-duplicates, or add a small multiple of the "
-        "identity to L." + (f" {FLOAT64} to keep the process as it is." if dpp._real_dtype == jnp.float32 else "")
+        f"weights by more than {tolerances.CHAIN_ERROR:.0%}. {lower}, drop near-duplicates, or add a small "
+        "multiple of the identity to L."
+        + (f" {FLOAT64} to keep the process as it is." if dpp.real_dtype == jnp.float32 else "")
     )

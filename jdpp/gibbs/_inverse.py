@@ -8,11 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import tuning
 from jdpp._base.tracing import any_lane
-
-# A matrix of at least this size waits for this many updates; for a smaller one the bookkeeping costs more.
-_LARGE = 48
-_WAITING = 8
 
 
 class Inverse(NamedTuple):
@@ -25,7 +22,9 @@ class Inverse(NamedTuple):
 
     @classmethod
     def of(cls, inverse: Array) -> "Inverse":
-        empty = jnp.zeros((2 * _WAITING * (len(inverse) >= _LARGE), len(inverse)), inverse.dtype)
+        empty = jnp.zeros(
+            (2 * tuning.DELAYED_UPDATES * (len(inverse) >= tuning.DELAYED_UPDATES_FROM), len(inverse)), inverse.dtype
+        )
         return cls(inverse, empty, empty, jnp.zeros((), jnp.int32))
 
     def left_product(self, row: Array) -> Array:
@@ -48,7 +47,9 @@ class Inverse(NamedTuple):
         columns, rows = self.columns.at[slots].set(columns, mode="drop"), self.rows.at[slots].set(rows, mode="drop")
         gathered = Inverse(self.settled, columns, rows, self.waiting + accepted)
         # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
-        return lax.while_loop(lambda inverse: any_lane(inverse.waiting == _WAITING), Inverse._settle, gathered)
+        return lax.while_loop(
+            lambda inverse: any_lane(inverse.waiting == tuning.DELAYED_UPDATES), Inverse._settle, gathered
+        )
 
     def _settle(self) -> "Inverse":
         empty = jnp.zeros_like(self.rows)

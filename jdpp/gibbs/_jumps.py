@@ -10,26 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg
+from jdpp._base import tolerances
 from jdpp._base.tracing import max_over_lanes
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import mask_of, take_rows
+from jdpp._numerics import linalg
 from jdpp.gibbs._target import Target
-
-# The share of a walk's steps that ignore L, which makes every group possible.
-_BLIND = 0.1
-# Rows that are searched for items that belong together, and by how much L_ij² then exceeds L_ii L_jj.
-_SEARCHED_ROWS = 32
-_PAIRED = 16
 
 
 def jump_interval(L: Matrix, target: Target, slots: int) -> Array:
     """Steps from one jump to the next: enough to hide its cost, and down to 2 as items come in groups."""
     everything = jnp.arange(L.n)
-    diagonal = jnp.abs(L._diagonal()) * target.scales * target.scales
-    rows = jnp.append(everything[:: -(-L.n // _SEARCHED_ROWS)], jnp.argmin(diagonal))
+    diagonal = jnp.abs(L.diagonal()) * target.scales * target.scales
+    rows = jnp.append(everything[:: -(-L.n // tolerances.PAIR_SEARCH_ROWS)], jnp.argmin(diagonal))
     squares = linalg.abs_squared(target.block(L, rows, everything))
-    share = jnp.where(squares > 0, _PAIRED * jnp.outer(diagonal[rows], diagonal) / squares, 1)
+    share = jnp.where(squares > 0, tolerances.PAIRED_RATIO * jnp.outer(diagonal[rows], diagonal) / squares, 1)
     return jnp.maximum(min(16 * slots + L.n // 4, 2**30) * jnp.min(share, initial=1), 2).astype(jnp.int32)
 
 
@@ -46,7 +41,9 @@ def propose_jump(key: Array, L: Matrix, target: Target, items: Array, fixed: boo
 
     def both_walks(members: Array, lengths: Array, groups: Array, uniforms: Array | None) -> tuple[Array, Array]:
         pools = jnp.stack([mask_of(members, n), ~mask_of(members, n)])
-        return jax.vmap(functools.partial(walk, L, target, blind=_BLIND))(pools, lengths, groups, uniforms)
+        return jax.vmap(functools.partial(walk, L, target, blind=tolerances.BLIND_STEPS))(
+            pools, lengths, groups, uniforms
+        )
 
     groups, log_forward = both_walks(items, lengths, jnp.full((2, slots), n, jnp.int32), uniforms[2:].reshape(2, slots))
     moved = with_group(jnp.where(take_rows(mask_of(groups[0], n), items), n, items), groups[1], n)
@@ -66,7 +63,7 @@ def walk(
     def step(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         group, pool, log_probability = carry
         previous = take_rows(group, jnp.maximum(index - 1, 0))
-        row = L._row(jnp.minimum(previous, L.n - 1)) * take_rows(target.scales, previous) * target.scales
+        row = L.row(jnp.minimum(previous, L.n - 1)) * take_rows(target.scales, previous) * target.scales
         affinity = jnp.where(pool & (index > 0), jnp.abs(row), 0)
         uniform = pool.astype(dtype) / jnp.sum(pool, dtype=dtype)
         informed = (affinity / linalg.norm(affinity)) ** 2

@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.determinants import Determinant
-from jdpp._base.errors import PrecisionError, Status
+from jdpp._base.errors import PrecisionError, Status, first_failure, status_of
 from jdpp._base.tracing import any_lane, compiled, round_up
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import mask_of
+from jdpp._numerics import linalg
+from jdpp._numerics.determinants import Determinant
+from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling.picking import Picks, pick
-from jdpp._sampling.sampler import first_failure, size_bound, status_of
+from jdpp._processes.pivoting import Picks, pick
 from jdpp._subset import Subset, resized
 from jdpp.gibbs._chain import State
 from jdpp.gibbs._inverse import Inverse
@@ -21,31 +22,24 @@ from jdpp.gibbs._jumps import jump_interval, walk, with_group
 from jdpp.gibbs._target import Target, has_factor
 from jdpp.gibbs._weights import Minor, weigh
 
-# Up to this many possible items, a tail bound could save little.
-_SMALL_CAPACITY = 32
-# Walks that are tried where no single item leads to a start.
-_WALKS = 256
-# A group of up to this many items that outgrows a full chain is noticed.
-_SPARE_SLOTS = 4
-
 FLOAT64 = "Use float64 (jax.config.update('jax_enable_x64', True))"
 
 
 def likely_capacity(dpp: Process) -> int:
     """A tail bound on the size of a known Hermitian process, from O(n) rows of its kernel at most."""
-    steps = _SMALL_CAPACITY
-    while steps < dpp._rank_bound:
+    steps = tuning.SMALL_CAPACITY
+    while steps < dpp.traits.rank_bound:
         bound, is_settled = _size_bound(dpp, steps)
         if is_settled or bound <= steps:
-            return min(round_up(int(bound)), dpp._rank_bound)
+            return min(round_up(int(bound)), dpp.traits.rank_bound)
         steps *= 4
-    return dpp._rank_bound
+    return dpp.traits.rank_bound
 
 
 @compiled("steps")
 def _size_bound(dpp: Process, steps: int) -> tuple[Array, Array]:
     """The bound from that many pivots, and whether more could at best halve it."""
-    picks = pick(dpp, dpp._pair(), steps)
+    picks = pick(dpp, dpp.likelihood_form(), steps)
     return size_bound(picks.mean_bound, picks.mean_bound - picks.required, dpp.n), picks.mean_bound <= 2 * steps
 
 
@@ -60,15 +54,15 @@ def start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> Sta
 
 def explain_start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> None:
     """Raise for an invalid process or start."""
-    enforce(dpp._varying._affordable_checks())
+    enforce(dpp.varying.affordable_checks())
     enforce(_start(key, dpp, subset, capacity)[1])
 
 
 def _start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> tuple[State, list[Check]]:
-    pair, fixed, n = dpp._pair(), dpp._fixed_size, dpp.n
+    pair, fixed, n = dpp.likelihood_form(), dpp.traits.fixed_size, dpp.n
     L, target = pair.L, Target.of(dpp, pair)
-    slots = min(capacity + (1 if dpp.hermitian else _SPARE_SLOTS), max(dpp._rank_bound, capacity))
-    checks = list(dpp._varying._affordable_checks())
+    slots = min(capacity + (1 if dpp.hermitian else tolerances.SPARE_SLOTS), max(dpp.traits.rank_bound, capacity))
+    checks = list(dpp.varying.affordable_checks())
     if subset is None:
         pick_key, walk_key = jax.random.split(key)
         wanted = min(len(pair.active), capacity) if fixed is None else fixed
@@ -118,7 +112,7 @@ def _start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> tu
 
 def _size_checks(dpp: Process, L: Matrix, picks: Picks, size: int, has_start: Array) -> list[Check]:
     """The size is within the bounds of the process, and for a Hermitian one within the numerical rank."""
-    largest = picks.required + L._rank_bound
+    largest = picks.required + L.rank_bound
     return [
         Check(
             picks.required <= size,
@@ -130,7 +124,7 @@ def _size_checks(dpp: Process, L: Matrix, picks: Picks, size: int, has_start: Ar
             lambda: (
                 f"size={size} is above the numerical rank {picks.taken} in {dpp.dtype}. Lower size to {picks.taken} "
                 "or less, or add features or a small multiple of the identity."
-                + (f" {FLOAT64} if the rank is higher." if dpp._real_dtype == jnp.float32 else "")
+                + (f" {FLOAT64} if the rank is higher." if dpp.real_dtype == jnp.float32 else "")
             ),
             PrecisionError,
         ),
@@ -188,4 +182,4 @@ def _completed(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
     carry = jnp.int32(0), jnp.array(True), blank
-    return lax.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < _WALKS), again, carry)[2]
+    return lax.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < tolerances.START_WALKS), again, carry)[2]

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.pytree import Pytree
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
+from jdpp._numerics import linalg
 from jdpp._processes import Extended, LEnsemble, Process, Projection
-from jdpp._processes.process import Pair
-from jdpp._sampling.picking import orthonormal_sides
+from jdpp._processes.forms import LikelihoodForm
+from jdpp._processes.pivoting import orthonormal_sides
 
 
 class Target(Pytree):
@@ -35,12 +36,12 @@ class Target(Pytree):
     lengths: Array
 
     @classmethod
-    def of(cls, dpp: Process, pair: Pair) -> "Target":
+    def of(cls, dpp: Process, pair: LikelihoodForm) -> "Target":
         unit = tolerances.epsilon(dpp.dtype) ** (2 if has_factor(pair.L, dpp.hermitian) else 1)
         # The floor bounds the error of an eigenvalue, which the errors of a whole row add up to.
-        magnitudes = _diagonal_terms(pair.L) + dpp._floor / dpp.n**0.5 / unit
+        magnitudes = _diagonal_terms(pair.L) + dpp.noise_floor / dpp.n**0.5 / unit
         # The diagonal bounds the other entries of a definite kernel only.
-        row = jnp.abs(pair.L._row(jnp.argmax(magnitudes)))
+        row = jnp.abs(pair.L.row(jnp.argmax(magnitudes)))
         largest = jnp.maximum(jnp.max(row), jnp.max(magnitudes))
         largest = jnp.where(largest > 0, largest, 1)
         qualities = jnp.where(magnitudes > 0, jnp.maximum(magnitudes, row / largest * row), largest)
@@ -53,7 +54,7 @@ class Target(Pytree):
 
         right, left = orthonormal_sides(pair)
         return cls(
-            None if isinstance(dpp._varying, LEnsemble | Extended | Projection) else pair.L,
+            None if isinstance(dpp.varying, LEnsemble | Extended | Projection) else pair.L,
             scaled(right),
             None if left is None else scaled(left),
             jnp.sort(pair.active)[::-1],
@@ -71,9 +72,7 @@ class Target(Pytree):
 
     def block(self, L: Matrix, rows: Array, columns: Array) -> Array:
         """Scaled entries of L."""
-        return (
-            L._block(rows, columns) * take_rows(self.scales, rows)[:, None] * take_rows(self.scales, columns)[None, :]
-        )
+        return L.block(rows, columns) * take_rows(self.scales, rows)[:, None] * take_rows(self.scales, columns)[None, :]
 
     def left_rows(self, items: Array) -> Array:
         return take_rows(self.right if self.left is None else self.left, items)
@@ -98,5 +97,5 @@ def has_factor(L: Matrix, hermitian: bool) -> bool:
 def _diagonal_terms(L: Matrix) -> Array:
     """The size of the terms that each diagonal entry is summed from."""
     if isinstance(L, LowRank) and L.core is not None:
-        return LowRank(jnp.abs(L.factor), jnp.abs(L.core))._diagonal()
-    return jnp.abs(L._diagonal())
+        return LowRank(jnp.abs(L.factor), jnp.abs(L.core)).diagonal()
+    return jnp.abs(L.diagonal())

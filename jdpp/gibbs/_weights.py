@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.determinants import Determinant
+from jdpp._base import tolerances
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
+from jdpp._numerics import linalg
+from jdpp._numerics.determinants import Determinant
 from jdpp.gibbs._target import Target, has_factor
-
-# Entries that leave a determinant more uncertain than this give no inverse that could bound its own errors.
-_USABLE_ERROR = 1 / 32
 
 
 class Minor(NamedTuple):
@@ -30,7 +28,7 @@ class Minor(NamedTuple):
     def of(cls, L: Matrix, target: Target, items: Array, saddle: Array, hermitian: bool) -> "Minor":
         rows = None
         if isinstance(L, LowRank) and has_factor(L, hermitian):
-            rows = L._rows(items) * take_rows(target.scales, items)[:, None]
+            rows = L.factor_rows(items) * take_rows(target.scales, items)[:, None]
         lengths = jnp.pad(jnp.where(items < L.n, take_rows(target.lengths, items), 0), (0, len(target.active)))
         return cls(saddle, items < L.n, target.active, lengths, rows)
 
@@ -68,7 +66,7 @@ def _weigh(minor: Minor) -> tuple[Determinant, Array]:
     if (rows := minor.rows) is not None:
         from_factor = functools.partial(_from_factor, minor, rows, saddle[:, slots:], magnitude[:, slots:])
         determinant = lax.cond(error < tolerances.accuracy(sizes.dtype), lambda: by_entries, from_factor)
-    inverse = jnp.where(error < _USABLE_ERROR, inverse / sizes.T, jnp.nan)
+    inverse = jnp.where(error < tolerances.USABLE_DETERMINANT_ERROR, inverse / sizes.T, jnp.nan)
     if len(minor.active):
         inverse = inverse.at[slots:].set(right.transform @ inverse[slots:])
         inverse = inverse.at[:, slots:].set(inverse[:, slots:] @ linalg.adjoint(left.transform))

@@ -12,9 +12,10 @@ import optax
 from jax import Array
 from tqdm import tqdm
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.tracing import compiled, is_known
+from jdpp._numerics import linalg
 from jdpp.learning._fit import DivergenceError, Fit
 
 Params = TypeVar("Params")
@@ -22,11 +23,6 @@ Loss = Callable[[Any, Any], Array]
 
 # Built once: an optimiser is a static argument, so a new one would compile a new step.
 LBFGS = optax.lbfgs()
-
-# A fit that ends sooner than this shows no bar.
-_QUIET_SECONDS = 1.0
-# A point is stationary if steepest descent gains less than this many tolerances from it.
-_STATIONARY_TOLERANCES = 10
 
 
 def follow(
@@ -51,7 +47,7 @@ def follow(
         raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
     history: list[float] = []
     calm, converged = 0, False
-    with tqdm(total=max_steps, desc=name, disable=None, leave=False, delay=_QUIET_SECONDS) as bar:
+    with tqdm(total=max_steps, desc=name, disable=None, leave=False, delay=tuning.QUIET_SECONDS) as bar:
         for step, (params, value) in enumerate(itertools.islice(iterates, max_steps + 1)):
             if not is_known(value):
                 raise TypeError(f"{name} decides in Python when to stop, so it cannot run under jit, vmap or grad.")
@@ -138,7 +134,7 @@ def is_stationary(loss: Loss, params: Any, data: Any, trial_data: Any, tolerance
     """
     value, gradient = _evaluate(loss, params, data)
     start = float(value if trial_data is data else _evaluate(loss, params, trial_data)[0])
-    gain = max(_STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
+    gain = max(tolerances.STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
     # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where
     # that one is lost in the rounding of the parameters.
     trials = (_downhill(params, gradient, factor * gain) for factor in (2, 64, 2048))

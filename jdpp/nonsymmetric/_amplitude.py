@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.linalg import adjoint
+from jdpp._base import tolerances
 from jdpp._base.tracing import precise
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
 
 
 def _spectrum(K: Array, exponent: Array, floor: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,18 +1,13 @@
 """Checks of the arguments that the functions of this package share."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jdpp._base.arguments import as_inexact
-from jdpp._base.calls import has_nan
-from jdpp._base.checks import Check, enforce
-from jdpp._base.tracing import is_known
+from jdpp._base.checks import Check
 from jdpp._processes import Process, require_process
-
-T = TypeVar("T")
 
 
 def as_vector(value: Any, name: str) -> Array:
@@ -25,7 +20,7 @@ def as_vector(value: Any, name: str) -> Array:
 
 def require_dpp(dpp: Any, function: str) -> Process:
     """One process that has a marginal kernel."""
-    if require_process(dpp)._fixed_size is not None:
+    if require_process(dpp).traits.fixed_size is not None:
         raise ValueError(f"{function} needs a DPP, and a fixed-size process is not one. Pass its inner process `.dpp`.")
     return dpp
 
@@ -54,11 +49,3 @@ def within(values: Array, name: str, low: float = 0, high: float = 1) -> Check:
         return f"{name} must be finite and lie in [{low}, {high}], not {jnp.atleast_1d(values)[~inside][0]:g}."
 
     return Check(jnp.all(inside), message, ValueError)
-
-
-def blamed(result: T, checks: Callable[..., Iterable[Check]], *arguments: Any) -> T:
-    """`result`, unless it is known to hold NaN and one of `checks(*arguments)` tells why."""
-    values = result if is_known(result) else lax.stop_gradient(result)
-    if is_known(values) and has_nan(values) and is_known(known := lax.stop_gradient(arguments)):
-        enforce(checks(*known))
-    return result

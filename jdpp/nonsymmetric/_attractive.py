@@ -3,20 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.reals import as_real
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_real
+from jdpp._base.calls import call
+from jdpp._base.checks import Check, all_hold
+from jdpp._base.pytree import assign
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix
 from jdpp._matrices.limit import require_dense_fits
-from jdpp._operations.reporting import reported
+from jdpp._numerics import linalg
 from jdpp._processes import Marginal, Process
 from jdpp.nonsymmetric._amplitude import amplitude
-from jdpp.nonsymmetric._arguments import blamed, require_real, require_symmetric, within
+from jdpp.nonsymmetric._arguments import require_real, require_symmetric, within
 from jdpp.nonsymmetric._coupling import Coupling
 
 
@@ -29,7 +31,7 @@ class AttractiveCoupling(Coupling):
     keep: Array
 
     def __init__(self, joint: Process, dpp: Process, strength: Array, reach: Array, keep: Array) -> None:
-        self._assign(joint=joint, dpp=dpp, strength=strength, reach=reach, keep=keep)
+        assign(self, joint=joint, dpp=dpp, strength=strength, reach=reach, keep=keep)
 
 
 def attractive_coupling(
@@ -57,7 +59,7 @@ def attractive_coupling(
     """
     require_symmetric(dpp, "attractive_coupling")
     options = as_real(strength, "strength", ()), as_real(reach, "reach", ()), as_real(keep, "keep", (2,))
-    return reported(blamed(_attractive(dpp, *options), _option_checks, *options), dpp)
+    return call(_attractive, dpp, *options, checks=lambda _, *options: _option_checks(*options))
 
 
 def _option_checks(strength: Array, reach: Array, keep: Array) -> Iterator[Check]:
@@ -68,7 +70,7 @@ def _option_checks(strength: Array, reach: Array, keep: Array) -> Iterator[Check
 
 @compiled()
 def _attractive(dpp: Process, strength: Array, reach: Array, keep: Array) -> AttractiveCoupling:
-    strength, reach, keep = (option.astype(dpp._real_dtype) for option in (strength, reach, keep))
+    strength, reach, keep = (option.astype(dpp.real_dtype) for option in (strength, reach, keep))
     joint = attractive_joint(dpp, jnp.sqrt(strength), (reach**2 - 1) / 2, jnp.sqrt(keep))
     joint = nan_unless(all_hold(_option_checks(strength, reach, keep)), joint)
     return AttractiveCoupling(joint, dpp, strength, reach, keep)
@@ -76,15 +78,15 @@ def _attractive(dpp: Process, strength: Array, reach: Array, keep: Array) -> Att
 
 def attractive_joint(dpp: Process, root_strength: Array, exponent: Array, root_keep: Array) -> Marginal:
     """The joint process, in the coordinates in which it is smooth. The signs of the roots do not change its law."""
-    marginal = dpp._marginal()
-    matrix, basis = marginal._matrix, None
+    marginal = dpp.marginal_form()
+    matrix, basis = marginal.matrix, None
     if isinstance(matrix, LowRank):
         basis, triangle = linalg.qr(matrix.factor)
-        K = triangle @ matrix._core_times(linalg.adjoint(triangle))
+        K = triangle @ matrix.core_times(linalg.adjoint(triangle))
     else:
-        K = matrix._dense()
-    A = root_strength * root_keep[0] * root_keep[1] * amplitude(K, exponent, marginal._floor)
-    return _joint(basis, [[root_keep[0] ** 2 * K, A], [-A, root_keep[1] ** 2 * K]], marginal._floor)
+        K = matrix.dense()
+    A = root_strength * root_keep[0] * root_keep[1] * amplitude(K, exponent, marginal.noise_floor)
+    return _joint(basis, [[root_keep[0] ** 2 * K, A], [-A, root_keep[1] ** 2 * K]], marginal.noise_floor)
 
 
 def _joint(basis: Array | None, blocks: list[list[Array]], floor: Array) -> Marginal:
@@ -92,7 +94,7 @@ def _joint(basis: Array | None, blocks: list[list[Array]], floor: Array) -> Marg
     order = 2 * len(blocks[0][0])
     require_dense_fits(order, order, blocks[0][0].dtype)
     K: Matrix = Dense(jnp.block(blocks)) if basis is None else LowRank(block_diag(basis, basis), jnp.block(blocks))
-    return Marginal._computed(K, False, floor)
+    return Marginal.computed(K, False, floor)
 
 
 def spectral_coupling(dpp: Process, mu: ArrayLike, nu: ArrayLike) -> Coupling:
@@ -115,10 +117,10 @@ def spectral_coupling(dpp: Process, mu: ArrayLike, nu: ArrayLike) -> Coupling:
     shape = (_eigenvalue_count(dpp),)
     mu, nu = as_real(mu, "mu", shape), as_real(nu, "nu", shape)
 
-    def violated(known: Process) -> None:
-        enforce(_condition_4_3(known._spectrum().probabilities, *lax.stop_gradient((mu, nu))))
+    def condition(known: Process, mu: Array, nu: Array) -> Iterator[Check]:
+        return _condition_4_3(known.spectral_form().probabilities, mu, nu)
 
-    return Coupling(reported(_spectral(dpp, mu, nu), dpp, violated))
+    return Coupling(call(_spectral, dpp, mu, nu, checks=condition))
 
 
 def _eigenvalue_count(dpp: Process) -> int:
@@ -127,7 +129,7 @@ def _eigenvalue_count(dpp: Process) -> int:
 
 @compiled()
 def _eigenvalues(dpp: Process) -> Array:
-    return dpp._spectrum().on
+    return dpp.spectral_form().on
 
 
 def _condition_4_3(probabilities: tuple[Array, Array], mu: Array, nu: Array) -> Iterator[Check]:
@@ -149,7 +151,7 @@ def _condition_4_3(probabilities: tuple[Array, Array], mu: Array, nu: Array) -> 
 
 @compiled()
 def _spectral(dpp: Process, mu: Array, nu: Array) -> Marginal:
-    spectrum, mu, nu = dpp._spectrum(), mu.astype(dpp.dtype), nu.astype(dpp.dtype)
+    spectrum, mu, nu = dpp.spectral_form(), mu.astype(dpp.dtype), nu.astype(dpp.dtype)
     vectors, heads, factored = spectrum.vectors, spectrum.probabilities[1], len(spectrum.on) < dpp.n
 
     def block(values: Array) -> Array:

@@ -23,16 +23,18 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, dpp: LEnsemble | Marginal) -> "Candidate":
-        matrix = dpp._explicit()._matrix
+        matrix = dpp.factorable
         double = np.result_type(dpp.dtype, np.float64)
         if isinstance(matrix, LowRank):
             basis, triangle = np.linalg.qr(np.asarray(matrix.factor, double))
-            inner = np.asarray(matrix._full_core, double)
+            inner = np.asarray(matrix.full_core, double)
             core, sizes = triangle @ inner @ triangle.conj().T, abs(triangle) @ abs(inner) @ abs(triangle).T
         else:
-            basis, core = None, np.asarray(matrix._dense(), double)
+            basis, core = None, np.asarray(matrix.dense(), double)
             sizes = abs(core)
-        noise = tolerances.SINGULAR_UNITS * tolerances.rounding(dpp.dtype) * sizes.max() + float(np.max(dpp._floor))
+        noise = tolerances.SINGULAR_UNITS * tolerances.rounding(dpp.dtype) * sizes.max() + float(
+            np.max(dpp.noise_floor)
+        )
         candidate = cls(basis, core, isinstance(dpp, LEnsemble), tolerances.slack(dpp.dtype, len(core)), noise)
         return candidate.dense() if len(core) == dpp.n else candidate
 

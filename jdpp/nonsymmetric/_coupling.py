@@ -1,17 +1,19 @@
 """Two processes on one ground set, as one DPP on two copies of it (Poinas, section 4.1)."""
 
+from typing import Any, NoReturn
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.pytree import Pytree
+from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import log_prob
 from jdpp._operations.moments import inclusion_probabilities
-from jdpp._operations.reporting import reported
-from jdpp._operations.transforms import _restrict
+from jdpp._operations.transforms import restricted
 from jdpp._processes import Marginal, Process
 from jdpp._sampling.interface import sample
 from jdpp._subset import Subset, SubsetLike, as_subset, from_items, from_mask
@@ -37,7 +39,7 @@ class Coupling(Pytree):
     def __init__(self, joint: Process) -> None:
         if require_dpp(joint, "Coupling").n % 2:
             raise ValueError(f"A coupling has two copies of each item, but this process has {joint.n} items.")
-        self._assign(joint=joint)
+        assign(self, joint=joint)
 
     @property
     def n(self) -> int:
@@ -47,12 +49,12 @@ class Coupling(Pytree):
     @property
     def first(self) -> Marginal:
         """The law of X₁ alone."""
-        return reported(_side(_joint_of(self), 0), self.joint)
+        return call(_side, _joint_of(self), side=0)
 
     @property
     def second(self) -> Marginal:
         """The law of X₂ alone."""
-        return reported(_side(_joint_of(self), 1), self.joint)
+        return call(_side, _joint_of(self), side=1)
 
 
 def _joint_of(coupling: Coupling) -> Process:
@@ -67,7 +69,7 @@ def _joint_of(coupling: Coupling) -> Process:
 @compiled("side")
 def _side(joint: Process, side: int) -> Marginal:
     n = joint.n // 2
-    return _restrict(joint, side * n + jnp.arange(n), jnp.array(True))
+    return restricted(joint, side * n + jnp.arange(n), jnp.array(True))
 
 
 def sample_pair(
@@ -122,14 +124,14 @@ def cross_covariance(coupling: Coupling) -> Float[Array, "n n"]:
     >>> print(jdpp.nonsymmetric.cross_covariance(pair).round(6))
     [[0.15]]
     """
-    return reported(_cross_covariance(_joint_of(coupling)), coupling.joint)
+    return call(_cross_covariance, _joint_of(coupling))
 
 
 @compiled()
 def _cross_covariance(joint: Process) -> Array:
-    K, items = joint._marginal()._matrix, jnp.arange(joint.n // 2)
+    K, items = joint.marginal_form().matrix, jnp.arange(joint.n // 2)
     require_dense_fits(len(items), len(items), K.dtype)
-    return -jnp.real(K._block(items, items + len(items)) * K._block(items + len(items), items).T)
+    return -jnp.real(K.block(items, items + len(items)) * K.block(items + len(items), items).T)
 
 
 def given_first(coupling: Coupling, first: SubsetLike) -> Marginal:
@@ -143,21 +145,21 @@ def given_first(coupling: Coupling, first: SubsetLike) -> Marginal:
     joint = _joint_of(coupling)
     observed = one_subset(first, coupling.n, "first")
 
-    def impossible(_: Process) -> None:
+    def impossible(*_: Any) -> NoReturn:
         raise InvalidKernelError(
             f"first={observed} has no positive probability, up to rounding in {joint.dtype}, so nothing can be "
             "conditioned on it. It may have more items than the rank allows, or items that are too alike."
         )
 
-    return reported(_given_first(joint, observed), joint, impossible)
+    return call(_given_first, joint, observed, checks=impossible)
 
 
 @compiled()
 def _given_first(joint: Process, first: Subset) -> Marginal:
-    n, marginal = first.n, joint._marginal()
+    n, marginal = first.n, joint.marginal_form()
     include, exclude = (jnp.where(side < n, side, 2 * n) for side in (first.indices, from_mask(~first.mask, n).indices))
-    given = marginal._given(include[: marginal._rank_bound], exclude)[0]
-    return nan_unless((first.status == Status.OK) & (first.size <= marginal._rank_bound), _side(given, 1))
+    given = marginal.given(include[: marginal.traits.rank_bound], exclude)[0]
+    return nan_unless((first.status == Status.OK) & (first.size <= marginal.traits.rank_bound), _side(given, 1))
 
 
 def conditional_inclusion(coupling: Coupling, first: SubsetLike) -> Float[Array, " n"]:

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jdpp._base import tuning
 from jdpp.nonsymmetric._candidate import Candidate, violation
-
-# Numbers held at once; a larger level of the tree is searched in halves.
-_MAX_ENTRIES = 2**21
 
 
 def from_all_subsets(candidate: Candidate) -> Iterator[np.ndarray]:
@@ -34,7 +32,7 @@ def _descend(
         suspects = np.flatnonzero(clarity > floor)
         yield from codes[suspects[np.argsort(-clarity[suspects])]]
         return
-    if rows.size > _MAX_ENTRIES:
+    if rows.size > tuning.ENTRIES_AT_ONCE:
         for half in np.array_split(np.arange(len(rows)), 2):
             yield from _descend(rows[half], codes[half], phases[half], margins[half], floor, slack)
         return

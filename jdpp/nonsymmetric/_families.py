@@ -3,21 +3,21 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jdpp._base import linalg
-from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.reals import as_real
+from jdpp._base.arguments import as_real
+from jdpp._base.calls import call
+from jdpp._base.checks import Check, all_hold
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, validity
 from jdpp._matrices.limit import require_dense_fits
+from jdpp._numerics import linalg
 from jdpp._operations.conversions import to_marginal
-from jdpp._operations.reporting import reported
 from jdpp._processes import Marginal, Process
 from jdpp.nonsymmetric._amplitude import amplitude
-from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_symmetric, within
+from jdpp.nonsymmetric._arguments import require_dpp, require_symmetric, within
 from jdpp.nonsymmetric._coupling import Coupling
 
 
@@ -36,15 +36,15 @@ def independent_coupling(first: Process, second: Process | None = None) -> Coupl
 
 @compiled()
 def _independent(first: Marginal, second: Marginal) -> Marginal:
-    A, B = first._matrix, second._matrix
+    A, B = first.matrix, second.matrix
     K: Matrix
     if isinstance(A, LowRank) and isinstance(B, LowRank):
         plain = A.core is None and B.core is None
-        K = LowRank(block_diag(A.factor, B.factor), None if plain else block_diag(A._full_core, B._full_core))
+        K = LowRank(block_diag(A.factor, B.factor), None if plain else block_diag(A.full_core, B.full_core))
     else:
         require_dense_fits(2 * A.n, 2 * A.n, A.dtype)
-        K = Dense(block_diag(A._dense(), B._dense()))
-    return Marginal._computed(K, first.hermitian and second.hermitian, first._floor + second._floor)
+        K = Dense(block_diag(A.dense(), B.dense()))
+    return Marginal.computed(K, first.hermitian and second.hermitian, first.noise_floor + second.noise_floor)
 
 
 def projection_coupling(dpp: Process) -> Coupling:
@@ -57,17 +57,17 @@ def projection_coupling(dpp: Process) -> Coupling:
     [[0.2 0.4]
      [0.4 0.8]]
     """
-    return Coupling(reported(_projection(require_symmetric(dpp, "projection_coupling")), dpp))
+    return Coupling(call(_projection, require_symmetric(dpp, "projection_coupling")))
 
 
 @compiled()
 def _projection(dpp: Process) -> Marginal:
     require_dense_fits(2 * dpp.n, 2 * dpp.n, dpp.dtype)
-    marginal = dpp._marginal()
-    K = marginal._matrix._dense()
-    S = amplitude(K, jnp.zeros_like(marginal._floor), marginal._floor)
+    marginal = dpp.marginal_form()
+    K = marginal.matrix.dense()
+    S = amplitude(K, jnp.zeros_like(marginal.noise_floor), marginal.noise_floor)
     joint = jnp.block([[K, S], [S, linalg.add_to_diagonal(-K, 1.0)]])
-    return Marginal._computed(Dense(joint), True, marginal._floor + marginal._rounding_near_one)
+    return Marginal.computed(Dense(joint), True, marginal.noise_floor + marginal.rounding_near_one)
 
 
 def shared_coupling(dpp: Process, probability: ArrayLike) -> Coupling:
@@ -82,14 +82,16 @@ def shared_coupling(dpp: Process, probability: ArrayLike) -> Coupling:
     [[-0.25]]
     """
     p = as_real(probability, "probability", (), (require_dpp(dpp, "shared_coupling").n,))
-    joint = blamed(_shared(dpp, p), lambda p: [within(p, "probability")], p)
-    return Coupling(reported(joint, dpp, lambda known: enforce(_union_checks(known, lax.stop_gradient(p)))))
+    return Coupling(call(_shared, dpp, p, checks=_union_checks))
 
 
 def _union_checks(dpp: Process, probability: Array) -> Iterator[Check]:
-    marginal = dpp._marginal()
-    union = marginal._matrix._weighted(jnp.broadcast_to(jnp.sqrt(2 - probability.astype(dpp._real_dtype)), (dpp.n,)))
-    name, floor = "The kernel diag(2 - p) K of the union", 2 * marginal._floor
+    yield within(probability, "probability")
+    marginal = dpp.marginal_form()
+    union = marginal.matrix.weighted(
+        jnp.broadcast_to(jnp.sqrt(2 - probability.astype(dpp.real_dtype)), (dpp.n,))
+    ).explicit()
+    name, floor = "The kernel diag(2 - p) K of the union", 2 * marginal.noise_floor
     if dpp.hermitian:
         check = validity.contraction_check(union, name, floor)
     else:
@@ -101,8 +103,8 @@ def _union_checks(dpp: Process, probability: Array) -> Iterator[Check]:
 @compiled()
 def _shared(dpp: Process, probability: Array) -> Marginal:
     require_dense_fits(2 * dpp.n, 2 * dpp.n, dpp.dtype)
-    marginal = dpp._marginal()
-    K = marginal._matrix._dense()
+    marginal = dpp.marginal_form()
+    K = marginal.matrix.dense()
     joint = Dense(jnp.block([[K, linalg.add_to_diagonal(K, -probability)], [K, K]]))
-    valid = within(probability, "probability").holds & all_hold(_union_checks(marginal, probability))
-    return nan_unless(valid, Marginal._computed(joint, False, 2 * marginal._floor))
+    valid = all_hold(_union_checks(marginal, probability))
+    return nan_unless(valid, Marginal.computed(joint, False, 2 * marginal.noise_floor))

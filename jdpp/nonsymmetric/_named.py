@@ -8,17 +8,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jdpp._base import checks, linalg, polynomials, tolerances
-from jdpp._base.arguments import as_count, as_key, as_shape
+from jdpp._base import checks, tolerances
+from jdpp._base.arguments import as_count, as_key, as_real, as_shape
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.reals import as_real
+from jdpp._base.errors import status_of
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank
 from jdpp._matrices.limit import require_dense_fits
-from jdpp._processes import LEnsemble, Marginal, fourier
-from jdpp._sampling.sampler import status_of
+from jdpp._numerics import fourier, linalg, polynomials
+from jdpp._processes import LEnsemble, Marginal
 from jdpp._subset import Subset, from_mask
-from jdpp.nonsymmetric._arguments import as_vector, blamed
+from jdpp.nonsymmetric._arguments import as_vector
 
 
 def companion_l_ensemble(eigenvalues: ArrayLike) -> LEnsemble:
@@ -31,7 +32,7 @@ def companion_l_ensemble(eigenvalues: ArrayLike) -> LEnsemble:
     [2. 2.]
     """
     values = as_vector(eigenvalues, "eigenvalues")
-    return blamed(_companion_l_ensemble(values), lambda values: _weights(values, True)[1], values)
+    return call(_companion_l_ensemble, values, checks=lambda values: _weights(values, True)[1])
 
 
 @compiled()
@@ -52,7 +53,7 @@ def companion_marginal(eigenvalues: ArrayLike) -> Marginal:
      [ 0.5  0.5]]
     """
     values = as_vector(eigenvalues, "eigenvalues")
-    return blamed(_companion_marginal(values), lambda values: _weights(values, False)[1], values)
+    return call(_companion_marginal, values, checks=lambda values: _weights(values, False)[1])
 
 
 @compiled()
@@ -132,7 +133,7 @@ def rank_one(u: ArrayLike, v: ArrayLike) -> Marginal:
     [0.5, 0.25]
     """
     u, v = _two_vectors(u, v)
-    return blamed(_rank_one(u, v), lambda u, v: _mass_checks(u, v, False), u, v)
+    return call(_rank_one, u, v, checks=lambda u, v: _mass_checks(u, v, False))
 
 
 @compiled()
@@ -151,7 +152,7 @@ def perturbed_uniform(u: ArrayLike, v: ArrayLike) -> Marginal:
     [[0.25, 0.25], [-0.25, 0.75]]
     """
     u, v = _two_vectors(u, v)
-    return blamed(_perturbed_uniform(u, v), lambda u, v: _mass_checks(u, v, True), u, v)
+    return call(_perturbed_uniform, u, v, checks=lambda u, v: _mass_checks(u, v, True))
 
 
 @compiled()
@@ -171,18 +172,23 @@ def sample_perturbed_uniform(key: Array, u: ArrayLike, v: ArrayLike, *, shape: i
     [0]
     """
     u, v = _two_vectors(u, v)
-    subsets, flag = _sample_perturbed_uniform(as_key(key), u, v, as_shape(shape))
-    blamed(flag, lambda u, v: _mass_checks(u, v, True), u, v)
-    return subsets
+    return call(
+        _sample_perturbed_uniform,
+        as_key(key),
+        u,
+        v,
+        checks=lambda _, u, v: _mass_checks(u, v, True),
+        shape=as_shape(shape),
+    )
 
 
 @compiled("shape")
-def _sample_perturbed_uniform(key: Array, u: Array, v: Array, shape: tuple[int, ...]) -> tuple[Subset, Array]:
+def _sample_perturbed_uniform(key: Array, u: Array, v: Array, shape: tuple[int, ...]) -> Subset:
     subset_key, side_key = jax.random.split(key)
     n, valid = len(u), all_hold(_mass_checks(u, v, True))
     mask = jax.random.bernoulli(subset_key, jnp.asarray(0.5, u.dtype), (*shape, n))
     stays = 2 * jax.random.uniform(side_key, shape, u.dtype) < 1 + (1 - 2 * mask.astype(u.dtype)) @ (u * v)
-    return from_mask(mask == stays[..., None], n, status_of(valid)), nan_unless(valid, jnp.ones((), u.dtype))
+    return from_mask(mask == stays[..., None], n, status_of(valid))
 
 
 def even_subsets(n: int, dtype: DTypeLike = float) -> Marginal:

@@ -8,19 +8,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, linalg, tolerances
-from jdpp._base.arguments import as_inexact, as_key, as_shape
+from jdpp._base import checks, tolerances
+from jdpp._base.arguments import as_inexact, as_key, as_real, as_shape
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.errors import Status
-from jdpp._base.reals import as_real
+from jdpp._base.errors import Status, first_failure
 from jdpp._base.tracing import compiled, nan_unless
-from jdpp._matrices import LowRank
-from jdpp._operations.reporting import reported
+from jdpp._matrices import Dense, LowRank
+from jdpp._numerics import linalg
 from jdpp._processes import Marginal, Process, Projection
 from jdpp._sampling.interface import sample
-from jdpp._sampling.sampler import first_failure
 from jdpp._subset import Subset, from_items
-from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_real
+from jdpp.nonsymmetric._arguments import require_dpp, require_real
 from jdpp.nonsymmetric._parity import _from_parity, _to_parity
 
 
@@ -38,8 +37,7 @@ def orthogonal(vectors: ArrayLike, angles: ArrayLike) -> Marginal:
     >>> jdpp.size_distribution(jdpp.nonsymmetric.orthogonal(jnp.eye(3), jnp.pi / 3)).round(6).tolist()
     [0.0, 0.75, 0.0, 0.25]
     """
-    vectors, angles = _normal_form(vectors, angles)
-    return blamed(_orthogonal(vectors, angles), _frame_checks, vectors, angles)
+    return call(_orthogonal, *_normal_form(vectors, angles), checks=_frame_checks)
 
 
 def _normal_form(vectors: ArrayLike, angles: ArrayLike) -> tuple[Array, Array]:
@@ -86,13 +84,18 @@ def sample_two_projections(
     [2]
     """
     vectors, angles = _normal_form(vectors, as_real(angle, "angle", (), (1,)))
-    subsets, flag = _sample_two_projections(as_key(key), vectors, angles, as_shape(shape))
-    blamed(flag, _frame_checks, vectors, angles)
-    return subsets
+    return call(
+        _sample_two_projections,
+        as_key(key),
+        vectors,
+        angles,
+        checks=lambda _, *form: _frame_checks(*form),
+        shape=as_shape(shape),
+    )
 
 
 @compiled("shape")
-def _sample_two_projections(key: Array, vectors: Array, angles: Array, shape: tuple[int, ...]) -> tuple[Subset, Array]:
+def _sample_two_projections(key: Array, vectors: Array, angles: Array, shape: tuple[int, ...]) -> Subset:
     (n, rank), valid = vectors.shape, all_hold(_frame_checks(vectors, angles))
     coin_key, large_key, small_key = jax.random.split(key, 3)
     large = sample(large_key, Projection(vectors), shape=shape, max_size=rank)
@@ -102,8 +105,7 @@ def _sample_two_projections(key: Array, vectors: Array, angles: Array, shape: tu
         small = from_items(jnp.full_like(large.indices, n), n)
     both = jax.random.bernoulli(coin_key, jnp.sin(angles[0] / 2) ** 2, shape)
     status = first_failure(jnp.where(both, large.status, small.status), (~valid, Status.INVALID_KERNEL))
-    subsets = from_items(jnp.where(both[..., None], large.indices, small.indices), n, status)
-    return subsets, nan_unless(valid, jnp.ones((), vectors.dtype))
+    return from_items(jnp.where(both[..., None], large.indices, small.indices), n, status)
 
 
 def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
@@ -116,12 +118,11 @@ def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
     True
     """
     require_real(require_dpp(dpp, "draw_orthogonal"), "draw_orthogonal")
-    component = _draw_orthogonal(as_key(key), dpp)
 
-    def too_large(known: Process) -> None:
-        checks.enforce([_norm_check(linalg.svd(_to_parity(known))[1], known._marginal()._floor)])
+    def small_norm(known: Process, _: Array) -> Iterator[Check]:
+        yield _norm_check(linalg.svd(_to_parity(known))[1], known.marginal_form().noise_floor)
 
-    return reported(component, dpp, too_large)
+    return call(_draw_orthogonal, dpp, as_key(key), checks=small_norm)
 
 
 def _norm_check(singular_values: Array, floor: Array) -> Check:
@@ -133,10 +134,10 @@ def _norm_check(singular_values: Array, floor: Array) -> Check:
 
 
 @compiled()
-def _draw_orthogonal(key: Array, dpp: Process) -> Marginal:
-    marginal = lax.stop_gradient(dpp)._marginal()
+def _draw_orthogonal(dpp: Process, key: Array) -> Marginal:
+    marginal = lax.stop_gradient(dpp).marginal_form()
     left, values, right = linalg.svd(_to_parity(marginal))
     signs = jnp.where(jax.random.bernoulli(key, (1 + values) / 2), 1, -1).astype(values.dtype)
-    component = Marginal(_from_parity((left * signs[None, :]) @ right), hermitian=False)
-    component = component._replace(_noise=jnp.asarray(component._rounding_near_one, values.dtype))
-    return nan_unless(_norm_check(values, marginal._floor).holds, component)
+    K, noise = _from_parity((left * signs[None, :]) @ right), jnp.asarray(marginal.rounding_near_one, values.dtype)
+    component = Marginal.computed(Dense(K), False, noise)
+    return nan_unless(_norm_check(values, marginal.noise_floor).holds, component)

@@ -8,20 +8,19 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jdpp._base import checks, linalg
+from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_count, as_inexact
-from jdpp._base.characteristic import plain_determinant
+from jdpp._base.calls import call
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import MatrixLike, as_dense
 from jdpp._matrices.dense import shifted_solve
-from jdpp._operations.reporting import reported
+from jdpp._numerics import linalg
+from jdpp._numerics.characteristic import plain_determinant
 from jdpp._processes import Marginal, Process, generating, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
-from jdpp.nonsymmetric._arguments import blamed, require_dpp
-
-_MAX_SETS = 20
+from jdpp.nonsymmetric._arguments import require_dpp
 
 
 def to_parity(dpp: Process) -> Inexact[Array, "n n"]:
@@ -31,12 +30,12 @@ def to_parity(dpp: Process) -> Inexact[Array, "n n"]:
     >>> jdpp.nonsymmetric.to_parity(jdpp.Marginal([[0.25]])).tolist()
     [[0.5]]
     """
-    return reported(_to_parity(require_dpp(dpp, "to_parity")), dpp)
+    return call(_to_parity, require_dpp(dpp, "to_parity"))
 
 
 @compiled()
 def _to_parity(dpp: Process) -> Array:
-    return linalg.add_to_diagonal(-2 * dpp._marginal()._matrix._dense(), 1.0)
+    return linalg.add_to_diagonal(-2 * dpp.marginal_form().matrix.dense(), 1.0)
 
 
 def from_parity(M: MatrixLike) -> Marginal:
@@ -70,8 +69,7 @@ def cayley(matrix: MatrixLike) -> Inexact[Array, "n n"]:
     >>> jdpp.nonsymmetric.cayley([[0, 1], [-1, 0]]).round(6).tolist()
     [[0.0, -1.0], [1.0, 0.0]]
     """
-    A = _one_matrix(matrix)
-    return blamed(_cayley(A), _cayley_checks, A)
+    return call(_cayley, _one_matrix(matrix), checks=_cayley_checks)
 
 
 def _cayley_checks(A: Array) -> Iterator[Check]:
@@ -85,7 +83,7 @@ def _cayley_checks(A: Array) -> Iterator[Check]:
 @compiled()
 def _cayley(A: Array) -> Array:
     determinant, transform, _ = shifted_solve(A, linalg.add_to_diagonal(-A, 1.0))
-    return nan_unless(~determinant.is_zero, transform._dense())
+    return nan_unless(~determinant.is_zero, transform.dense())
 
 
 def expected_product(dpp: Process, x: ArrayLike) -> Inexact[Array, ""]:
@@ -100,16 +98,13 @@ def expected_product(dpp: Process, x: ArrayLike) -> Inexact[Array, ""]:
     n, factors = require_dpp(dpp, "expected_product").n, as_inexact(x, "x")
     if factors.shape != (n,):
         raise ValueError(f"x must hold one number for each of the {n} items, not have shape {factors.shape}.")
-    result = blamed(
-        _expected_product(dpp, factors), lambda x: [checks.finite(x, "x")._replace(error=ValueError)], factors
-    )
-    return reported(result, dpp)
+    return call(_expected_product, dpp, factors, checks=lambda _, x: [checks.finite(x, "x")._replace(error=ValueError)])
 
 
 @compiled()
 def _expected_product(dpp: Process, x: Array) -> Array:
-    x = x.astype(jnp.result_type(dpp._real_dtype, 1j if jnp.iscomplexobj(x) else 1.0))
-    value = plain_determinant(linalg.add_to_diagonal(generating.cyclic_product(dpp._marginal()._matrix, x - 1), 1.0))
+    x = x.astype(jnp.result_type(dpp.real_dtype, 1j if jnp.iscomplexobj(x) else 1.0))
+    value = plain_determinant(linalg.add_to_diagonal(generating.cyclic_product(dpp.marginal_form().matrix, x - 1), 1.0))
     return value if jnp.iscomplexobj(x) else jnp.real(value)
 
 
@@ -125,21 +120,21 @@ def parity_probabilities(dpp: Process, sets: SubsetLike) -> Float[Array, "..."]:
     [[0.5, 0.0], [0.0, 0.5]]
     """
     subsets = as_subset(sets, require_dpp(dpp, "parity_probabilities").n, "sets")
-    if len(subsets.shape) > 1 or math.prod(subsets.shape) > _MAX_SETS:
+    if len(subsets.shape) > 1 or math.prod(subsets.shape) > tuning.MOST_PARITY_SETS:
         raise ValueError(
-            f"sets must be one set or a list of at most {_MAX_SETS}, not a batch of shape {subsets.shape}."
+            f"sets must be one set or at most {tuning.MOST_PARITY_SETS}, not a batch of shape {subsets.shape}."
         )
-    return reported(_parity_probabilities(dpp, subsets), dpp)
+    return call(_parity_probabilities, dpp, subsets)
 
 
 @compiled()
 def _parity_probabilities(dpp: Process, sets: Subset) -> Array:
-    K, masks = dpp._marginal()._matrix, sets.mask.reshape(-1, dpp.n)
+    K, masks = dpp.marginal_form().matrix, sets.mask.reshape(-1, dpp.n)
     bits = 1 << jnp.arange(len(masks))[::-1]
 
     def minor(choice: Array) -> Array:
         odd = jnp.sum(masks & (choice & bits > 0)[:, None], axis=0) % 2
-        block = generating.cyclic_product(K, -2 * odd.astype(dpp._real_dtype))
+        block = generating.cyclic_product(K, -2 * odd.astype(dpp.real_dtype))
         return jnp.real(plain_determinant(linalg.add_to_diagonal(block, 1.0)))
 
     law = lax.map(minor, jnp.arange(2 ** len(masks))).reshape((2,) * len(masks))
@@ -157,13 +152,15 @@ def factorial_moment(dpp: Process, order: int) -> Float[Array, ""]:
     >>> round(float(jdpp.nonsymmetric.factorial_moment(jdpp.nonsymmetric.even_subsets(2), 2)), 6)
     1.0
     """
-    return reported(_factorial_moment(require_process(dpp), as_count(order, "order")), dpp)
+    return call(_factorial_moment, require_process(dpp), order=as_count(order, "order"))
 
 
 @compiled("order")
 def _factorial_moment(dpp: Process, order: int) -> Array:
-    if dpp._fixed_size is not None:
-        return nan_unless(dpp._is_valid(), jnp.prod(dpp._fixed_size - jnp.arange(order, dtype=dpp._real_dtype)))
+    if dpp.traits.fixed_size is not None:
+        return nan_unless(dpp.is_valid(), jnp.prod(dpp.traits.fixed_size - jnp.arange(order, dtype=dpp.real_dtype)))
     # The sum of K's minors of one order is the weight of that size when K serves as a likelihood kernel.
-    family = generating.Family(generating.cyclic_product(dpp._marginal()._matrix), True, jnp.zeros((), dpp._real_dtype))
+    family = generating.Tilts(
+        generating.cyclic_product(dpp.marginal_form().matrix), True, jnp.zeros((), dpp.real_dtype)
+    )
     return jnp.exp(math.lgamma(order + 1) + generating.make_typical(family, order).log_weight)

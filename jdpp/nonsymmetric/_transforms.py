@@ -1,22 +1,23 @@
 """Transforms whose result is nonsymmetric (Poinas, sections 1.3 and 2.1)."""
 
 from collections.abc import Iterator
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base import determinants, linalg
+from jdpp._base.arguments import as_real
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.reals import as_real
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense
+from jdpp._numerics import determinants, linalg
 from jdpp._operations.conversions import to_l_ensemble
-from jdpp._operations.reporting import reported
 from jdpp._processes import LEnsemble, Marginal, Process
 from jdpp._subset import Subset, SubsetLike, as_subset
-from jdpp.nonsymmetric._arguments import blamed, require_dpp, require_real, within
+from jdpp.nonsymmetric._arguments import require_dpp, require_real, within
 
 
 def one_subset(items: SubsetLike, n: int, name: str) -> Subset:
@@ -36,7 +37,7 @@ def particle_hole(dpp: Process, items: SubsetLike) -> Marginal:
     [[0.5, -0.5], [0.5, 0.5]]
     """
     subset = one_subset(items, require_dpp(dpp, "particle_hole").n, "items")
-    return reported(_particle_hole(dpp, subset), dpp)
+    return call(_particle_hole, dpp, subset)
 
 
 @compiled()
@@ -54,15 +55,15 @@ def flip(dpp: Process, probability: ArrayLike) -> Marginal:
     [[0.75]]
     """
     p = as_real(probability, "probability", (), (require_dpp(dpp, "flip").n,))
-    return reported(blamed(_flip(dpp, p), lambda p: [within(p, "probability")], p), dpp)
+    return call(_flip, dpp, p, checks=lambda _, p: [within(p, "probability")])
 
 
 @compiled()
 def _flip(dpp: Process, probability: Array) -> Marginal:
-    marginal, p = dpp._marginal(), jnp.broadcast_to(probability.astype(dpp._real_dtype), (dpp.n,))
-    K = linalg.add_to_diagonal((1 - 2 * p)[:, None] * marginal._matrix._dense(), p)
-    noise = marginal._floor + marginal._rounding_near_one * jnp.max(p)
-    return nan_unless(within(p, "probability").holds, Marginal._computed(Dense(K), False, noise))
+    marginal, p = dpp.marginal_form(), jnp.broadcast_to(probability.astype(dpp.real_dtype), (dpp.n,))
+    K = linalg.add_to_diagonal((1 - 2 * p)[:, None] * marginal.matrix.dense(), p)
+    noise = marginal.noise_floor + marginal.rounding_near_one * jnp.max(p)
+    return nan_unless(within(p, "probability").holds, Marginal.computed(Dense(K), False, noise))
 
 
 def principal_pivot(dpp: Process, items: SubsetLike) -> LEnsemble:
@@ -76,22 +77,22 @@ def principal_pivot(dpp: Process, items: SubsetLike) -> LEnsemble:
     """
     subset = one_subset(items, require_dpp(dpp, "principal_pivot").n, "items")
 
-    def singular(_: Process) -> None:
+    def singular(*_: Any) -> NoReturn:
         raise InvalidKernelError(
             f"{subset} has no positive probability, up to rounding in {dpp.dtype}, so L cannot be pivoted on it. "
             "Use particle_hole, whose marginal kernel always exists."
         )
 
-    return reported(_principal_pivot(to_l_ensemble(dpp), subset), dpp, singular)
+    return call(_principal_pivot, to_l_ensemble(dpp), subset, checks=singular)
 
 
 @compiled()
 def _principal_pivot(dpp: Process, items: Subset) -> LEnsemble:
-    L, inside = dpp._matrix._dense(), items.mask[:, None]
+    L, inside = dpp.matrix.dense(), items.mask[:, None]
     identity = jnp.eye(dpp.n, dtype=L.dtype)
     pivoted = linalg.solve(jnp.where(inside, L, identity).T, jnp.where(inside, identity, L).T).T
     minor = determinants.minor(L, items.mask, determinants.entry_magnitude(L))
-    possible = (items.status == Status.OK) & (items.size <= dpp._rank_bound) & jnp.isfinite(minor.log(False))
+    possible = (items.status == Status.OK) & (items.size <= dpp.traits.rank_bound) & jnp.isfinite(minor.log(False))
     return LEnsemble(nan_unless(possible, pivoted), hermitian=False)
 
 
@@ -109,11 +110,11 @@ def shrink(dpp: Process, amount: ArrayLike | None = None) -> Marginal:
     if amount is None and not dpp.hermitian:
         require_real(dpp, "shrink without an amount")
     share = None if amount is None else as_real(amount, "amount", ())
-    return reported(blamed(_shrink(dpp, share), _shrink_checks, dpp, share), dpp)
+    return call(_shrink, dpp, share, checks=_shrink_checks)
 
 
 def _shrink_checks(dpp: Process, amount: Array | None) -> Iterator[Check]:
-    yield from dpp._explicit()._light_checks()
+    yield from dpp.explicit().light_checks()
     if amount is not None:
         yield within(amount, "amount")
 
@@ -122,15 +123,15 @@ def _shrink_checks(dpp: Process, amount: Array | None) -> Iterator[Check]:
 def _shrink(dpp: Process, amount: Array | None) -> Marginal:
     # The kernel is read without the checks of `_marginal`, because an invalid one is welcome here.
     if isinstance(dpp, LEnsemble) and not dpp.hermitian:
-        determinant, resolvent, _ = dpp._explicit()._matrix._resolvent(1.0)
-        K = nan_unless(~determinant.is_zero, resolvent._dense())
+        determinant, resolvent, _ = dpp.factorable.resolvent(1.0)
+        K = nan_unless(~determinant.is_zero, resolvent.dense())
     else:
-        K = (dpp if isinstance(dpp, Marginal) else dpp._marginal())._matrix._dense()
+        K = (dpp if isinstance(dpp, Marginal) else dpp.marginal_form()).matrix.dense()
     M = linalg.add_to_diagonal(-2 * K, 1.0)
     if amount is None:
         left, _, right = linalg.svd(M)
         share = 1 - 1 / jnp.maximum(jnp.real(jnp.conj(left[:, 0]) @ M @ jnp.conj(right[0])), 1)
     else:
-        share = amount.astype(dpp._real_dtype)
+        share = amount.astype(dpp.real_dtype)
     shrunk = Marginal(linalg.add_to_diagonal((1 - share) * K, share / 2), dpp.hermitian)
     return nan_unless(all_hold(_shrink_checks(dpp, amount)), shrunk)

@@ -5,6 +5,7 @@ from typing import Literal, NoReturn
 import jax
 import numpy as np
 
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import enforce
 from jdpp._base.pytree import Pytree, static
@@ -17,8 +18,6 @@ from jdpp.nonsymmetric._arguments import require_dpp
 from jdpp.nonsymmetric._candidate import Candidate
 from jdpp.nonsymmetric._exhaustive import from_all_subsets
 from jdpp.nonsymmetric._sufficient import proof
-
-_MOST_EXHAUSTIVE = 30
 
 _NECESSARY = (
     (_witness.from_items, "the diagonal is out of range"),
@@ -62,9 +61,9 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
     ('invalid', [0, 1])
     """
     require_dpp(dpp, "check_validity")
-    if as_count(max_exhaustive, "max_exhaustive") > _MOST_EXHAUSTIVE:
+    if as_count(max_exhaustive, "max_exhaustive") > tuning.MOST_EXHAUSTIVE:
         raise ValueError(
-            f"max_exhaustive must be at most {_MOST_EXHAUSTIVE}, not {max_exhaustive}: time doubles with it."
+            f"max_exhaustive must be at most {tuning.MOST_EXHAUSTIVE}, not {max_exhaustive}: time doubles with it."
         )
     if not is_known(dpp):
         raise TypeError("check_validity searches in Python, so it cannot run under jit, vmap or grad.")
@@ -72,8 +71,8 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
         if not isinstance(dpp, LEnsemble | Marginal):
             validate(dpp)
             return Validity("valid", "the kernel is Hermitian with its eigenvalues in range (proposition 1.2)")
-        dpp = dpp._explicit()
-        enforce(dpp._light_checks())
+        dpp = dpp.explicit()
+        enforce(dpp.light_checks())
         return _decide(Candidate.of(dpp), dpp.n <= max_exhaustive)
 
 

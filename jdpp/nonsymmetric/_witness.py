@@ -4,13 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jdpp._base import tuning
 from jdpp.nonsymmetric._candidate import Candidate, violation
 
-_BLOCK = 64
-# Pairs need the dense kernel.
-_MAX_PAIR_ITEMS = 4096
-_ROOTS_TRIED = 3
-_WALKS = 4
 # Turning a weight by one of these gives it a real part of at most zero, so a positive one is a violation.
 _TURNS = np.array([-1, 1j, -1j])
 
@@ -26,7 +22,7 @@ def from_items(candidate: Candidate) -> Iterator[np.ndarray]:
 
 def from_pairs(candidate: Candidate) -> Iterator[np.ndarray]:
     """From the worst probability of each joint state of two items."""
-    if not 1 < candidate.n <= _MAX_PAIR_ITEMS:
+    if not 1 < candidate.n <= tuning.WITNESS_PAIR_ITEMS:
         return
     A = candidate.dense().core
     diagonal, products = np.diagonal(A), A * A.T
@@ -57,7 +53,7 @@ def from_eigenvalues(candidate: Candidate) -> Iterator[np.ndarray]:
         (abs(np.angle(roots)) < sector * (1 - candidate.slack)) & (abs(roots * values) > candidate.leeway)
     ]
     circles = np.outer(sector * 0.5 ** np.arange(1, 24, 2), np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24))
-    for root in forbidden[np.argsort(abs(np.angle(forbidden)))][:_ROOTS_TRIED]:
+    for root in forbidden[np.argsort(abs(np.angle(forbidden)))][: tuning.WITNESS_ROOTS]:
         nodes = root * np.exp(circles.ravel())
         nodes = nodes[abs(np.angle(nodes)) < sector]
         factors = 1 + np.outer(nodes if candidate.is_likelihood else nodes - 1, values)
@@ -72,7 +68,7 @@ def from_draws(candidate: Candidate) -> Iterator[np.ndarray]:
     """From sequential draws in random orders, which meet a violation about as often as it matters."""
     rng = np.random.default_rng(0)
     if (marginal := candidate.marginal()) is not None:
-        for _ in range(_WALKS):
+        for _ in range(tuning.WITNESS_WALKS):
             yield _walk(marginal, rng.permutation(candidate.n), rng=rng)
 
 
@@ -100,7 +96,7 @@ def _walk(
     core = kernel.core if kernel.basis is not None else kernel.core[np.ix_(order, order)]
     mask, start = np.zeros(kernel.n, bool), 0
     while start < kernel.n:
-        items = order[start : start + (_BLOCK if forced is None else len(forced))]
+        items = order[start : start + (tuning.WITNESS_BLOCK if forced is None else len(forced))]
         width = len(items)
         if kernel.basis is None:
             block, left, right, rest = (

@@ -13,7 +13,7 @@ SQUARE = Box([0, 0], [1, 1])
 
 
 def assert_follows(draws, model, low, high, reach):
-    """Pair distances, and the law of the count in a corner, in the middle and in the whole box."""
+    """LikelihoodForm distances, and the law of the count in a corner, in the middle and in the whole box."""
     correlation, low, high = reference.profile(model), np.array(low, float), np.array(high, float)
     reference.assert_pairs_follow(draws.to_list(), correlation, high - low, np.linspace(0, reach, 7))
     reference.assert_mean(draws.size, correlation(0.0) * np.prod(high - low))

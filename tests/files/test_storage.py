@@ -105,7 +105,7 @@ def cycle():
         (lambda: jdpp.LEnsemble(jdpp.Gram(dot, [1.0])), r"obj\.L\.kernel: it is the callable dot.*as_dense"),
         (lambda: {"k": jdpp.kernels.Radial(np.cos)}, r"obj\['k'\]: it is the callable cos"),
         (lambda: [jdpp.prepare(jdpp.Projection([[1.0]]))], r"obj\[0\].*prepared sampler"),
-        (lambda: collections.namedtuple("Pair", "a")(1), "cannot hold a Pair"),
+        (lambda: collections.namedtuple("LikelihoodForm", "a")(1), "cannot hold a LikelihoodForm"),
         (lambda: np.array([None]), "arrays of object"),
         (cycle, "contains itself"),
     ],

@@ -9,8 +9,8 @@ import pytest
 import jdpp
 from jdpp._base.pytree import Pytree
 from jdpp._files import container, schema
+from jdpp._greedy.shortlist import _Listed
 from jdpp._matrices import Matrix
-from jdpp._sampling.shortlist import _Listed
 from tests.files import pin
 from tests.files.compare import assert_same
 

@@ -53,7 +53,7 @@ def law_of(dpp):
     else:
         V = np.asarray(getattr(inner, "V", np.zeros((n, 0))), float)
         L = _dense(inner.L) if hasattr(inner, "L") else np.zeros((n, n))
-        rank = inner._rank_bound
+        rank = inner.traits.rank_bound
         saddle = np.block([[L, V], [V.T, np.zeros((V.shape[1],) * 2)]])
         keep = np.pad(masks, ((0, 0), (0, V.shape[1])), constant_values=True)
         weights = np.linalg.det(np.where(keep[:, None] & keep[:, :, None], saddle, np.eye(len(saddle))))

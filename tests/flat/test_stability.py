@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jdpp
+from benchmarks.precision import total_variation
 from jdpp import flat, flat_limit_expand, kernels
 from jdpp.flat._graded import GradedExtended
 from tests.flat.exact import gaussian_log_probabilities
@@ -96,10 +97,7 @@ def test_orthonormal_basis_is_graded():
 def test_float32_serves_a_rough_kernel_while_its_law_is_right():
     points = np.random.default_rng(0).normal(size=(400, 2)).astype(np.float32)
     single, double = (flat.polyharmonic(x, 3, size=30) for x in (points, points.astype(float)))
-    sampled = jax.tree.map(lambda x: x.astype(float), jdpp.to_spectral(single))
-    subsets = jdpp.sample(jax.random.key(0), double, shape=(200,))
-    ratios = np.exp(jdpp.log_prob(sampled, subsets) - jdpp.log_prob(double, subsets))
-    assert np.mean(np.abs(1 - ratios)) / 2 < 2e-3
+    assert total_variation(single, double) < 2e-3
     with pytest.raises(jdpp.PrecisionError, match="use float64"):
         flat.polyharmonic(points, 3, size=100)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jdpp
-from jdpp._base import characteristic
+from jdpp._numerics import characteristic
 from tests.nonsymmetric.kernels import assert_close, contraction, rotation
 
 ORDER = 70

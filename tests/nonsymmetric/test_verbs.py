@@ -74,7 +74,7 @@ def test_conversions_keep_the_law_and_the_structure(name):
     dpp, law = process(name)
     converted = jdpp.to_marginal(dpp) if name.endswith("L") else jdpp.to_l_ensemble(dpp)
     assert not converted.hermitian
-    assert isinstance(converted._matrix, jdpp.LowRank) == name.startswith("low-rank")
+    assert isinstance(converted.matrix, jdpp.LowRank) == name.startswith("low-rank")
     assert_close(law_of(converted), law)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import jdpp
 from jdpp import continuous, flat, gibbs, graphs, learning, nonsymmetric
-from jdpp._base import linalg
+from jdpp._numerics import linalg
 from tests import zoo
 
 NONSYMMETRIC = ["nonsymmetric L", "nonsymmetric K", "nonsymmetric low-rank L", "fixed nonsymmetric L"]

@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jdpp
+from benchmarks.precision import total_variation
 
 pytestmark = pytest.mark.tiny
 
@@ -33,20 +34,7 @@ def test_the_largest_size_that_is_allowed_is_still_right():
     with pytest.raises(jdpp.InvalidKernelError, match=f"numerical rank {rank}"):
         jdpp.sample(KEY, in_float32(rank + 1))
 
-    dpp = in_float32(rank)
-    subsets = jdpp.sample(KEY, dpp, shape=(300,))
-    exact = [np.linalg.slogdet(L[np.ix_(items, items)])[1] for items in subsets.to_list()]
-    sampled_law = jax.tree.map(lambda x: x.astype(float), jdpp.to_spectral(dpp).dpp)
-    log_ratios = np.array(exact) - log_elementary_symmetric(L, rank) - log_law(sampled_law, subsets.to_list())
-    total_variation = np.mean(np.maximum(1 - np.exp(log_ratios), 0))
-    assert total_variation < 0.02
-
-
-def log_law(spectral, subsets):
-    vectors = np.asarray(spectral.eigenvectors)
-    kernel = (vectors * np.exp(spectral.log_odds)) @ vectors.T
-    minors = [np.linalg.slogdet(kernel[np.ix_(items, items)])[1] for items in subsets]
-    return np.array(minors) - log_elementary_symmetric(kernel, len(subsets[0]))
+    assert total_variation(in_float32(rank), jdpp.FixedSize(jdpp.LEnsemble(L), rank)) < 0.02
 
 
 def test_the_faint_tail_counts_in_the_normaliser():

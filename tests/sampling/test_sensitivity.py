@@ -4,8 +4,8 @@ import jax
 import pytest
 
 import jdpp
-from jdpp._sampling import chain_rule, elimination, rejection, selection
-from jdpp._sampling.holes import LikelihoodHoles
+from jdpp._sampling import chain_rule, eigenvector_choice, elimination, rejection
+from jdpp._sampling.complement_factor import LikelihoodFactor
 from jdpp.gibbs import _interface
 from tests import zoo
 from tests.reference import assert_follows
@@ -27,12 +27,17 @@ def distort(monkeypatch, owner, name, change):
 
 FAULTS = {
     "chain rule weights": ("spectral", chain_rule, "_categorical", lambda f, weights, u: f(weights**1.05, u)),
-    "choice of eigenvectors": ("spectral", selection, "first_at_least", lambda f, row, target: f(row, target + 0.03)),
+    "choice of eigenvectors": (
+        "spectral",
+        eigenvector_choice,
+        "first_at_least",
+        lambda f, row, target: f(row, target + 0.03),
+    ),
     "acceptance": ("rejection", rejection, "_accept_from", lambda f, i, rows, u, *rest: f(i, rows, u**1.25, *rest)),
     "thresholds": ("sequential", elimination, "thresholds", lambda f, *arguments: 0.98 * f(*arguments)),
     "low-rank correction": (
         "thinning",
-        LikelihoodHoles,
+        LikelihoodFactor,
         "block",
         lambda f, *arguments: (f(*arguments)[0], 0.95 * f(*arguments)[1]),
     ),

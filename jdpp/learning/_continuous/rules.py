@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jdpp._base.arguments import as_count
-from jdpp._base.reals import as_points, as_real
+from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp.continuous import Pattern, Window
 from jdpp.continuous._bumps import quadrature
 from jdpp.learning._continuous.problem import grid_landmarks

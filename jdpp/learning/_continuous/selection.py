@@ -8,24 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jdpp._base import tolerances
 from jdpp._base.errors import LimitError, PrecisionError
 from jdpp.continuous import Pattern, Window
 from jdpp.learning._continuous.problem import Problem
 from jdpp.learning._continuous.shrinkage import held_out_scores
-
-SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
-
-# In units of the kernel's largest eigenvalue. The fit hardly changes shape above the first.
-_PENALTIES = (3.0, 0.3, 0.03, 3e-3, 3e-4, 3e-5)
-
-# Bandwidths are this multiple of the median distance to the nearest neighbour, times powers of the ratio.
-_FIRST_BANDWIDTH, _RATIO, _MOST_STEPS = 0.6, 1.35, 6
-
-# Further quarters of the patterns are held out in turn until they hold this many points.
-_ENOUGH_POINTS = 300
-
-# The gain in total held-out log-likelihood for which the search takes a step. Less is mostly noise.
-_WORTHWHILE = 1.0
 
 
 class Choice(NamedTuple):
@@ -54,7 +41,7 @@ def split(key: Array, batch: Pattern, keep_largest: bool) -> tuple[Pattern, list
     folds: list[np.ndarray] = []
     for start in range(0, len(order), share):
         fold = np.roll(order, -start)[:share]
-        if sizes[fold].sum() < sizes.sum() and sum(sizes[held].sum() for held in folds) < _ENOUGH_POINTS:
+        if sizes[fold].sum() < sizes.sum() and sum(sizes[held].sum() for held in folds) < tolerances.HELD_OUT_POINTS:
             folds.append(fold)
     return batch, folds
 
@@ -65,7 +52,7 @@ def first_bandwidth(batch: Pattern, window: Window) -> float:
     for points in [points for points in batch.to_list() if len(points) > 1][:100]:
         squares = np.sum((points[:, None].astype(float) - points[None]) ** 2, axis=2)
         nearest.extend(np.sqrt(np.partition(squares, 1, axis=1)[:, 1]))
-    return _FIRST_BANDWIDTH * float(np.median(nearest) if nearest else window.volume ** (1 / window.dim) / 2)
+    return tolerances.FIRST_BANDWIDTH * float(np.median(nearest) if nearest else window.volume ** (1 / window.dim) / 2)
 
 
 def best_penalty(
@@ -90,10 +77,10 @@ def best_penalty(
         return Choice(float(scores.max()), bandwidth, penalty, shrinkages[scores.argmax()] if shrinkages else None)
 
     largest = float(np.max(np.asarray(problem.moments)))
-    choices = map(evaluate, [largest * step for step in _PENALTIES] if penalty is None else [penalty])
+    choices = map(evaluate, [largest * step for step in tolerances.PENALTIES] if penalty is None else [penalty])
     best = next(choices)
     for choice in choices:
-        if not choice.score > best.score + _WORTHWHILE:
+        if not choice.score > best.score + tolerances.WORTHWHILE_GAIN:
             break
         best = choice
     return best
@@ -103,13 +90,13 @@ def best_bandwidth(first: float, evaluate: Callable[[float], Choice], climb: boo
     """From the usable bandwidth nearest to `first`, `climb` up or down while the score rises."""
     best = _first_usable(first, evaluate)
     origin = best.bandwidth
-    for ratio in (_RATIO, 1 / _RATIO) if climb else ():
-        for _ in range(_MOST_STEPS):
+    for ratio in (tolerances.BANDWIDTH_RATIO, 1 / tolerances.BANDWIDTH_RATIO) if climb else ():
+        for _ in range(tolerances.BANDWIDTH_STEPS):
             try:
                 choice = evaluate(best.bandwidth * ratio)
             except (LimitError, PrecisionError):
                 break
-            if not choice.score > best.score + _WORTHWHILE:
+            if not choice.score > best.score + tolerances.WORTHWHILE_GAIN:
                 break
             best = choice
         if best.bandwidth != origin:
@@ -120,12 +107,12 @@ def best_bandwidth(first: float, evaluate: Callable[[float], Choice], climb: boo
 def _first_usable(bandwidth: float, evaluate: Callable[[float], Choice]) -> Choice:
     """A small bandwidth needs too many landmarks, and a large one too much precision."""
     direction = 0
-    for _ in range(2 * _MOST_STEPS):
+    for _ in range(2 * tolerances.BANDWIDTH_STEPS):
         try:
             return evaluate(bandwidth)
         except (LimitError, PrecisionError) as error:
             wanted = 1 if isinstance(error, LimitError) else -1
             if wanted == -direction:
                 raise
-            direction, bandwidth = wanted, bandwidth * _RATIO**wanted
+            direction, bandwidth = wanted, bandwidth * tolerances.BANDWIDTH_RATIO**wanted
     return evaluate(bandwidth)

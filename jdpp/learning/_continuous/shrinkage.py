@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg
 from jdpp._base.tracing import compiled
+from jdpp._numerics import linalg
 from jdpp.continuous._model import log_minor
 from jdpp.learning._continuous.problem import Problem
 

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jdpp._base import linalg
 from jdpp._base.tracing import compiled
+from jdpp._numerics import linalg
 from jdpp.learning._continuous.problem import Problem, objective
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import follow, minimize

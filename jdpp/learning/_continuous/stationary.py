@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from jdpp._base import linalg
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled
+from jdpp._numerics import linalg
 from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window
 from jdpp.continuous._families import ParametricFamily, fields_of_shape
 from jdpp.continuous._plan import Demand, Plan, required_plan, typical_demand
@@ -26,12 +27,6 @@ from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
 _FAMILIES: dict[str, Any] = {"gaussian": Gaussian, "matern": Matern, "cauchy": Cauchy}
-
-# The margin of the torus round the window, in mean spacings. No valid kernel correlates much beyond it.
-_MARGIN = {1: 8.0, 2: 1.5, 3: 1.0}
-
-# Pulls the parameters weakly towards their start, so that a maximum exists for any data.
-_RIDGE = 1e-3
 
 
 class _Problem(NamedTuple):
@@ -98,7 +93,7 @@ def fit_stationary(
     curvature = (total * information + 2 * prior.T @ prior) / len(batch)
     transform = _inverse_root(jnp.asarray(curvature.astype(dtype)))
 
-    demand = typical_demand(window, intensity, _MARGIN[dim])
+    demand = typical_demand(window, intensity, tolerances.FIT_MARGIN[dim])
     if method == "periodic":
         enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
     plan = required_plan(method, demand, None, least=128)
@@ -130,7 +125,7 @@ def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> t
     # The intensity is seen through the number of points, and the shape of φ, more faintly, through pairs.
     information = 2 * np.outer(volumes @ slopes, volumes @ slopes) + slopes.T @ (volumes[:, None] * slopes)
     bends = math.sqrt(as_positive(smoothing, "smoothing")) * np.diff(np.eye(knots), 2, axis=0)
-    return start, information, np.concatenate([bends, math.sqrt(_RIDGE) * np.eye(knots)])
+    return start, information, np.concatenate([bends, math.sqrt(tolerances.FIT_RIDGE) * np.eye(knots)])
 
 
 def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -146,7 +141,7 @@ def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> 
     shape = {"nu": getattr(kind, "nu", 2.5) if nu is None else nu} if has_nu else {}
     widest = (kind(1e-30, 1.0, dim=dim, **shape).unit_volume * intensity) ** (-1 / dim)
     start = kind(intensity, widest * 0.5 ** (1 / dim), dim=dim, **shape)
-    return start, np.diag([1.5, 0.01]), math.sqrt(_RIDGE) * np.eye(2)
+    return start, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
 
 
 @compiled()

@@ -144,5 +144,6 @@ def _require_possible(start: Process, observations: Observations, name: str) -> 
         raise DivergenceError(
             f"fit cannot start: {name}[{first}] = {subsets[first].to_list()} has probability zero at the initial "
             f"parameters, as have {impossible.size} of {len(observations.indices)} in all. The process gives no "
-            f"subset of more than {start._rank_bound} items. Raise its rank, start elsewhere or remove those subsets."
+            f"subset of more than {start.traits.rank_bound} items. Raise its rank, start elsewhere or "
+            "remove those subsets."
         ) from None

@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.typing import DTypeLike
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._matrices import LowRank
+from jdpp._numerics import linalg
 from jdpp._processes import LEnsemble
 from jdpp._subset import SubsetLike
 from jdpp.learning._finite.data import Batch, Observations, as_float_type, generator, observe, size_classes
@@ -25,8 +26,6 @@ from jdpp.learning._fit import Fit
 
 # The parameters are in units of each item's own scale, so one rate suits common and rare items.
 _ADAM = optax.adam(lambda step: 0.2 / (1 + step / 200))
-# A share of the subsets that comes to fewer than this is too noisy to stop on.
-_FEWEST_FOR_VALIDATION = 20
 
 
 def fit_low_rank(
@@ -132,7 +131,7 @@ def _split(
     if not 0 <= float(validation) <= 0.5:
         raise ValueError(f"validation must be a share of the subsets from 0 to 0.5, not {validation}.")
     count = int(float(validation) * len(everything.indices))
-    if count < _FEWEST_FOR_VALIDATION:
+    if count < tolerances.FEWEST_FOR_VALIDATION:
         return everything, None, None
     order = rng.permutation(len(everything.indices))
     return everything.rows(order[count:]), everything.rows(order[:count]), everything

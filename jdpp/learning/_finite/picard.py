@@ -8,19 +8,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import compiled, map_in_chunks
 from jdpp._matrices import as_dense
 from jdpp._matrices.limit import require_dense_fits
+from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
 from jdpp._processes import LEnsemble
 from jdpp._subset import SubsetLike
 from jdpp.learning._finite.data import Batch, Observations, as_float_type, observe, size_classes, whole
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import follow
-
-_ENTRIES_AT_ONCE = 2**22
 
 
 def fit_picard(
@@ -70,7 +69,8 @@ def fit_picard(
     result = follow(
         _iterates(L, batch, step_size),
         max_steps=max_steps,
-        tolerance=tolerance,
+        # A short step gains less in proportion, however far the maximum is.
+        tolerance=tolerance and tolerance * min(step_size or 1, 1),
         patience=3,
         name="fit_picard",
         remedy="L became singular in this precision. Use float64, or a larger tolerance.",
@@ -119,7 +119,7 @@ def _advance(L: Array, direction: Array, length: float, batch: Batch) -> tuple[A
         return linalg.slogdet_and_inverse(linalg.pad_with_identity(block, items < n))[1:]
 
     for indices, weights in batch:
-        minors, inverses = map_in_chunks(invert, indices, max(_ENTRIES_AT_ONCE // indices.shape[1] ** 2, 1))
+        minors, inverses = map_in_chunks(invert, indices, max(tuning.ENTRIES_AT_ONCE // indices.shape[1] ** 2, 1))
         value -= jnp.sum(weights * minors)
         places = gradient.at[indices[:, :, None], indices[:, None, :]]
         gradient = places.add(weights[:, None, None] * inverses, mode="drop")

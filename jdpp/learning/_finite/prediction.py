@@ -6,15 +6,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
+from jdpp._base.calls import call
 from jdpp._base.errors import Status
 from jdpp._base.tracing import any_lane, compiled, is_known, nan_unless
 from jdpp._matrices.matrix import mask_of
+from jdpp._numerics import linalg
 from jdpp._operations.batching import map_over_indices
 from jdpp._operations.conversions import to_extended, to_l_ensemble
 from jdpp._operations.likelihood import log_prob
-from jdpp._operations.reporting import reported
 from jdpp._processes import LEnsemble, Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset, from_items
 
@@ -31,14 +32,13 @@ def next_item_scores(dpp: Process, basket: SubsetLike) -> Float[Array, "*batch n
     >>> jdpp.learning.next_item_scores(dpp, [0]).round(6).tolist()
     [0.0, 0.25, 0.75]
     """
-    scorer = _likelihood_form(dpp)
-    return reported(_next_item_scores(scorer, as_subset(basket, dpp.n, "basket")), scorer)
+    return call(_next_item_scores, _likelihood_form(dpp), as_subset(basket, dpp.n, "basket"))
 
 
 def _likelihood_form(dpp: Process) -> Process:
     """The same law in a form where the weight of a subset costs only the cube of its own size."""
-    varying = require_process(dpp)._varying
-    if not varying._entries_per_weight:
+    varying = require_process(dpp).varying
+    if not varying.traits.entries_per_weight:
         return varying
     return to_extended(varying) if varying.hermitian else to_l_ensemble(varying)
 
@@ -46,9 +46,7 @@ def _likelihood_form(dpp: Process) -> Process:
 @compiled()
 def _next_item_scores(dpp: Process, baskets: Subset) -> Array:
     scores = map_over_indices(lambda items: _scores(dpp, items), _entries(dpp, baskets.max_size), baskets.indices)
-    return nan_unless(
-        dpp._passes_affordable_checks(), jnp.where(baskets.status[..., None] == Status.OK, scores, jnp.nan)
-    )
+    return nan_unless(dpp.is_valid(affordably=True), jnp.where(baskets.status[..., None] == Status.OK, scores, jnp.nan))
 
 
 def _entries(dpp: Process, width: int) -> int:
@@ -56,7 +54,7 @@ def _entries(dpp: Process, width: int) -> int:
 
 
 def _scores(dpp: Process, items: Array) -> Array:
-    open_items = ~mask_of(items, dpp.n) & (jnp.sum(items < dpp.n) < dpp._rank_bound)
+    open_items = ~mask_of(items, dpp.n) & (jnp.sum(items < dpp.n) < dpp.traits.rank_bound)
     if isinstance(dpp, LEnsemble):
         weights, singular = _by_elimination(dpp, items)
         if not dpp.hermitian:
@@ -73,18 +71,18 @@ def _scores(dpp: Process, items: Array) -> Array:
 
 def _by_elimination(dpp: LEnsemble, items: Array) -> tuple[Array, Array]:
     """det L_{A ∪ i} / det L_A for all i, and whether det L_A is zero, which makes them all zero."""
-    L, everything = dpp._matrix, jnp.arange(dpp.n)
-    minor = lax.stop_gradient(L._minor(items))
+    L, everything = dpp.matrix, jnp.arange(dpp.n)
+    minor = lax.stop_gradient(L.minor(items))
     keep = (items < dpp.n) & ~minor.is_zero
-    block = linalg.pad_with_identity(L._block(items, items), keep)
-    solved = linalg.solve(block, jnp.where(keep[:, None], L._block(items, everything), 0))
-    terms = L._block(everything, items).T * solved
-    gains = jnp.real(L._diagonal() - jnp.sum(terms, axis=0))
+    block = linalg.pad_with_identity(L.block(items, items), keep)
+    solved = linalg.solve(block, jnp.where(keep[:, None], L.block(items, everything), 0))
+    terms = L.block(everything, items).T * solved
+    gains = jnp.real(L.diagonal() - jnp.sum(terms, axis=0))
     # What rounding of the block's entries does to a gain, to first order.
     roots = jnp.sqrt(jnp.abs(jnp.diagonal(block)))
     size = jnp.sum(jnp.abs(terms), axis=0) + jnp.sum(linalg.abs_squared(roots[:, None] * solved), axis=0)
-    summands = jax.tree.map(jnp.abs, L) if L._is_factored else L
-    noise = tolerances.rounding(L.dtype, len(items)) * (size + jnp.abs(summands._diagonal()))
+    summands = jax.tree.map(jnp.abs, L) if L.is_factored else L
+    noise = tolerances.rounding(L.dtype, len(items)) * (size + jnp.abs(summands.diagonal()))
     # A Hermitian kernel is validated whole. In any other, a gain far below zero proves that there is no process.
     invalid = (not dpp.hermitian) & (gains < -1e3 * noise)
     gains = jnp.where(invalid, jnp.nan, jnp.where(gains <= noise, 0, gains))
@@ -94,8 +92,8 @@ def _by_elimination(dpp: LEnsemble, items: Array) -> tuple[Array, Array]:
 def _one_by_one(dpp: Process, items: Array, open_items: Array) -> Array:
     candidates = jnp.where(open_items, jnp.arange(dpp.n, dtype=items.dtype), dpp.n)
     completed = jnp.concatenate([jnp.broadcast_to(items, (dpp.n, len(items))), candidates[:, None]], axis=1)
-    completed = jnp.sort(completed, axis=1)[:, : dpp._rank_bound]
-    logs = jnp.where(open_items, map_over_indices(dpp._log_weight, 4 * completed.shape[1] ** 2, completed), -jnp.inf)
+    completed = jnp.sort(completed, axis=1)[:, : dpp.traits.rank_bound]
+    logs = jnp.where(open_items, map_over_indices(dpp.log_weight, 4 * completed.shape[1] ** 2, completed), -jnp.inf)
     largest = lax.stop_gradient(jnp.max(logs))
     return jnp.exp(logs - jnp.where(largest == -jnp.inf, 0, largest))
 
@@ -119,7 +117,7 @@ def mean_percentile_rank(dpp: Process, baskets: SubsetLike) -> Float[Array, ""]:
         counted = (np.asarray(flat.indices) < flat.n) & (np.asarray(flat.size)[:, None] >= 2)
     if flat.max_size < 2 or not counted.any():
         raise ValueError("No basket has two or more items, so there is no item to leave out and predict.")
-    return reported(_mean_percentile_rank(scorer, flat, *np.nonzero(counted)), scorer)
+    return call(_mean_percentile_rank, scorer, flat, *np.nonzero(counted))
 
 
 @compiled()
@@ -137,7 +135,7 @@ def _mean_percentile_rank(dpp: Process, baskets: Subset, rows: Array | np.ndarra
     missing, sizes = baskets.indices[rows, slots], baskets.size[rows]
     percentiles = map_over_indices(percentile, _entries(dpp, baskets.max_size), rests, missing[:, None])
     weights = jnp.where((missing < dpp.n) & (sizes >= 2), 1 / sizes.astype(percentiles.dtype), 0)
-    valid = dpp._passes_affordable_checks() & jnp.all(baskets.status == Status.OK)
+    valid = dpp.is_valid(affordably=True) & jnp.all(baskets.status == Status.OK)
     return nan_unless(valid, jnp.sum(weights * percentiles) / jnp.sum(weights))
 
 

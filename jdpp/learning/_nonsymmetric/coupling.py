@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdpp._base import tolerances, tuning
 from jdpp._base.tracing import precise
 from jdpp._operations.conversions import to_l_ensemble
 from jdpp._processes import LEnsemble, Process
@@ -19,11 +20,6 @@ from jdpp.learning._fit import Fit
 from jdpp.nonsymmetric._arguments import require_symmetric
 from jdpp.nonsymmetric._attractive import AttractiveCoupling, attractive_coupling, attractive_joint
 from jdpp.nonsymmetric._coupling import join
-
-# More pairs than this pay for the conversion to a likelihood kernel, which scores each by its own size.
-_FEW_PAIRS = 2
-# Eigenvalues that cross the noise level of the kernel's root make the objective rough below this.
-_TOLERANCE = 1e-7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,13 +109,14 @@ def fit_coupling(
         None if reach is None else float(held.reach),
         None if keep is None else (float(held.keep[0]), float(held.keep[1])),
         sparser=int(totals[1] <= totals[0]),
-        many_pairs=sides[0].size.size > _FEW_PAIRS,
+        many_pairs=sides[0].size.size > tuning.FEW_PAIRS,
     )
     # The ends of each range are stationary points, so the start keeps clear of them.
     share = np.clip(totals.min() / max(totals.max(), 1), 0.02, 0.95)
-    angles = jnp.array([math.pi / 4, 0.3, math.asin(math.sqrt(share))], start._real_dtype)
+    angles = jnp.array([math.pi / 4, 0.3, math.asin(math.sqrt(share))], start.real_dtype)
     options.setdefault(
-        "tolerance", None if "batch_size" in options else max(_TOLERANCE, 8 * float(jnp.finfo(angles.dtype).eps))
+        "tolerance",
+        None if "batch_size" in options else max(tolerances.COUPLING_TOLERANCE, 8 * float(jnp.finfo(angles.dtype).eps)),
     )
     result = fit(joint, {"base": params, "coupling": angles}, join(*sides), return_params=True, **options)
     root_strength, exponent, root_keep = joint.roots(result.model)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_key
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._operations.conversions import to_marginal
@@ -17,9 +18,6 @@ from jdpp._subset import Subset, SubsetLike
 from jdpp.learning._finite.data import observe
 from jdpp.learning._finite.general import fit
 from jdpp.learning._fit import Fit
-
-# Independent items are a saddle point, so the start lies this far from them.
-_START_SPREAD = 0.3
 
 
 class _Parameters(NamedTuple):
@@ -84,7 +82,7 @@ def fit_marginal(
     count, n = len(observed.indices), observed.n
     require_dense_fits(n, n, dtype)
     odds = (observed.counts + 0.5) / (count - observed.counts + 0.5)
-    V, D = jax.random.normal(start_key, (2, n, n), dtype) * (_START_SPREAD / n**0.5)
+    V, D = jax.random.normal(start_key, (2, n, n), dtype) * (tolerances.START_SPREAD / n**0.5)
     start = _Parameters(V, D, jnp.asarray(np.sqrt(odds), dtype))
     training = Subset(jnp.asarray(observed.indices), jnp.asarray(observed.sizes), jnp.zeros(count, jnp.int32), n)
     result = fit(

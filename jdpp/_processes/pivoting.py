@@ -1,21 +1,24 @@
 """Building a subset of positive probability item by item: the basis of greedy selection and of Gibbs starts."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances
 from jdpp._base.checks import Check
-from jdpp._base.linalg import adjoint
-from jdpp._base.orthonormal import span
+from jdpp._base.errors import precision_advice
 from jdpp._matrices import LowRank, Matrix, validity
 from jdpp._matrices.lazy import Adjusted
 from jdpp._matrices.matrix import mask_of, take_rows
 from jdpp._matrices.pivoted import Pivoted, pivoted
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
+from jdpp._numerics.orthonormal import span
 from jdpp._processes import Process, saddle
-from jdpp._processes.process import Pair
+from jdpp._processes.forms import LikelihoodForm
 
 
 class Picks(NamedTuple):
@@ -31,11 +34,11 @@ class Picks(NamedTuple):
     checks: tuple[Check, ...]
 
 
-def pick(dpp: Process, pair: Pair, size: int, key: Array | None = None) -> Picks:
+def pick(dpp: Process, pair: LikelihoodForm, size: int, key: Array | None = None) -> Picks:
     """The items that V requires and then more up to `size`: the best each time, or a random good one with `key`."""
     pair = lax.stop_gradient(pair)
     keys = (None, None) if key is None else tuple(jax.random.split(key))
-    L, magnitude = pair.L, jnp.abs(pair.L._diagonal())
+    L, magnitude = pair.L, jnp.abs(pair.L.diagonal())
     required = jnp.sum(pair.active, dtype=jnp.int32)
     checks: list[Check] = []
     first = None
@@ -44,10 +47,10 @@ def pick(dpp: Process, pair: Pair, size: int, key: Array | None = None) -> Picks
         checks += saddle.column_checks(pair.V, pair.active, span(pair.V))
         first = pivoted(_outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=keys[0])
         L, magnitude = _given_basis(L, right, right if left is None else left, first.items)
-    magnitude += dpp._floor / tolerances.rounding(dpp.dtype)
+    magnitude += dpp.noise_floor / tolerances.rounding(dpp.dtype)
     if first is not None:
         magnitude = jnp.where(mask_of(first.items, L.n), jnp.max(magnitude) / tolerances.epsilon(dpp.dtype), magnitude)
-    limit = jnp.minimum(size - required, pair.L._rank_bound)
+    limit = jnp.minimum(size - required, pair.L.rank_bound)
     rest = pivoted(L, size, hermitian=dpp.hermitian, magnitude=magnitude, limit=limit, key=keys[1])
     if dpp.hermitian:
         free = magnitude if first is None else jnp.where(mask_of(first.items, L.n), 0, magnitude)
@@ -59,7 +62,7 @@ def pick(dpp: Process, pair: Pair, size: int, key: Array | None = None) -> Picks
     return Picks(items, gains, count, required, required + _mean_bound(L, rest), tuple(checks))
 
 
-def orthonormal_sides(pair: Pair) -> tuple[Array, Array | None]:
+def orthonormal_sides(pair: LikelihoodForm) -> tuple[Array, Array | None]:
     """Orthonormal bases of V and of its left counterpart, active columns first."""
     order = jnp.argsort(~pair.active)
     return span(pair.V[:, order]).basis, None if pair.left is None else span(pair.left[:, order]).basis
@@ -81,8 +84,8 @@ def _given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tu
     to_right, to_left = (
         side @ linalg.inverse(linalg.pad_with_identity(take_rows(side, basis_items), used)) for side in (right, left)
     )
-    rows, corner = L._block(basis_items, everything), L._block(basis_items, basis_items)
-    columns = L._block(everything, basis_items)
+    rows, corner = L.block(basis_items, everything), L.block(basis_items, basis_items)
+    columns = L.block(everything, basis_items)
     reduced = Adjusted(
         L,
         jnp.ones(L.n, jnp.finfo(L.dtype).dtype),
@@ -91,7 +94,7 @@ def _given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tu
     )
     column_sizes = jnp.abs(columns) + jnp.abs(to_right) @ jnp.abs(corner)
     terms = jnp.abs(to_right) * jnp.abs(rows.T) + column_sizes * jnp.abs(to_left)
-    return reduced, jnp.abs(L._diagonal()) + jnp.sum(terms, axis=1)
+    return reduced, jnp.abs(L.diagonal()) + jnp.sum(terms, axis=1)
 
 
 def _joined(first: Array, rest: Array, length: Array) -> Array:
@@ -104,5 +107,23 @@ def _mean_bound(L: Matrix, steps: Pivoted) -> Array:
     """A rank-j part adds at most j to the expected size, and the remainder at most its trace."""
     ranks = jnp.arange(1, len(steps.traces) + 1)
     after_steps = jnp.where(ranks <= steps.taken, ranks + jnp.abs(steps.traces), jnp.inf)
-    diagonal = jnp.abs(L._diagonal())
+    diagonal = jnp.abs(L.diagonal())
     return jnp.min(after_steps, initial=jnp.sum(diagonal / (1 + diagonal)))
+
+
+def search_checks(dpp: Process, picks: Picks, size: int) -> Iterator[Check]:
+    """The search met a valid kernel, and found `size` items."""
+    yield from picks.checks
+    yield Check(
+        picks.required <= size,
+        lambda: f"size={size} is impossible: every sample of this process has at least {picks.required} items.",
+    )
+    cause = "the numerical rank" if dpp.hermitian else "the rank, or the end of this path for a nonsymmetric kernel,"
+    yield Check(
+        picks.taken == size,
+        lambda: (
+            f"size={size} is above {cause} {picks.taken} in {dpp.dtype}: no further item keeps the probability "
+            f"positive. Lower size to {picks.taken} or less, or add features or a small multiple of the identity."
+            + precision_advice(dpp.dtype)
+        ),
+    )

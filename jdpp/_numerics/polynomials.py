@@ -5,14 +5,14 @@ coins land heads. A factor with off = 0 is an eigenvector that every sample uses
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Halving an interval of a few hundred this often reaches the spacing of float64.
-_BISECTIONS = 60
+from jdpp._base import tolerances
 
 
 def prefix_table(log_off: Array, log_on: Array, degree: int) -> Array:
@@ -37,7 +37,7 @@ def log_tilt(log_odds: Array, target: Array | float) -> Array:
         too_few = jnp.sum(jax.nn.sigmoid(log_odds + middle)) < target
         return jnp.where(too_few, middle, bounds[0]), jnp.where(too_few, bounds[1], middle)
 
-    return lax.fori_loop(0, _BISECTIONS, halve, (-reach, reach))[1]
+    return lax.fori_loop(0, tolerances.BISECTIONS, halve, (-reach, reach))[1]
 
 
 def log_tilt_to_size(log_odds: Array, size: int) -> Array:
@@ -101,3 +101,9 @@ def bernstein_margin(variance: Any, log_inverse_probability: float) -> Any:
     """How far a sum of independent coins exceeds its mean with at most that probability (Bernstein)."""
     third = log_inverse_probability / 3
     return third + (third**2 + 2 * variance * log_inverse_probability) ** 0.5
+
+
+def size_bound(mean: Array, variance: Array, largest: Array | int) -> Array:
+    """A tail bound for a size that is a sum of independent coins, as every Hermitian DPP's is."""
+    margin = bernstein_margin(variance, -math.log(tolerances.OVERFLOW_PROBABILITY))
+    return jnp.minimum(jnp.nan_to_num(jnp.ceil(mean + margin), posinf=0), largest).astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""The mixture form of a Hermitian process (Tremblay et al., Extended L-ensembles, corollary 3.3)."""
+"""The spectral and likelihood forms of a process (Extended L-ensembles, corollary 3.3 and definition 2.7)."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,12 @@ from jax import Array
 from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import PrecisionError, Status, precision_advice
+from jdpp._base.tracing import nan_unless
+from jdpp._matrices import Dense, LowRank, Matrix
+from jdpp._numerics.linalg import adjoint, hermitian_part
 
 
-class Spectrum(NamedTuple):
+class SpectralForm(NamedTuple):
     """A mixture of projection DPPs on the orthonormal `vectors`.
 
     Using the set Y of them has weight exp(log_scale) · Π_{j in Y} on[j] · Π_{j not in Y} off[j]. Keeping
@@ -111,6 +114,28 @@ class Spectrum(NamedTuple):
 
         resolved = (self.lost <= tolerances.LOST_MASS * smallest_relevant) & jnp.all(jnp.isfinite(self.on))
         return Check(resolved, message, PrecisionError)
+
+
+class LikelihoodForm(NamedTuple):
+    """The likelihood form (L; V). Columns of V that are not `active` are zero and do not count.
+
+    A nonsymmetric process has the saddle-point matrix [[L, V], [leftᴴ, 0]].
+    """
+
+    L: Matrix
+    V: Array
+    active: Array
+    left: Array | None = None
+
+    @classmethod
+    def of_spectrum(cls, spectrum: SpectralForm, factored: bool, near_one: float) -> "LikelihoodForm":
+        """Extended L-ensembles, theorem 2.10: eigenvalues within `near_one` of 1 go to the front of V."""
+        sure = spectrum.probabilities[0] <= near_one
+        odds = jnp.where(sure, 0, spectrum.on / jnp.where(sure, 1, spectrum.off))
+        U = nan_unless(spectrum.is_valid(None), spectrum.vectors)
+        roots = jnp.where(odds > 0, jnp.sqrt(jnp.where(odds > 0, odds, 1)), 0)
+        L = LowRank(U * roots[None, :]) if factored else Dense(hermitian_part((U * odds[None, :]) @ adjoint(U)))
+        return cls(L, jnp.where(sure[None, :], U, 0), sure)
 
 
 def _safe_log(values: Array) -> Array:

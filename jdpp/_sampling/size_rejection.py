@@ -10,16 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
-from jdpp._base.errors import LimitError, Status
+from jdpp._base import tolerances, tuning
+from jdpp._base.errors import LimitError, Status, first_failure
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._processes import Process, generating
-from jdpp._sampling.sampler import Sampler, first_failure
+from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
 from jdpp._subset import Subset, from_items, resized
-
-# A size that needs more tries than this on average lies in a valley of the law. It is drawn on request only.
-_MOST_EXPECTED_TRIES = 10_000
 
 
 class SizedSequential(Sampler):
@@ -38,27 +35,27 @@ class SizedSequential(Sampler):
     method = "sequential"
 
     @classmethod
-    def _obstacle(cls, dpp: Process) -> str | None:
+    def obstacle(cls, dpp: Process) -> str | None:
         return None
 
     @classmethod
-    def _prepare(cls, dpp: Process) -> "SizedSequential":
+    def prepare(cls, dpp: Process) -> "SizedSequential":
         return _prepare(dpp)
 
-    def _limited_to(self, max_tries: int) -> "SizedSequential":
+    def limited_to(self, max_tries: int) -> "SizedSequential":
         return self._replace(max_tries=jnp.asarray(min(max_tries, 2**31 - 1), jnp.int32))
 
     @property
-    def _entries_per_draw(self) -> int:
+    def entries_per_draw(self) -> int:
         # Lanes wait for the slowest of them, so few should run side by side.
-        return 64 * self._tilted._entries_per_draw
+        return 64 * self._tilted.entries_per_draw
 
-    def _draw(self, key: Array) -> Subset:
+    def draw(self, key: Array) -> Subset:
         size = self._tilted.max_size
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             tries, items, status = state
-            draw = self._tilted._draw(jax.random.fold_in(key, tries))
+            draw = self._tilted.draw(jax.random.fold_in(key, tries))
             wrong_size = (draw.status == Status.OVERFLOW) | ((draw.status == Status.OK) & (draw.size != size))
             outcome = jnp.where(wrong_size, int(Status.LOOP_LIMIT), draw.status)
             active = is_active(state)
@@ -73,9 +70,9 @@ class SizedSequential(Sampler):
         _, items, status = lax.while_loop(lambda state: any_lane(is_active(state)), attempt, state)
         return resized(from_items(items, self.n, status), self.max_size)
 
-    def _error(self, status: Status) -> Exception:
+    def error(self, status: Status) -> Exception:
         if status != Status.LOOP_LIMIT:
-            return self._tilted._error(status)
+            return super().error(status) if status == Status.OVERFLOW else self._tilted.error(status)
         return LimitError(
             f"A draw of size {self._tilted.max_size} takes {self.expected_tries:.3g} tries on average, and the limit "
             f"was {self.max_tries}. Raise max_tries to some 30 times the average, or use jdpp.gibbs."
@@ -84,11 +81,11 @@ class SizedSequential(Sampler):
 
 @compiled()
 def _prepare(dpp: Process) -> SizedSequential:
-    inner, size = lax.stop_gradient(dpp._varying)._explicit(), dpp._rank_bound
-    typical = generating.make_typical(generating.Family.of(inner), size)
-    tilted = Sequential._prepare(inner._scaled(typical.tilt))._replace(max_size=size)
+    inner, size = lax.stop_gradient(dpp.varying).explicit(), dpp.traits.rank_bound
+    typical = generating.make_typical(generating.Tilts.of(inner), size)
+    tilted = Sequential.prepare(inner.scaled(typical.tilt))._replace(max_size=size)
     status = first_failure(tilted.status, (~(typical.probability > 0), Status.INVALID_KERNEL))
     expected = 1 / typical.probability
     enough = jnp.ceil(-math.log(tolerances.OVERFLOW_PROBABILITY) * expected)
-    max_tries = jnp.where(expected <= _MOST_EXPECTED_TRIES, enough, 0).astype(jnp.int32)
+    max_tries = jnp.where(expected <= tuning.MOST_EXPECTED_TRIES, enough, 0).astype(jnp.int32)
     return SizedSequential(status, jnp.asarray(size, jnp.int32), dpp.n, size, tilted, expected, max_tries)

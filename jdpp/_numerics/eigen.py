@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, linalg, tolerances
-from jdpp._base.jacobi import graded_svd
-from jdpp._base.linalg import abs_squared, adjoint
-from jdpp._base.orthonormal import Orthonormalized, orthonormalize
+from jdpp._base import attempt, tolerances
 from jdpp._base.tracing import any_lane, nan_unless
+from jdpp._numerics import linalg
+from jdpp._numerics.jacobi import graded_svd
+from jdpp._numerics.linalg import abs_squared, adjoint
+from jdpp._numerics.orthonormal import Orthonormalized, orthonormalize
 
 Size = Array | int | None
 

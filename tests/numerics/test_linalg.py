@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdpp._base import linalg
+from jdpp._numerics import linalg
 
 
 def gram(a):

@@ -7,12 +7,10 @@ It is many times slower than LAPACK, whose errors are relative to the largest ro
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.linalg import abs_squared, adjoint
+from jdpp._base import tolerances
 from jdpp._base.tracing import nan_unless
-
-# Convergence is quadratic, but a dependent column needs a sweep for every factor ε on its way to zero.
-_MAX_SWEEPS = 60
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import abs_squared, adjoint
 
 
 def graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -58,5 +56,7 @@ def _orthogonalized(vectors: Array, n: int) -> Array:
         return number + 1, top, bottom, worst
 
     start = 0, vectors[:half], vectors[half:], jnp.ones((), jnp.finfo(vectors.dtype).dtype)
-    _, top, bottom, worst = lax.while_loop(lambda state: (state[0] < _MAX_SWEEPS) & (state[3] > limit), sweep, start)
+    _, top, bottom, worst = lax.while_loop(
+        lambda state: (state[0] < tolerances.JACOBI_SWEEPS) & (state[3] > limit), sweep, start
+    )
     return nan_unless(worst <= limit, jnp.concatenate([top, bottom]))

@@ -7,16 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.linalg import adjoint
+from jdpp._base import tolerances
 from jdpp._base.tracing import any_lane, precise
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
 
 T = TypeVar("T")
-
-# Each pass divides the condition number by about ε^(-1/2), so this is enough for any matrix.
-_MAX_PASSES = 4
-# A matrix that needed a second pass gets full accuracy.
-_REFINED_CONDITION = 16
 
 
 class Orthonormalized(NamedTuple):
@@ -47,11 +43,11 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
 
     def refine(state: tuple[int, Orthonormalized]) -> tuple[int, Orthonormalized]:
         passes, last = state
-        return passes + 1, _one_pass(last.partial @ last.finish, last, _REFINED_CONDITION)
+        return passes + 1, _one_pass(last.partial @ last.finish, last, tolerances.REFINED_CONDITION)
 
     def repeated() -> Orthonormalized:
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
-            return (state[0] < _MAX_PASSES) & ~state[1].converged
+            return (state[0] < tolerances.ORTHONORMAL_PASSES) & ~state[1].converged
 
         return lax.while_loop(unfinished, refine, (1, first))[1]
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# exp(-x) is zero from here on in every precision. Capping x keeps 0 · inf out of the derivatives.
-_UNDERFLOW = 800.0
+from jdpp._base import tolerances
 
 
 def curvature_at_zero(profile: Callable[[Array], Array], dtype: np.dtype) -> Array:
@@ -71,7 +70,9 @@ def _gaussian_mixture_matern(nu: float, z: Array) -> Array:
 
     def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         exponent = term[1] * (z * z)
-        return total + term[0] * jnp.exp(-jnp.where(exponent > _UNDERFLOW, _UNDERFLOW, exponent)), None
+        return total + term[0] * jnp.exp(
+            -jnp.where(exponent > tolerances.EXP_UNDERFLOW, tolerances.EXP_UNDERFLOW, exponent)
+        ), None
 
     terms = jnp.asarray(weights[used], z.dtype), jnp.asarray(np.exp(-nodes[used]) / 4, z.dtype)
     return jnp.where(z == 0, 1, lax.scan(add, jnp.zeros_like(z), terms)[0])

@@ -4,23 +4,21 @@ Thinning walks through T in blocks. With E the unit vectors of the items accepte
 of W = T⁻¹ E block by block; a marginal kernel gets them by substitution, and an L-ensemble has T⁻¹ itself.
 """
 
+from abc import abstractmethod
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.checks import all_hold
-from jdpp._base.errors import Status
-from jdpp._base.linalg import abs_squared, adjoint
+from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import max_over_lanes
 from jdpp._matrices import validity
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._processes import Marginal, Process
-from jdpp._sampling.sampler import first_failure, status_of
-
-# Substitution takes the accepted items this many at a time, and skips the room that is still empty.
-_GROUP = 16
 
 
 class Blocks(NamedTuple):
@@ -42,42 +40,38 @@ class Blocks(NamedTuple):
         return self.number * self.width
 
 
-class Holes(Pytree):
+class ComplementFactor(Pytree):
     """The factor, in one of two forms."""
 
     @property
+    @abstractmethod
     def pivots(self) -> Array:
         """|T_kk|², which is one minus the dominating probability. Only those of the head are meaningful."""
-        raise NotImplementedError
 
+    @abstractmethod
     def pivot_growth(self, head: int) -> Array:
         """How much the factorisation of the first `head` items may have magnified rounding; NaN if it failed."""
-        raise NotImplementedError
 
-    def marginal_kernel(self) -> Array:
-        """K, where the factor is all that was kept."""
-        raise NotImplementedError
-
+    @abstractmethod
     def start(self, capacity: int) -> Array:
         """What `block` and `advance` carry along, for `capacity` accepted items."""
-        raise NotImplementedError
 
+    @abstractmethod
     def block(self, carry: Array, items: Array, start: Array | int, width: int) -> tuple[Array, Array]:
         """The block's kernel given that no earlier item was accepted, and T_block W_block."""
-        raise NotImplementedError
 
+    @abstractmethod
     def advance(self, carry: Array, items: Array, start: Array, width: int) -> tuple[Array, Array]:
         """The next carry, and W_block including the columns of this block's own items."""
-        raise NotImplementedError
 
 
-class MarginalHoles(Holes):
+class MarginalFactor(ComplementFactor):
     """Tᵀ, where the tail's diagonal was raised by 1 so that its factorisation cannot fail."""
 
     transposed: Array
 
     @classmethod
-    def of(cls, K: Array) -> "MarginalHoles":
+    def of(cls, K: Array) -> "MarginalFactor":
         lift = jnp.arange(len(K)) >= Blocks.of(len(K)).head
         return cls(linalg.row_major(linalg.cholesky(linalg.add_to_diagonal(-K, jnp.where(lift, 2, 1))).T))
 
@@ -100,7 +94,10 @@ class MarginalHoles(Holes):
         own = (start + jnp.arange(width))[:, None] == items[None, :]
         right = lax.dynamic_slice_in_dim(carry, start, width, 1).T + own
         W = linalg.solve_triangular(_square(self.transposed, start, width).T, right, lower=True)
-        rows, group = lax.dynamic_slice_in_dim(self.transposed, start, width), min(len(items), _GROUP)
+        rows, group = (
+            lax.dynamic_slice_in_dim(self.transposed, start, width),
+            min(len(items), tuning.SUBSTITUTED_AT_ONCE),
+        )
 
         def substitute(number: Array, carry: Array) -> Array:
             slots = number * group + jnp.arange(group, dtype=jnp.int32)
@@ -117,13 +114,13 @@ class MarginalHoles(Holes):
         return validity.exceeds(-tail, -1 - tolerances.slack(tail.dtype, len(self.transposed)))
 
 
-class LikelihoodHoles(Holes):
+class LikelihoodFactor(ComplementFactor):
     """T⁻¹ = Uᴴ, where I + L = U Uᴴ with U upper triangular. K is never formed."""
 
     inverse: Array
 
     @classmethod
-    def of(cls, L: Array) -> "LikelihoodHoles":
+    def of(cls, L: Array) -> "LikelihoodFactor":
         return cls(adjoint(linalg.cholesky(linalg.add_to_diagonal(L[::-1, ::-1], 1.0)))[::-1, ::-1])
 
     @property
@@ -151,7 +148,7 @@ class LikelihoodHoles(Holes):
 
     def status(self, dpp: Process) -> Array:
         """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions."""
-        noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp._matrix._diagonal()) + dpp._floor) * self.pivots
+        noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor) * self.pivots
         resolved = jnp.all(noise < tolerances.half_precision(dpp.dtype))
         return first_failure(status_of(passes_screening(dpp)), (~resolved, Status.IMPRECISE))
 
@@ -161,13 +158,13 @@ def _square(matrix: Array, start: Array | int, width: int) -> Array:
 
 
 def has_likelihood_factor(dpp: Process) -> bool:
-    return dpp._is_hermitian_l_ensemble and not dpp._matrix._is_factored
+    return dpp.traits.is_l_ensemble and not dpp.traits.is_factored
 
 
 def is_dense_marginal(dpp: Process) -> bool:
-    return isinstance(dpp, Marginal) and dpp.hermitian and not dpp._matrix._is_factored
+    return isinstance(dpp, Marginal) and dpp.hermitian and not dpp.traits.is_factored
 
 
 def passes_screening(dpp: Process) -> Array:
     """All checks of a dense Hermitian kernel except K ≤ I, at the price that a single draw can afford."""
-    return validity.screen_definiteness(dpp._matrix, dpp._floor) & all_hold(dpp._light_checks())
+    return validity.screen_definiteness(dpp.factorable, dpp.noise_floor) & all_hold(dpp.light_checks())

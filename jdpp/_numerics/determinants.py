@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, linalg, tolerances
-from jdpp._base.linalg import adjoint
+from jdpp._base import attempt, tolerances
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
 
 
 class Determinant(NamedTuple):

@@ -9,16 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import polynomials
+from jdpp._base import tuning
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
+from jdpp._numerics import polynomials
 from jdpp._sampling.sampler import draw_uniforms
 
-# Up to this length, counting the smaller entries of a row beats a binary search.
-_SCAN_LENGTH = 64
 
-
-class Selection(Pytree):
+class EigenvectorChoice(Pytree):
     """log_table[k, i] = log eₖ(λ₁..λᵢ), or a single row for a varying size; `sure` vectors come first."""
 
     log_table: Array
@@ -26,7 +24,7 @@ class Selection(Pytree):
     size: int | None = static()
 
     @classmethod
-    def build(cls, log_odds: Array, size: int | None) -> "Selection":
+    def build(cls, log_odds: Array, size: int | None) -> "EigenvectorChoice":
         """From descending log-odds."""
         is_sure = log_odds == jnp.inf
         if size is not None:
@@ -68,5 +66,5 @@ class Selection(Pytree):
 
 def first_at_least(ascending: Array, target: Array) -> Array:
     """The first position whose entry reaches `target`."""
-    method = "compare_all" if len(ascending) <= _SCAN_LENGTH else "scan"
+    method = "compare_all" if len(ascending) <= tuning.LINEAR_SEARCH_LENGTH else "scan"
     return jnp.searchsorted(ascending, target, method=method).astype(jnp.int32)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg, tolerances
-from jdpp._base.eigen import Size
+from jdpp._base import tolerances
 from jdpp._base.tracing import any_lane, precise
-from jdpp._matrices.matrix import Matrix
+from jdpp._matrices.matrix import Factorable
+from jdpp._numerics import linalg
+from jdpp._numerics.eigen import Size
 
 
 class Decomposition(NamedTuple):
@@ -25,13 +26,13 @@ class Decomposition(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @precise
-def decompose(matrix: Matrix, floor: Array, size: Size, capped: bool) -> Decomposition:
+def decompose(matrix: Factorable, floor: Array, size: Size, capped: bool) -> Decomposition:
     """Diagonalise an explicit matrix. If `capped`, eigenvalues within their noise of 1 become 1.
 
     Symmetric functions of the values have the right gradient everywhere. The vectors have none where an
     eigenvalue other than 0 (or 1) repeats.
     """
-    eigen = matrix._eigen(floor, size)
+    eigen = matrix.eigen(floor, size)
     values = eigen.values
     if capped:
         overshoot = jnp.max(eigen.raw - 1, initial=0)
@@ -40,7 +41,7 @@ def decompose(matrix: Matrix, floor: Array, size: Size, capped: bool) -> Decompo
 
     lost = lax.cond(
         any_lane(jnp.any(values == 0)),
-        lambda: eigen.lost(jnp.real(matrix._diagonal()), floor),
+        lambda: eigen.lost(jnp.real(matrix.diagonal()), floor),
         lambda: jnp.zeros_like(eigen.resolution),
     )
     return Decomposition(values, eigen.vectors, eigen.raw, lost, eigen.resolution)
@@ -49,11 +50,11 @@ def decompose(matrix: Matrix, floor: Array, size: Size, capped: bool) -> Decompo
 @decompose.defjvp
 @precise
 def _(
-    capped: bool, primals: tuple[Matrix, Array, Size], tangents: tuple[Matrix, Array, Size]
+    capped: bool, primals: tuple[Factorable, Array, Size], tangents: tuple[Factorable, Array, Size]
 ) -> tuple[Decomposition, Decomposition]:
     result = decompose(*primals, capped)
     values, vectors = result.values, result.vectors
-    moved = jax.jvp(lambda matrix: matrix._times(vectors), primals[:1], tangents[:1])[1]
+    moved = jax.jvp(lambda matrix: matrix.times(vectors), primals[:1], tangents[:1])[1]
     inside = linalg.adjoint(vectors) @ moved
     at_an_end = (values <= result.resolution) | (capped & (values == 1))
     gaps = values[None, :] - values[:, None]

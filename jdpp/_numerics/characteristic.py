@@ -4,12 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import linalg
-from jdpp._base.linalg import adjoint
+from jdpp._base import tolerances, tuning
 from jdpp._base.tracing import precise
-
-_BALANCING_PASSES = 12
-_BLOCK = 32
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import adjoint
 
 
 def balance(matrix: Array) -> Array:
@@ -21,7 +19,7 @@ def balance(matrix: Array) -> Array:
         # Half of Osborne's step, because all rows move at once.
         return jnp.where((rows > 0) & (columns > 0), scales * (columns / rows) ** 0.25, scales)
 
-    scales = lax.fori_loop(0, _BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
+    scales = lax.fori_loop(0, tolerances.BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
     return matrix * (scales[:, None] / scales[None, :])
 
 
@@ -58,7 +56,7 @@ def shifted_determinants(H: Array, shifts: Array) -> Array:
     Only one row is ever unfinished. Within a block it is followed on the block's columns, beside the weights of
     the rows that it is made of, so that one matrix product updates the rest.
     """
-    block = min(_BLOCK, len(H))
+    block = min(tuning.HESSENBERG_BLOCK, len(H))
     blocks = -(-len(H) // block)
     # Zeros around H are identity rows. The one in front starts the recurrence.
     H = jnp.pad(H, (1, blocks * block - len(H)))

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import eigen, linalg, tolerances
-from jdpp._base.linalg import abs_squared, adjoint
+from jdpp._base import tolerances
 from jdpp._base.tracing import any_lane, nan_unless, precise
+from jdpp._numerics import eigen, linalg
+from jdpp._numerics.linalg import abs_squared, adjoint
 
 
 def whitening_noise(diagonal: Array, root: Array, floor: Array) -> Array:

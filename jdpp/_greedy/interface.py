@@ -2,26 +2,22 @@
 
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
-from jdpp._base.checks import Check, all_hold, enforce
-from jdpp._base.errors import InvalidKernelError, Status, precision_advice
+from jdpp._base.checks import Check, all_hold
+from jdpp._base.errors import InvalidKernelError, Status, status_of
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane, compiled
+from jdpp._greedy.shortlist import is_worthwhile, shortlist
 from jdpp._processes import Process, require_process
-from jdpp._processes.process import Pair
-from jdpp._sampling.picking import Picks, pick
-from jdpp._sampling.sampler import status_of
-from jdpp._sampling.shortlist import is_worthwhile, shortlist
+from jdpp._processes.forms import LikelihoodForm
+from jdpp._processes.pivoting import pick, search_checks
 from jdpp._subset import Subset, from_items
-
-# Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
-_VALIDATED_ITEMS = 128
 
 
 class GreedyOrder(Pytree):
@@ -68,7 +64,7 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
     >>> order.items.tolist(), order.gains.tolist()
     ([1, 0], [4.0, 0.75])
     """
-    fixed = require_process(dpp)._fixed_size
+    fixed = require_process(dpp).traits.fixed_size
     if size is None and fixed is None:
         raise TypeError("Give a size, or a FixedSize process.")
     size = as_count(fixed if size is None else size, "size")
@@ -78,17 +74,16 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
         )
         raise InvalidKernelError(f"size={size} is impossible: {limit}.")
 
-    def explain(known: Process) -> None:
-        enforce(known._affordable_checks())
-        enforce(search_checks(known, pick(known, known._pair(), size), size))
+    def checks(known: Process) -> Iterator[Check]:
+        return search_checks(known, pick(known, known.likelihood_form(), size), size)
 
-    return call(_greedy_order, dpp._varying, explain=explain, size=size)
+    return call(_greedy_order, dpp.varying, checks=checks, size=size)
 
 
 @compiled("size")
 def _greedy_order(dpp: Process, size: int) -> GreedyOrder:
     dpp = lax.stop_gradient(dpp)
-    pair = dpp._pair()
+    pair = dpp.likelihood_form()
     if not dpp.hermitian or len(pair.active) or not is_worthwhile(dpp.n, size):
         return _search(dpp, pair, size)
     items, listed, bound = shortlist(pair.L)
@@ -101,34 +96,16 @@ def _greedy_order(dpp: Process, size: int) -> GreedyOrder:
         return _search(dpp, pair, size)
 
     # Equal qualities, for one, leave the list no chance.
-    promising = any_lane(jnp.sum(jnp.real(listed._diagonal()) > bound) >= size)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_the_list))
+    promising = any_lane(jnp.sum(jnp.real(listed.diagonal()) > bound) >= size)
+    blank = GreedyOrder(jnp.zeros(size, jnp.int32), jnp.zeros(size, bound.dtype), jnp.zeros((), jnp.int32), dpp.n)
     order = lax.cond(promising, on_the_list, lambda: blank)
     settled = (order.status == Status.OK) & (jnp.min(order.gains) > bound)
     return lax.cond(any_lane(~settled), on_all_items, lambda: order)
 
 
-def _search(dpp: Process, pair: Pair, size: int) -> GreedyOrder:
+def _search(dpp: Process, pair: LikelihoodForm, size: int) -> GreedyOrder:
     picks = pick(dpp, pair, size)
     valid = all_hold(search_checks(dpp, picks, size)) & jnp.all(jnp.isfinite(picks.gains))
-    if dpp.n <= _VALIDATED_ITEMS:
-        valid &= dpp._passes_affordable_checks()
+    if dpp.n <= tuning.VALIDATED_ITEMS:
+        valid &= dpp.is_valid(affordably=True)
     return GreedyOrder(picks.items, picks.gains, status_of(valid), dpp.n)
-
-
-def search_checks(dpp: Process, picks: Picks, size: int) -> Iterator[Check]:
-    """The search met a valid kernel, and found `size` items."""
-    yield from picks.checks
-    yield Check(
-        picks.required <= size,
-        lambda: f"size={size} is impossible: every sample of this process has at least {picks.required} items.",
-    )
-    cause = "the numerical rank" if dpp.hermitian else "the rank, or the end of this path for a nonsymmetric kernel,"
-    yield Check(
-        picks.taken == size,
-        lambda: (
-            f"size={size} is above {cause} {picks.taken} in {dpp.dtype}: no further item keeps the probability "
-            f"positive. Lower size to {picks.taken} or less, or add features or a small multiple of the identity."
-            + precision_advice(dpp.dtype)
-        ),
-    )

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jdpp._base.eigen import factor_eigen
+from jdpp._numerics.eigen import factor_eigen
 
 pytestmark = pytest.mark.tiny
 

@@ -1,0 +1,113 @@
+"""Every threshold that bears on speed or memory and not on the law. `benchmarks/tuning.py` shows what they gain."""
+
+# --- Memory
+# Numbers held at a time in a pass over a lazy matrix, or over many subsets or points.
+ENTRIES_AT_ONCE = 2**22
+# Numbers that a CPU's cache holds, which bounds the draws or chains that run side by side.
+ENTRIES_IN_CACHE = 2**19
+# The numbers that fill an accelerator, and the most draws side by side on either.
+ACCELERATOR_ENTRIES, ACCELERATOR_DRAWS, CPU_DRAWS = 2**26, 2**15, 256
+# Points at which a basis is evaluated at a time, so that its values stay in the cache.
+POINTS_AT_ONCE = 2048
+# A low-rank approximation starts with room for about this many entries, and doubles when it needs more.
+FIRST_FACTOR_ENTRIES = 2**27
+
+# --- Linear algebra
+# Rows of a Hessenberg elimination that share one matrix product.
+HESSENBERG_BLOCK = 32
+# Above this many items, symmetry is checked tile by tile, and definiteness first in float32.
+SCREENED_ITEMS = 1024
+SYMMETRY_TILE = 256
+# Pivoted Cholesky subtracts this many earlier rows in one pass, so that step j reads about j rows and not all.
+PIVOT_ROWS_AT_ONCE = 12
+# On a CPU `argmax` is several times slower than `max`, so it looks into one block of this length only.
+ARGMAX_BLOCK = 256
+
+# --- Exact samplers
+# Up to this many items, a pass over all rows is cheaper than proposing some.
+CHAIN_RULE_ITEMS = 200
+# Up to this many items, thinning saves less than its longer compilation costs.
+SEQUENTIAL_ITEMS = 256
+# More draws than this pay for an eigendecomposition.
+FEW_DRAWS = 8
+# A block up to this size is eliminated item by item, and a larger one in this many smaller blocks.
+SCALAR_BLOCK = 16
+BLOCK_SPLIT = 8
+# Above this size, skipping the finished rows and columns is worth dynamic loops.
+TILED_ITEMS = 256
+# With more accepted items than this, thinning costs as much as the sequential sampler.
+THINNING_RANK = 512
+# Substitution takes the accepted items this many at a time, and skips the room that is still empty.
+SUBSTITUTED_AT_ONCE = 16
+# Up to this length, counting the smaller entries of a row beats a binary search.
+LINEAR_SEARCH_LENGTH = 64
+# Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
+PROPOSALS_PER_KEY = 32
+# Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
+# table as large as the eigenvectors would take a third of the set-up.
+SINGLE_ITEM_TABLES = 2**14
+TABLE_CELL = 4
+# A size that needs more tries than this on average lies in a valley of the law. It is drawn on request only.
+MOST_EXPECTED_TRIES = 10_000
+
+# --- Greedy search
+# Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
+VALIDATED_ITEMS = 128
+# One item in this many is listed.
+SHORTLIST_SHARE = 8
+# Below this many items, a step costs the same whatever it reads.
+SHORTLIST_FROM = 4096
+# Diagonal entries from which the bar for the list is estimated, which spares a sort of them all.
+SHORTLIST_PROBE = 1024
+
+# --- Gibbs chains
+# Up to this many possible items, a tail bound could save little.
+SMALL_CAPACITY = 32
+# Random numbers are drawn for up to this many steps at once.
+STEPS_AT_ONCE = 128
+# A matrix of at least this size waits for this many updates; for a smaller one the bookkeeping costs more.
+DELAYED_UPDATES_FROM = 48
+DELAYED_UPDATES = 8
+
+# --- Flat limits
+# A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.
+FLAT_SUBSAMPLE = 8192
+UNROLLED_DEGREE = 64
+# From this many items a column, passes over the rows are all that diagonalising costs.
+TALL_ITEMS = 1000
+
+# --- Validity of nonsymmetric kernels
+# Items that the search for a witness eliminates with one matrix product.
+WITNESS_BLOCK = 64
+# Trying all pairs as witnesses needs the dense kernel.
+WITNESS_PAIR_ITEMS = 4096
+# Eigenvalues and random draws that the search follows before it gives up; each costs O(n³).
+WITNESS_ROOTS = 3
+WITNESS_WALKS = 4
+# The work doubles with each item of an exhaustive check, and with each set of a joint law of parities.
+MOST_EXHAUSTIVE = 30
+MOST_PARITY_SETS = 20
+
+# --- Continuous processes
+# Sizes of the dense system: the least, the most before "auto" tries to wrap, and the most that it solves unasked.
+USUAL_FREQUENCIES = 1024
+CHEAP_FREQUENCIES = 2048
+MOST_UNASKED_FREQUENCIES = 6144
+# Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
+MOST_POINTS = 20_000
+# More quadrature nodes than this would take minutes.
+MOST_QUADRATURE_NODES = 2_000_000
+# Capacity when the model or the window is traced and no max_size is given.
+TRACED_CAPACITY = 256
+
+# --- Fits
+# Up to this many landmarks, their cube is no concern.
+SMALL_GRID = 900
+# Sizes are rounded up to multiples of this, so that similar problems share compiled code.
+FIT_SIZE_STEP = 64
+# A fit that ends sooner than this shows no bar.
+QUIET_SECONDS = 1.0
+# More pairs than this pay for the conversion to a likelihood kernel, which scores each by its own size.
+FEW_PAIRS = 2
+# Training subsets that stand for the rest when no validation subsets decide on convergence.
+MONITORED_SUBSETS = 8192

@@ -1,0 +1,1 @@
+"""Greedy search for likely subsets."""

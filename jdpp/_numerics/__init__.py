@@ -1,0 +1,1 @@
+"""Linear algebra and polynomials that know nothing of point processes."""
