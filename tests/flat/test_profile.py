@@ -33,7 +33,7 @@ ROOT = float(np.sqrt(np.float32(5)))
         (lambda r: jax.lax.cond(r < 1, lambda: (1 - r) ** 2, lambda: 0 * r), 1),
         (lambda r: jnp.exp(-r * r) + 1e-30 * jnp.exp(-r), 1),
         (lambda r: jnp.sin(r + jnp.pi / 4) * jnp.exp(-r), 2),
-        (kernels.Matern(7.5)._profile, 8),
+        (kernels.Matern(7.5).profile, 8),
         (lambda r: jnp.exp(-r * r / 3), math.inf),
         (lambda r: 1 / jnp.cosh(r), math.inf),
         (jnp.sinc, math.inf),
@@ -72,7 +72,7 @@ def test_taylor_coefficients_match_mpmath(f):
     ],
 )
 def test_closed_forms_agree_with_differentiation(kernel, f):
-    twin = Radial(f or kernel._profile)
+    twin = Radial(f or kernel.profile)
     assert flat.smoothness_order(kernel) == flat.smoothness_order(twin)
     np.testing.assert_allclose(flat.taylor_coefficients(kernel, 12), flat.taylor_coefficients(twin, 12), rtol=1e-11)
 
