@@ -6,7 +6,7 @@ from jdpp._files.baskets import Baskets, read_baskets
 from jdpp._files.points import read_points
 from jdpp._files.storage import load, save
 from jdpp._greedy.interface import GreedyOrder, greedy_map, greedy_order
-from jdpp._matrices import Gram, LowRank, as_dense, dense_limit
+from jdpp._matrices import Gram, LowRank, Ridge, as_dense, dense_limit
 from jdpp._operations.approximations import low_rank_approximation, truncated_spectrum
 from jdpp._operations.conversions import to_extended, to_l_ensemble, to_marginal, to_spectral, validate
 from jdpp._operations.likelihood import log_marginal, log_normalizer, log_prob
@@ -43,6 +43,7 @@ __all__ = [
     "PrecisionError",
     "Process",
     "Projection",
+    "Ridge",
     "Sampler",
     "Spectral",
     "Status",

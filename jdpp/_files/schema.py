@@ -14,6 +14,7 @@ from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.lazy import Adjusted, Gram
 from jdpp._matrices.low_rank import LowRank
+from jdpp._matrices.ridge import Ridge
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection, Spectral
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
@@ -69,6 +70,7 @@ TYPES: dict[str, type] = {
     "matrices.Dense": Dense,
     "matrices.Gram": Gram,
     "matrices.LowRank": LowRank,
+    "matrices.Ridge": Ridge,
     "nonsymmetric.AttractiveCoupling": nonsymmetric.AttractiveCoupling,
     "nonsymmetric.Coupling": nonsymmetric.Coupling,
     "nonsymmetric.Validity": nonsymmetric.Validity,

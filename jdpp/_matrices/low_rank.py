@@ -182,9 +182,10 @@ class LowRank(Factorable):
         return small._replace(vectors=basis @ small.vectors)
 
     def resolvent(self, factor: Array | float) -> Update:
-        return self._shifted(factor * linalg.gram(self.factor))
+        return self.shifted(factor * linalg.gram(self.factor))
 
-    def _shifted(self, gram: Array) -> Update:
+    def shifted(self, gram: Array) -> Update:
+        """det(I + core gram), and this matrix with the core (I + core gram)⁻¹ core."""
         update = shifted_solve(self.core_times(gram), self.full_core)
         return update._replace(matrix=LowRank(self.factor, update.matrix.dense()))
 
@@ -209,4 +210,4 @@ class LowRank(Factorable):
         return determinants.determinant(bordered, magnitude)
 
     def excluding(self, indices: Array) -> Update:
-        return self._shifted(-linalg.gram(self.factor_rows(indices)))
+        return self.shifted(-linalg.gram(self.factor_rows(indices)))

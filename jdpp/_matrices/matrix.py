@@ -75,6 +75,11 @@ class Matrix(Pytree):
         return False
 
     @property
+    def is_ridged(self) -> bool:
+        """Whether it is low rank plus a diagonal: cheap to solve with, but dense to diagonalise."""
+        return False
+
+    @property
     def rank_bound(self) -> int:
         return self.n
 

@@ -12,6 +12,7 @@ from jdpp._base.tracing import any_lane
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix
 from jdpp._matrices.pivoted import Pivoted
+from jdpp._matrices.ridge import Ridge
 from jdpp._numerics import linalg
 
 
@@ -35,6 +36,7 @@ def symmetry_checks(
     matrix: Factorable, name: str, floor: Array, remedy: str, definite: bool = False
 ) -> Iterator[Check]:
     """The matrix equals its conjugate transpose, up to rounding. If `definite`, the diagonal bounds each entry."""
+    matrix = matrix.low_rank if isinstance(matrix, Ridge) else matrix
     if _definite_by_construction(matrix):
         return
     small = matrix.compressed()
@@ -91,6 +93,8 @@ def definiteness_checks(
     matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None, where: str = ""
 ) -> Iterator[Check]:
     """No eigenvalue is negative beyond rounding. Pass `eigenvalues` if they are at hand."""
+    if isinstance(matrix, Ridge):
+        matrix, name, eigenvalues = matrix.low_rank, f"The LowRank under the ridge of {name}", None
     if _definite_by_construction(matrix):
         return
     if eigenvalues is None:
@@ -135,6 +139,13 @@ def screen_definiteness(matrix: Factorable, floor: Array) -> Array:
 def contraction_check(matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None) -> Check:
     """No eigenvalue is above 1 beyond rounding."""
     bound = 1 + leeway(matrix, 1.0, floor)
+    if isinstance(matrix, Ridge) and eigenvalues is None:
+        room = bound - lax.stop_gradient(matrix.shifts)
+        relative = matrix.low_rank.weighted(lax.rsqrt(jnp.where(room > 0, room, 1))).compressed()
+        return Check(
+            jnp.all(room > 0) & exceeds(-relative, -1.0),
+            lambda: f"{name} has an eigenvalue above 1. Scale it down, or pass a likelihood kernel to jdpp.LEnsemble.",
+        )
 
     def message() -> str:
         largest = float(linalg.eigh(matrix.compressed())[0][-1])

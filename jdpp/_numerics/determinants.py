@@ -71,9 +71,10 @@ def minor(matrix: Array, keep: Array, magnitude: Array) -> Determinant:
     return determinant(linalg.pad_with_identity(matrix, keep), linalg.pad_with_identity(magnitude, keep))
 
 
-def gram_minor(rows: Array, keep: Array) -> Determinant:
-    """det(R Rᴴ) for the rows R on the mask `keep`, by QR, which does not square the condition number."""
-    columns = adjoint(jnp.concatenate([jnp.where(keep[:, None], rows, 0), jnp.diag(~keep)], axis=1))
+def gram_minor(rows: Array, keep: Array, ridge: Array | None = None) -> Determinant:
+    """det(R Rᴴ + diag(ridge)) for the rows R on the mask `keep`, by QR, which does not square the condition number."""
+    roots = jnp.where(keep, 0 if ridge is None else jnp.sqrt(lax.stop_gradient(ridge)), 1).astype(rows.dtype)
+    columns = adjoint(jnp.concatenate([jnp.where(keep[:, None], rows, 0), jnp.diag(roots)], axis=1))
     fixed = lax.stop_gradient(columns)
     triangle = linalg.qr(fixed)[1]
     inverse = linalg.solve_triangular(triangle, jnp.eye(len(keep), dtype=rows.dtype), lower=False)
@@ -81,7 +82,10 @@ def gram_minor(rows: Array, keep: Array) -> Determinant:
     error = tolerances.epsilon(rows.dtype) * jnp.sqrt(jnp.sum(linalg.abs_squared(lengths[:, None] * inverse)))
     usable = tolerances.SINGULAR_UNITS * error < 1
     # The Gram matrix of the whitened columns is the identity in value, and carries the derivatives.
-    whitened = columns @ jnp.where(usable, inverse, 0)
-    correction = linalg.slogdet(linalg.pad_with_identity(adjoint(whitened) @ whitened, keep & usable))[1]
+    inverse = jnp.where(usable, inverse, 0)
+    gram = linalg.gram(columns @ inverse)
+    if ridge is not None:
+        gram += adjoint(inverse) @ ((ridge - lax.stop_gradient(ridge)).astype(rows.dtype)[:, None] * inverse)
+    correction = linalg.slogdet(linalg.pad_with_identity(gram, keep & usable))[1]
     log_modulus = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle)))) + correction
     return Determinant(jnp.ones((), rows.dtype), log_modulus, error)

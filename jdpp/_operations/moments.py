@@ -50,7 +50,7 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
         used = spectrum.on * polynomials.coefficient_slopes(spectrum.off, spectrum.on, size)[1]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 
-    if dpp.hermitian:
+    if dpp.hermitian and not dpp.traits.is_ridged:
         return with_derivative_of(fast, smooth)(dpp.varying.explicit())
     return smooth(dpp.varying.explicit())
 

@@ -38,7 +38,7 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
 
     def out_of_reach(known: Process, *_: Any) -> NoReturn:
         reach = "the smallest and the largest size that the process can have"
-        if known.hermitian:
+        if known.hermitian and not known.traits.is_ridged:
             spectrum = known.spectral_form(known.n)
             reach = (
                 f"{jnp.sum(spectrum.off == 0)}, the size of the projection part, and "

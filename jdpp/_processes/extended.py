@@ -13,7 +13,7 @@ from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import any_lane, nan_unless
-from jdpp._matrices import Factorable, Matrix, MatrixLike, unwrap, validity, wrap
+from jdpp._matrices import Factorable, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, mask_of
 from jdpp._matrices.wrapping import half_precision_noise
@@ -21,14 +21,14 @@ from jdpp._numerics.orthonormal import Span, span, straightened
 from jdpp._processes import saddle
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import Marginal
-from jdpp._processes.process import Process, Traits
+from jdpp._processes.process import Process, SplitForm, Traits
 
 
 class Extended(Process):
     """The DPP with P(X = A) ∝ (-1)ᵖ det [[L_A, V_A], [V_Aᴴ, 0]]. Every Hermitian DPP is one.
 
     Args:
-        L: a dense, `LowRank` or `Gram` matrix, positive semi-definite on the vectors orthogonal to V.
+        L: a dense, `LowRank`, `Gram` or `Ridge` matrix, positive semi-definite on the vectors orthogonal to V.
         V: (n, p), with independent columns. Every sample has at least p items.
         active: optional (p,) booleans; the other columns of V are ignored. This lets p be a traced value.
 
@@ -113,8 +113,12 @@ class Extended(Process):
             )
 
     def checks(self) -> Iterator[Check]:
+        if self.traits.is_ridged:
+            yield from self.matrix.finite_checks("L")
+            yield from self.split_form().part.checks()
+            return
         explicit = self.explicit()
-        return explicit._checks_of(*explicit._reduced())
+        yield from explicit._checks_of(*explicit._reduced())
 
     def _checks_of(
         self, V_span: Span, reduced: Factorable, floor: Array, eigenvalues: Array | None = None
@@ -134,11 +138,23 @@ class Extended(Process):
     def log_weight(self, indices: Array) -> Array:
         return saddle.log_saddle_determinant(self.likelihood_form(), indices, self.noise_floor)
 
+    def split_form(self) -> SplitForm:
+        assert isinstance(self.L, Ridge)
+        L, weights, rates = nan_unless(jnp.all(self.L.shift >= 0), self.L.split())
+        noise = None if self._noise is None else self._noise * weights**2
+        return SplitForm(self._replace(L=L, V=self.V * weights.astype(self.dtype)[:, None], _noise=noise), rates)
+
     def log_normalizer(self) -> Array:
+        if self.traits.is_ridged:
+            part, rates = self.split_form()
+            return part.log_normalizer() + jnp.sum(rates)
         V_span, update = self._resolvent()
         return V_span.log_gram_determinant + update.determinant.log_modulus
 
     def marginal_form(self) -> Marginal:
+        if isinstance(self.L, Ridge) and self.L.is_ridged:
+            part = self.split_form().part.marginal_form()
+            return Marginal.computed(self.L.with_independent_items(part.matrix), True, part.noise_floor)
         V_span, (_, K, noise) = self._resolvent()
         if self.V.shape[1] and not K.is_factored:
             # Rounding that is left along V would lift those eigenvalues above 1.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check
-from jdpp._base.errors import InvalidKernelError
+from jdpp._base.errors import InvalidKernelError, precision_advice
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix
@@ -74,6 +74,16 @@ class FixedSize(Process):
         return self.dpp.light_checks()
 
     def checks(self) -> Iterator[Check]:
+        if self.hermitian and self.traits.is_ridged:
+            yield from self.dpp.checks()
+            yield Check(
+                jnp.isfinite(size_law.log_tilt_to_size(self.dpp, self.size)),
+                lambda: (
+                    f"size={self.size} is above the numerical rank of the kernel in {self.dtype}, or below the number "
+                    f"of items that every sample has. Change size, or raise the ridge.{precision_advice(self.dtype)}"
+                ),
+            )
+            return
         if self.hermitian:
             yield from self.spectral_form().all_checks(self.size)
             return

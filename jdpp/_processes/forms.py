@@ -67,8 +67,8 @@ class SpectralForm(NamedTuple):
             return (
                 f"size={size} is above the numerical rank {rank} of the kernel in {self.on.dtype}, so every subset "
                 f"of that size has a weight of zero or one lost in rounding. Lower size to {rank} or less, add "
-                "features or a small multiple of the identity, or shorten the length scale. For a very smooth kernel, "
-                f"take its limit with jdpp.flat_limit_expand.{precision_advice(self.on.dtype)}"
+                "features or a small multiple of the identity (jdpp.Ridge), or shorten the length scale. For a very "
+                f"smooth kernel, take its limit with jdpp.flat_limit_expand.{precision_advice(self.on.dtype)}"
             )
 
         def too_small() -> str:

@@ -5,7 +5,6 @@ made typical, by a tilt that multiplies each subset's weight by exp(tilt · size
 can have gaps and several modes, and G can vanish anywhere off the positive axis.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from jdpp._base.tracing import max_over_lanes, nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.dense import shifted_solve
 from jdpp._numerics import characteristic, fourier, linalg
+from jdpp._processes import tilting
 from jdpp._processes.l_ensemble import LEnsemble
 from jdpp._processes.process import Process
 
@@ -69,45 +69,20 @@ class Tilts(NamedTuple):
         return Tilted(total.log(hermitian=False), K.dense(), lax.stop_gradient(noise))
 
     def search(self, mean: Array | int, tolerance: Callable[[Tilted], Array | float]) -> Array:
-        """The tilt with this expected size, or else the nearest that rounding resolves. Carries no derivative.
-
-        Newton's method inside a bracket, which doubles its reach until it has one: one solve a step.
-        """
+        """The tilt with this expected size, or else the nearest that rounding resolves. Carries no derivative."""
         fixed = self._replace(A=lax.stop_gradient(self.A))
-        mean, largest = lax.stop_gradient(mean), jnp.max(jnp.abs(characteristic.balance(fixed.A)))
+        largest = jnp.max(jnp.abs(characteristic.balance(fixed.A)))
         start = -jnp.log(jnp.where(largest > 0, largest, 1)) if self.is_likelihood else jnp.zeros_like(largest)
-        limit = math.log(jnp.finfo(largest.dtype).max) / 2
 
-        def step(state: _Search) -> _Search:
-            tilted = fixed.at(state.tilt)
+        def moments_at(tilt: Array) -> tilting.Moments:
+            tilted = fixed.at(tilt)
             resolved = jnp.isfinite(tilted.log_total + tilted.mean) & (tilted.noise < tolerances.LOST_MASS / 2)
-            miss = tilted.mean - mean
-            too_high = jnp.where(resolved, miss > 0, state.tilt > start)
-            low, high = jnp.where(too_high, state.low, state.tilt), jnp.where(too_high, state.tilt, state.high)
-            stride = miss / jnp.maximum(tilted.variance, jnp.finfo(miss.dtype).tiny)
-            newton = state.tilt - jnp.clip(stride, -state.reach, state.reach)
-            tilt = jnp.where(resolved & (low < newton) & (newton < high), newton, (low + high) / 2)
-            at_wall = (high - low < 1) & (~resolved | (jnp.abs(state.tilt - start) > limit - 1))
-            done = (resolved & (jnp.abs(miss) <= tolerance(tilted))) | at_wall | (tilt == state.tilt)
-            reach = jnp.where(jnp.abs(stride) > state.reach, 2 * state.reach, state.reach)
-            best = jnp.where(resolved, state.tilt, state.best)
-            return _Search(tilt, low, high, reach, best, state.steps + 1, done | ~jnp.isfinite(largest))
+            return tilting.Moments(tilted.mean, tilted.variance, resolved, tolerance(tilted))
 
-        first = _Search(start, start - limit, start + limit, jnp.full_like(start, 4), start, 0, jnp.array(False))
-        return lax.while_loop(lambda state: ~state.done & (state.steps < tolerances.TILT_STEPS), step, first).best
+        return tilting.search(moments_at, nan_unless(jnp.isfinite(largest), start), lax.stop_gradient(mean))[0]
 
     def tilt_to_size(self, size: int) -> Array:
         return self.search(size, lambda _: tolerances.CLOSE_TO_SIZE)
-
-
-class _Search(NamedTuple):
-    tilt: Array
-    low: Array
-    high: Array
-    reach: Array
-    best: Array
-    steps: Array | int
-    done: Array
 
 
 class Law(NamedTuple):

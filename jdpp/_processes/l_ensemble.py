@@ -10,21 +10,21 @@ from jdpp._base import attempt, tolerances
 from jdpp._base.checks import Check
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
-from jdpp._matrices import Matrix, MatrixLike, unwrap, validity, wrap
+from jdpp._matrices import Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, indicator_columns, mask_of
 from jdpp._matrices.wrapping import half_precision_noise
 from jdpp._processes.extended import Extended
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import NONSYMMETRIC_REMEDY, Marginal, as_flag
-from jdpp._processes.process import Process, Traits, require_hermitian
+from jdpp._processes.process import Process, SplitForm, Traits, require_hermitian
 
 
 class LEnsemble(Process):
     """The DPP with P(X = A) = det L_A / det(I + L).
 
     Args:
-        L: a dense, `LowRank` or `Gram` matrix. If Hermitian, it is positive semi-definite.
+        L: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, it is positive semi-definite.
         hermitian: False admits a nonsymmetric kernel.
 
     >>> import jax.numpy as jnp, jdpp
@@ -102,6 +102,11 @@ class LEnsemble(Process):
 
     def likelihood_form(self) -> LikelihoodForm:
         return LikelihoodForm(self.matrix, jnp.zeros((self.n, 0), self.dtype), jnp.zeros(0, bool))
+
+    def split_form(self) -> SplitForm:
+        assert isinstance(self.L, Ridge)
+        L, weights, rates = self.L.split()
+        return SplitForm(self._replace(L=L, _noise=None if self._noise is None else self._noise * weights**2), rates)
 
     def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)

@@ -11,13 +11,13 @@ from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tracing import nan_unless
-from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, unwrap, validity, wrap
+from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import indicator_columns, mask_of
 from jdpp._matrices.wrapping import half_precision_noise, rounding_unit
 from jdpp._numerics import linalg
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
-from jdpp._processes.process import Process, Traits, require_hermitian
+from jdpp._processes.process import Process, SplitForm, Traits, require_hermitian
 
 NONSYMMETRIC_REMEDY = "For a nonsymmetric process pass hermitian=False."
 
@@ -32,7 +32,7 @@ class Marginal(Process):
     """The DPP with P(A ⊆ X) = det K_A.
 
     Args:
-        K: a dense, `LowRank` or `Gram` matrix. If Hermitian, its eigenvalues lie in [0, 1].
+        K: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, its eigenvalues lie in [0, 1].
         hermitian: False admits a nonsymmetric kernel.
 
     >>> import jdpp
@@ -120,6 +120,13 @@ class Marginal(Process):
         # Keeping an eigenvalue within rounding of 1 in L would drown all the others.
         near_one = tolerances.slack(self.dtype, self.traits.rank_bound)
         return LikelihoodForm.of_spectrum(self.spectral_form(), self.matrix.is_factored, near_one)
+
+    def split_form(self) -> SplitForm:
+        assert isinstance(self.K, Ridge)
+        heads = jnp.minimum(self.K.shifts, 1)
+        # 1 - heads is known up to the rounding of heads, and too small a value would lift an eigenvalue above 1.
+        tails = 1 - heads + tolerances.rounding(self.dtype) * heads
+        return SplitForm(self._replace(K=self.K.base.weighted(lax.rsqrt(tails))), -jnp.log1p(-heads))
 
     def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)

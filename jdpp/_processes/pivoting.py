@@ -123,7 +123,7 @@ def search_checks(dpp: Process, picks: Picks, size: int) -> Iterator[Check]:
         picks.taken == size,
         lambda: (
             f"size={size} is above {cause} {picks.taken} in {dpp.dtype}: no further item keeps the probability "
-            f"positive. Lower size to {picks.taken} or less, or add features or a small multiple of the identity."
-            + precision_advice(dpp.dtype)
+            f"positive. Lower size to {picks.taken} or less, or add features or a small multiple of the identity "
+            f"(jdpp.Ridge).{precision_advice(dpp.dtype)}"
         ),
     )

@@ -29,6 +29,14 @@ class Traits(NamedTuple):
     fixed_size: int | None = None
     is_l_ensemble: bool = False  # a Hermitian one, whose weights are minors of `matrix`
     entries_per_weight: int = 0  # of the matrix behind one subset's weight, if that does not depend on the subset
+    is_ridged: bool = False  # low rank plus a diagonal: it has a split form, and its spectral form is dense
+
+
+class SplitForm(NamedTuple):
+    """The union of a low-rank process and of independent items, each absent with probability exp(-rate)."""
+
+    part: "Process"
+    rates: Array
 
 
 class Process(Subject):
@@ -103,7 +111,9 @@ class Process(Subject):
     @property
     def traits(self) -> Traits:
         matrix = self.matrix
-        return Traits(matrix.rank_bound, matrix.is_stacked, matrix.is_lazy, matrix.is_factored)
+        return Traits(
+            matrix.rank_bound, matrix.is_stacked, matrix.is_lazy, matrix.is_factored, is_ridged=matrix.is_ridged
+        )
 
     @property
     def noise_floor(self) -> Array:
@@ -119,6 +129,10 @@ class Process(Subject):
     def explicit(self) -> Self:
         """The same process with a lazy matrix evaluated."""
         return self
+
+    def split_form(self) -> SplitForm:
+        """Of a process of varying size whose traits say `is_ridged`. Does not validate."""
+        raise TypeError(f"{self!r} is not low rank plus a diagonal.")
 
     def checks(self) -> Iterator[Check]:
         """All checks. Apart from a fixed size, they need no eigendecomposition."""
@@ -152,6 +166,9 @@ class Process(Subject):
         enforce(self.affordable_checks())
         other_causes()
         enforce(self.checks())
+        if self.hermitian and self.traits.is_ridged:
+            enforce(self.varying.split_form().part.spectral_form().all_checks(None))
+            raise Status.IMPRECISE.error()
         if self.hermitian:
             enforce(self.spectral_form().all_checks(self.traits.fixed_size))
             raise Status.IMPRECISE.error()

@@ -1,6 +1,7 @@
 """The law of the size of a process, and the tilt that moves it.
 
-A Hermitian process has independent coins for its eigenvectors. Any other goes through `generating`.
+A Hermitian process has independent coins for its eigenvectors. A ridge over a low-rank matrix has too many of them,
+and uses solves alone. Any other process goes through `generating`.
 """
 
 import math
@@ -12,9 +13,10 @@ from jax import Array, lax
 
 from jdpp._base import tolerances
 from jdpp._base.tracing import compiled, nan_unless, with_curvature_of, with_derivative_of
-from jdpp._matrices import LowRank, Matrix
+from jdpp._matrices import LowRank, Matrix, Ridge
 from jdpp._numerics import characteristic, fourier, linalg, polynomials
-from jdpp._processes import generating
+from jdpp._processes import generating, tilting
+from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process
 
 # Takes a complex number z and a matrix R, and evaluates a probability for the marginal kernel z R.
@@ -49,6 +51,9 @@ def generating_function(dpp: Process, x: Array) -> Array:
 def log_tilt_to_size(dpp: Process, size: int) -> Array:
     """A scale for `Process.scaled` under which `size` is typical. Carries no derivative."""
     dpp = lax.stop_gradient(dpp)
+    if dpp.hermitian and dpp.traits.is_ridged:
+        tilt, miss = tilting.by_marginal_kernels(dpp, size, tolerances.CLOSE_TO_SIZE)
+        return nan_unless(jnp.abs(miss) <= 2 * tolerances.CLOSE_TO_SIZE, tilt)
     if dpp.hermitian:
         return polynomials.log_tilt_to_size(dpp.spectral_form(size).log_odds, size)
     return generating.Tilts.of(dpp).tilt_to_size(size)
@@ -71,17 +76,22 @@ def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
         miss = jnp.sum(heads) - mean
         return nan_unless(reached, tilt - (miss - lax.stop_gradient(miss)) / jnp.where(variance > 0, variance, 1))
 
+    def by_search(dpp: Process, mean: Array) -> Array:
+        tolerance = tolerances.accuracy(mean.dtype) * mean
+        tilt, miss = tilting.by_marginal_kernels(dpp, mean, tolerance)
+        # A mean that is met only as the variance dies out is an end of the range.
+        moving = tilting.moments(dpp, tilt)[1] > tolerances.SINGULAR_UNITS * tolerance
+        return nan_unless(moving & (jnp.abs(miss) <= tolerances.SINGULAR_UNITS * tolerance), tilt)
+
     def by_solves(dpp: Process, mean: Array) -> Array:
-        tilt = by_spectrum(*lax.stop_gradient((dpp, mean)))
+        tilt = (by_search if dpp.traits.is_ridged else by_spectrum)(*lax.stop_gradient((dpp, mean)))
         # Each Newton step makes one more derivative right.
         for _ in range(2):
-            K = dpp.scaled(tilt).marginal_form().factorable
-            found = jnp.real(jnp.sum(K.diagonal()))
-            variance = found - K.squared_norm()
+            found, variance = tilting.moments(dpp, tilt)
             tilt -= (found - mean) / jnp.where(variance > tolerances.rounding(mean.dtype) * found, variance, jnp.inf)
         return tilt
 
-    return with_curvature_of(by_spectrum, by_solves)(dpp.explicit(), mean)
+    return (by_solves if dpp.traits.is_ridged else with_curvature_of(by_spectrum, by_solves))(dpp.explicit(), mean)
 
 
 @compiled("size")
@@ -106,7 +116,18 @@ def log_size_weight(dpp: Process, size: int) -> Array:
         probability = fourier.coefficient(total, size, _node_count(dpp, size), tilt.dtype)
         return jnp.log(probability) + dpp.log_tilted_total(tilt) - size * tilt
 
+    if dpp.traits.is_ridged:
+        return jnp.where(_is_out_of_range(dpp, size), -jnp.inf, by_solves(dpp))
     return with_curvature_of(by_spectrum, by_solves)(dpp.explicit())
+
+
+def _is_out_of_range(dpp: Process, size: int) -> Array:
+    """Whether the zeros and the ranks of a ridged process rule this size out."""
+    matrix = dpp.matrix
+    assert isinstance(matrix, Ridge)
+    sure = 0 if isinstance(dpp, Marginal) else jnp.sum(dpp.likelihood_form().active)
+    rank = jnp.minimum(jnp.sum(matrix.diagonal() != 0), jnp.sum(matrix.shifts != 0) + matrix.base.rank_bound)
+    return (size < sure) | (size > sure + rank)
 
 
 def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:

@@ -28,7 +28,8 @@ def prepare(
     Args:
         dpp: any process.
         method: "spectral" (the chain rule, O(n size²) a draw), "rejection" (a draw does not depend on n),
-            "thinning" or "sequential" (no eigendecomposition), or "auto" for the fastest over many draws.
+            "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or
+            "auto" for the fastest over many draws.
         max_size: the padded length of the draws. By default a bound that a draw passes with probability
             below 1e-12, rounded up; for a traced process, its rank bound.
         max_tries: for a nonsymmetric process of fixed size, the most sequential passes in a draw. The sampler's

@@ -7,10 +7,11 @@ from jdpp._sampling.rejection import Rejection
 from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
 from jdpp._sampling.size_rejection import SizedSequential
+from jdpp._sampling.superposition import Superposition
 from jdpp._sampling.thinning import Thinning
 
 METHODS: dict[str, type[Sampler]] = {
-    sampler.method: sampler for sampler in (ChainRule, Rejection, Thinning, Sequential)
+    sampler.method: sampler for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition)
 }
 
 
@@ -29,6 +30,8 @@ def choose_method(dpp: Process, method: str, draws: int | None) -> type[Sampler]
 
 
 def _fastest(dpp: Process, draws: int | None) -> type[Sampler]:
+    if not Superposition.obstacle(dpp) and (dpp.hermitian or dpp.n > tuning.SEQUENTIAL_ITEMS):
+        return Superposition
     if not dpp.hermitian:
         return Sequential
     if draws is not None and draws <= tuning.FEW_DRAWS and dpp.traits.fixed_size is None and not dpp.traits.is_factored:

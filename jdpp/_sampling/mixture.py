@@ -60,6 +60,10 @@ class MixtureSampler(Sampler):
     def draw(self, key: Array) -> Subset:
         return self._draw_group(key[None])[0]
 
+    def size_of_draw(self, key: Array) -> Array:
+        """The number of items of `draw(key)`, for a fraction of its cost. More than `max_size` is an overflow."""
+        return self._choice.draw(jax.random.fold_in(key, 0), self._widths[-1])[1]
+
     def draw_many(self, keys: Array) -> Subset:
         return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
 

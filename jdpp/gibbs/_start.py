@@ -123,7 +123,7 @@ def _size_checks(dpp: Process, L: Matrix, picks: Picks, size: int, has_start: Ar
             has_start | (picks.taken == size) | (not dpp.hermitian),
             lambda: (
                 f"size={size} is above the numerical rank {picks.taken} in {dpp.dtype}. Lower size to {picks.taken} "
-                "or less, or add features or a small multiple of the identity."
+                "or less, or add features or a small multiple of the identity (jdpp.Ridge)."
                 + (f" {FLOAT64} if the rank is higher." if dpp.real_dtype == jnp.float32 else "")
             ),
             PrecisionError,

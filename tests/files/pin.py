@@ -60,6 +60,7 @@ def objects():
         "flat limit": jdpp.flat_limit_expand(kernels.Gaussian(), x, size=2),
         "whole ground set": jdpp.flat_limit_expand(kernels.Exponential(), x, power=3),
         "half precision": jdpp.LEnsemble((F @ F.T).astype(np.float16)),
+        "ridge": jdpp.Ridge(jdpp.LowRank(F), x[:, 0]),
         "dense": Dense(jnp.eye(2)),
         "gaussian": kernels.Gaussian([0.3, 0.6], 2.0),
         "exponential": kernels.Exponential(0.3),
@@ -89,6 +90,7 @@ def _at_places(function):
 # Results that were computed when the file was written: they show that the fields still mean the same.
 PROBES = {
     "conditioned": lambda dpp: jdpp.as_dense(dpp.L),
+    "ridge": jdpp.as_dense,
     "fit": lambda fit: jdpp.log_prob(fit.model, [0, 3]),
     "fixed": lambda dpp: jdpp.log_prob(dpp, [2]),
     "baskets": lambda baskets: baskets.subsets.mask,
