@@ -12,6 +12,7 @@ MODULES = [
     ".flat",
     ".graphs",
     ".nonsymmetric",
+    ".estimation",
     ".continuous",
     ".learning",
     ".plot",
@@ -20,6 +21,7 @@ MODULES = [
 # The library builds these, so their constructors are not part of the interface.
 RESULTS = {"AttractiveCoupling", "GreedyOrder", "Interpolant", "KernelEstimate", "Model", "Process", "Sampler", "State"}
 RESULTS |= {"Baskets", "Info", "Stationary", "Validity", "Window"}
+RESULTS |= {"Design"}
 
 INTRODUCTION = """# API reference
 

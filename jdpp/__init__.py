@@ -1,6 +1,6 @@
 """Determinantal point processes in JAX."""
 
-from jdpp import continuous, flat, gibbs, graphs, kernels, learning, nonsymmetric
+from jdpp import continuous, estimation, flat, gibbs, graphs, kernels, learning, nonsymmetric
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
 from jdpp._files.baskets import Baskets, read_baskets
 from jdpp._files.points import read_points
@@ -55,6 +55,7 @@ __all__ = [
     "dense_limit",
     "dominating_probabilities",
     "dominating_size_bound",
+    "estimation",
     "expected_size",
     "flat",
     "flat_limit_expand",

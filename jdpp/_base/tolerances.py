@@ -128,6 +128,10 @@ SPECTRUM_PROBES = 256
 # The K of a larger L is so close to I that its rounding would excuse an invalid L.
 MODERATE_NORM = 16
 
+# --- Designs
+# A curve through more principal components than this would halve few of them between two sampled items.
+CURVE_AXES = 6
+
 # --- Continuous processes
 # Frequencies to resolve for each point that is expected on the torus.
 FREQUENCIES_PER_POINT = 4

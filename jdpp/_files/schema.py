@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jdpp import continuous, flat, gibbs, kernels, nonsymmetric
+from jdpp import continuous, estimation, flat, gibbs, kernels, nonsymmetric
 from jdpp._files.baskets import Baskets
 from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
@@ -57,6 +57,7 @@ TYPES: dict[str, type] = {
     "continuous.Pattern": continuous.Pattern,
     "continuous.Polygon": continuous.Polygon,
     "continuous.SplineSpectrum": continuous.SplineSpectrum,
+    "estimation.Design": estimation.Design,
     "flat.GradedExtended": GradedExtended,
     "flat.Interpolant": flat.Interpolant,
     "kernels.Cauchy": kernels.Cauchy,

@@ -9,7 +9,7 @@ from jdpp._base.calls import call
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import Matrix
 from jdpp._numerics import linalg, polynomials
-from jdpp._processes import Process, require_process, size_law
+from jdpp._processes import Design, Process, require_process, size_law
 
 
 def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
@@ -62,7 +62,7 @@ def _within_unit_interval(probabilities: Array) -> Array:
 
 @compiled()
 def _inclusion_probabilities(dpp: Process) -> Array:
-    probabilities = _probability(dpp, _singles)
+    probabilities = dpp.inclusion() if isinstance(dpp, Design) else _probability(dpp, _singles)
     return _within_unit_interval(probabilities) if dpp.hermitian else probabilities
 
 
@@ -150,6 +150,8 @@ def size_variance(dpp: Process) -> Float[Array, ""]:
 def _size_moments(dpp: Process, moment: str) -> Array:
     if dpp.traits.fixed_size is not None:
         return nan_unless(dpp.is_valid(), jnp.asarray(dpp.traits.fixed_size * (moment == "mean"), dpp.real_dtype))
+    if isinstance(dpp, Design):
+        return jnp.sum(dpp.inclusion()) if moment == "mean" else dpp.variance_of_sum(jnp.ones(dpp.n, dpp.dtype))
     K = dpp.marginal_form().factorable
     mean = jnp.real(jnp.sum(K.diagonal()))
     return mean if moment == "mean" else jnp.maximum(mean - jnp.real(K.trace_of_square()), 0)

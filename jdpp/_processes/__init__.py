@@ -1,5 +1,6 @@
 """The processes. Each reduces itself to a marginal kernel, a spectrum, and the weight of a subset."""
 
+from jdpp._processes.design import Design
 from jdpp._processes.extended import Extended
 from jdpp._processes.fixed_size import FixedSize
 from jdpp._processes.l_ensemble import LEnsemble

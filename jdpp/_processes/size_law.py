@@ -16,6 +16,7 @@ from jdpp._base.tracing import compiled, nan_unless, with_curvature_of, with_der
 from jdpp._matrices import LowRank, Matrix, Ridge
 from jdpp._numerics import characteristic, fourier, linalg, polynomials
 from jdpp._processes import generating, tilting
+from jdpp._processes.forms import SpectralForm
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process
 
@@ -162,13 +163,27 @@ def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
 def given_size_by_spectrum(dpp: Process, size: int, statistic: Statistic) -> Array:
     """`given_size` for a Hermitian process, with one eigendecomposition in place of the solves."""
     spectrum = dpp.spectral_form(size)
+    return _mixed_over_coins(dpp, spectrum, size, lambda z, odds: statistic(z, LowRank(spectrum.vectors, odds)))
+
+
+def eigenvector_pairs(dpp: Process, size: int) -> tuple[Array, Array]:
+    """The eigenvectors of a Hermitian process, and for each two the chance that a sample of `size` uses both."""
+    spectrum = dpp.spectral_form(size)
+    pairs = _mixed_over_coins(dpp, spectrum, size, lambda z, odds: z**2 * jnp.outer(odds, odds))
+    return spectrum.vectors, jnp.where(jnp.eye(len(pairs), dtype=bool), 0, pairs)
+
+
+def _mixed_over_coins(
+    dpp: Process, spectrum: SpectralForm, size: int, statistic: Callable[[Array, Array], Array]
+) -> Array:
+    """The signed mixture of a `statistic` of z and the eigenvalues of R."""
     log_odds = spectrum.log_odds + polynomials.log_tilt_to_size(spectrum.log_odds, size)
     tails, heads = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
 
     def at(z: Array) -> tuple[Array, Array]:
         factors = tails + z * heads
         weight = jnp.prod(factors)
-        return weight * statistic(z, LowRank(spectrum.vectors, heads / factors)), weight
+        return weight * statistic(z, heads / factors), weight
 
     total, mass = fourier.coefficient(at, size, _node_count(dpp, size), heads.dtype)
     return nan_unless(spectrum.is_valid(size), total / mass)

@@ -3,6 +3,7 @@
 from jdpp._base import tuning
 from jdpp._processes import Process
 from jdpp._sampling.chain_rule import ChainRule
+from jdpp._sampling.pivotal import Pivotal
 from jdpp._sampling.rejection import Rejection
 from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
@@ -11,7 +12,7 @@ from jdpp._sampling.superposition import Superposition
 from jdpp._sampling.thinning import Thinning
 
 METHODS: dict[str, type[Sampler]] = {
-    sampler.method: sampler for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition)
+    sampler.method: sampler for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition, Pivotal)
 }
 
 
@@ -34,6 +35,8 @@ def _fastest(dpp: Process, draws: int | None) -> type[Sampler]:
         return Superposition
     if not dpp.hermitian:
         return Sequential
+    if not Pivotal.obstacle(dpp):
+        return Pivotal
     if draws is not None and draws <= tuning.FEW_DRAWS and dpp.traits.fixed_size is None and not dpp.traits.is_factored:
         return Sequential if dpp.n <= tuning.SEQUENTIAL_ITEMS else Thinning
     return ChainRule if dpp.n <= tuning.CHAIN_RULE_ITEMS else Rejection

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdpp
-from jdpp import continuous, flat, gibbs, graphs, learning, nonsymmetric
+from jdpp import continuous, estimation, flat, gibbs, graphs, learning, nonsymmetric
 from jdpp._numerics import linalg
 from tests import zoo
 
@@ -109,6 +109,9 @@ VERBS = {
         lambda dpp: nonsymmetric.conditional_inclusion(pair_of(dpp), [0]),
         DENSE_REAL,
     ),
+    "estimation.weights": (lambda dpp: estimation.weights(dpp, [0, 2, 5]), PROCESSES),
+    "estimation.total": (lambda dpp: estimation.total(dpp, [0, 2, 5], np.arange(6, dtype="f4")), PROCESSES),
+    "estimation.variance": (lambda dpp: estimation.variance(dpp, np.arange(6, dtype="f4")), PROCESSES),
 }
 
 GAUSSIAN, MATERN = jdpp.kernels.Gaussian, lambda: jdpp.kernels.Matern(1.5)
@@ -172,6 +175,9 @@ OF_POINTS = {
     "nonsymmetric.sample_two_projections": lambda x: nonsymmetric.sample_two_projections(key(), frame(x), x[0, 0]),
     "nonsymmetric.even_subsets": lambda x: nonsymmetric.even_subsets(4, x.dtype),
     "nonsymmetric.odd_subsets": lambda x: nonsymmetric.odd_subsets(4, x.dtype),
+    "estimation.design": lambda x: (
+        estimation.total(dpp := estimation.design(x[:, 0], x), jdpp.sample(key(), dpp), x) + estimation.variance(dpp, x)
+    ),
     "continuous.log_prob": lambda x: continuous.log_prob(finite_rank(x), x[:2]),
     "continuous.log_prob, stationary": lambda x: continuous.log_prob(
         stationary(x), x, unit_square(x), num_frequencies=32

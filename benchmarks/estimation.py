@@ -1,0 +1,36 @@
+"""The time, memory and variance of designs.
+
+python -m benchmarks.estimation
+"""
+
+import jax
+import numpy as np
+
+import jdpp
+from benchmarks.timing import compiled_bytes, duration, print_device, print_header, print_row, warm_and_compile
+from jdpp import estimation
+
+
+def time_design(n: int, size: int, draws: int) -> None:
+    """One row of the table, for uniform points in the unit square and equal probabilities."""
+    key, points = jax.random.key(0), np.random.default_rng(0).uniform(size=(n, 2))
+    values, chances = np.sin(3 * points[:, 0]) * np.exp(points[:, 1]), np.full(n, size / n)
+    building = warm_and_compile(lambda: jdpp.prepare(estimation.design(chances, points)), repeats=1)[0]
+    dpp = estimation.design(chances, points)
+    sampler = jdpp.prepare(dpp)
+    drawing = warm_and_compile(lambda: jdpp.sample(key, sampler, shape=draws))[0] / draws
+    memory = compiled_bytes(lambda p, x: jdpp.sample(key, estimation.design(p, x, max_size=size)), chances, points)
+    gain = n**2 * values.var() / size / estimation.variance(dpp, values)
+    print_row(f"{size:,} of {n:,}", duration(building), duration(drawing), f"{memory / n:.0f}", f"{gain:,.0f}")
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print_device()
+    print_header("items", "design and prepare", "a draw", "bytes an item", "independent variance / design's")
+    time_design(10_000, 100, 1000)
+    time_design(1_000_000, 10_000, 10)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,8 @@
+"""Unbiased estimates of sums from a sample, their exact variance, and designs with given inclusion probabilities."""
+
+from jdpp._processes import Design
+from jdpp.estimation._design import design
+from jdpp.estimation._totals import total, weights
+from jdpp.estimation._variance import variance
+
+__all__ = ["Design", "design", "total", "variance", "weights"]
