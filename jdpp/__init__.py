@@ -1,10 +1,10 @@
 """Determinantal point processes in JAX."""
 
-from jdpp import continuous, estimation, flat, gibbs, graphs, kernels, learning, nonsymmetric
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jdpp import kernels
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
-from jdpp._files.baskets import Baskets, read_baskets
-from jdpp._files.points import read_points
-from jdpp._files.storage import load, save
 from jdpp._greedy.interface import GreedyOrder, greedy_map, greedy_order
 from jdpp._matrices import Gram, LowRank, Ridge, as_dense, dense_limit
 from jdpp._operations.approximations import low_rank_approximation, truncated_spectrum
@@ -25,7 +25,13 @@ from jdpp._sampling.dominating import dominating_probabilities, dominating_size_
 from jdpp._sampling.interface import prepare, sample
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
-from jdpp.flat import flat_limit_expand
+
+if TYPE_CHECKING:
+    from jdpp import continuous, estimation, flat, gibbs, graphs, learning, nonsymmetric
+    from jdpp._files.baskets import Baskets, read_baskets
+    from jdpp._files.points import read_points
+    from jdpp._files.storage import load, save
+    from jdpp.flat import flat_limit_expand
 
 __version__ = "0.1.0"
 
@@ -92,3 +98,24 @@ __all__ = [
     "truncated_spectrum",
     "validate",
 ]
+
+# These, and the subpackages, are imported when they are first used. Together they take longer than a first draw.
+_LATER = {
+    "Baskets": "_files.baskets",
+    "flat_limit_expand": "flat",
+    "load": "_files.storage",
+    "read_baskets": "_files.baskets",
+    "read_points": "_files.points",
+    "save": "_files.storage",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'jdpp' has no attribute {name!r}")
+        module = import_module(f"jdpp.{_LATER.get(name, name)}")
+        return globals().setdefault(name, getattr(module, name) if name in _LATER else module)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

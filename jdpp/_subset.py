@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Int32
 
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count, unboxed
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up, unguarded
 from jdpp._matrices.matrix import mask_of
 
 
@@ -49,10 +50,12 @@ class Subset(Pytree):
         return self.indices.shape[-1]
 
     @property
+    @unguarded()
     def mask(self) -> Bool[Array, "*batch n"]:
         """Whether each item is in the subset."""
         return _to_mask(self.indices, self.n)
 
+    @unguarded()
     def take(self, array: ArrayLike, fill_value: Any = 0) -> Array:
         """The rows of `array` for the items, of shape (*batch, max_size, ...); `fill_value` for padding."""
         rows = jnp.asarray(unboxed(array))
@@ -62,6 +65,7 @@ class Subset(Pytree):
         taken = jnp.take(rows, self.indices, axis=0, mode="clip")
         return jnp.where(present, taken, jnp.broadcast_to(fill_value, taken.shape))
 
+    @unguarded()
     def check(self) -> "Subset":
         """Raise the error behind the first status that is not `Status.OK`; otherwise return the subset."""
         if not is_known(self.status):
@@ -72,6 +76,7 @@ class Subset(Pytree):
             raise Status(failures[0]).error()
         return self
 
+    @unguarded()
     def to_list(self) -> list[Any]:
         """Nested Python lists of indices, without padding. Checks first."""
         self.check()
@@ -80,6 +85,11 @@ class Subset(Pytree):
             return indices[indices < self.n].tolist() if indices.ndim == 1 else list(map(convert, indices))
 
         return convert(np.asarray(self.indices))
+
+    def padded(self, n: int, max_size: int | None = None) -> "Subset":
+        """The same known subsets of a ground set with unused items added, or cut, to make n. Internal."""
+        indices = np.asarray(self.indices)[..., :max_size]
+        return self._replace(indices=jax.device_put(np.where(indices < min(n, self.n), indices, np.int32(n))), n=n)
 
     def __len__(self) -> int:
         """The length of a batch, or the number of items of one subset."""
@@ -100,6 +110,7 @@ class Subset(Pytree):
             raise ValueError(f"These subsets have {sizes[0]} to {sizes[-1]} items. Use .to_list(), .mask or .take().")
         return np.array(np.asarray(self.indices)[..., : sizes.max(initial=0)], dtype)
 
+    @unguarded()
     def __getitem__(self, index: Any) -> "Subset":
         """Index the batch axes."""
         if isinstance(index, int) and self.shape and not -self.shape[0] <= index < self.shape[0]:
@@ -123,6 +134,7 @@ class Subset(Pytree):
         return f"Subset({shown}, n={self.n})"
 
     @classmethod
+    @unguarded()
     def from_mask(cls, mask: ArrayLike, max_size: int | None = None) -> "Subset":
         """From booleans of shape (*batch, n). `max_size` defaults to the largest size, or to n if traced."""
         flags = jnp.asarray(unboxed(mask))
@@ -136,10 +148,11 @@ class Subset(Pytree):
         return from_mask(flags, int(max_size))
 
     @classmethod
+    @unguarded()
     def from_lists(cls, lists: Iterable[Any], n: int) -> "Subset":
         """From a list of indices, or nested lists of them whose innermost lengths may differ."""
         indices, size = _pad_lists(lists, as_count(n, "n", minimum=1))
-        return cls(jnp.asarray(indices), jnp.asarray(size), jnp.zeros(size.shape, jnp.int32), int(n))
+        return jax.device_put(cls(indices, size, np.zeros_like(size), int(n)))  # type: ignore[arg-type]
 
 
 SubsetLike: TypeAlias = Subset | ArrayLike | Iterable[Any]
@@ -180,6 +193,7 @@ def resized(subset: Subset, max_size: int) -> Subset:
     return subset._replace(indices=jnp.pad(subset.indices[..., :max_size], padding, constant_values=subset.n))
 
 
+@unguarded()
 def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool = False) -> Subset:
     """A `Subset`, mask or indices as a `Subset`.
 
@@ -191,11 +205,18 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
         converted = _convert(subset, n, name)
         if not is_known(converted):
             return converted
-        largest = int(jnp.max(converted.check().size, initial=0))
-        width = largest if tight else min(round_up(largest), n)
-        return converted if width == converted.max_size else resized(converted, width)
+        if not converted.check().indices.is_fully_addressable:
+            return converted
+        indices, largest = np.asarray(converted.indices), int(np.max(np.asarray(converted.size), initial=0))
+        is_exact = tight or converted.size.size >= tuning.MANY_SUBSETS
+        width = largest if is_exact else min(round_up(largest), n)
+        if width == converted.max_size:
+            return converted
+        padding = [(0, 0)] * len(converted.shape) + [(0, max(width - converted.max_size, 0))]
+        return converted._replace(indices=jax.device_put(np.pad(indices[..., :width], padding, constant_values=n)))
 
 
+@unguarded()
 def as_ordered_items(items: SubsetLike, n: int) -> tuple[Array, Array]:
     """One non-empty set as exactly its indices, in the order given, and whether they are well formed."""
     items = unboxed(items)
@@ -226,7 +247,11 @@ def _convert(subset: Any, n: int, name: str) -> Subset:
         return Subset.from_mask(subset)
     if is_known(subset):
         return Subset.from_lists(subset, n)
-    items = jnp.atleast_1d(jnp.asarray(subset))
+    return _from_traced(jnp.atleast_1d(jnp.asarray(subset)), n)
+
+
+@compiled("n")
+def _from_traced(items: Array, n: int) -> Subset:
     _require_integers(items)
     ordered = _sort(items)
     invalid = jnp.any((items < 0) | (items >= n), -1) | jnp.any(ordered[..., 1:] == ordered[..., :-1], -1)

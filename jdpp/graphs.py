@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tolerances
+from jdpp._base import checks, loops, tolerances
 from jdpp._base.arguments import as_count, as_inexact, unboxed
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, guarded, undecided
@@ -34,7 +34,7 @@ def _components(n: int, lowest_neighbour: Callable[[Array], Array]) -> Array:
         return hooked[hooked], jnp.any(hooked != labels), rounds + 1
 
     start = jnp.arange(n, dtype=jnp.int32), jnp.array(True), 0
-    return lax.while_loop(lambda state: state[1] & (state[2] < n), merge, start)[0]
+    return loops.while_loop(lambda state: state[1] & (state[2] < n), merge, start)[0]
 
 
 @construction

@@ -73,6 +73,11 @@ def test_no_package_uses_the_underscore_members_of_another():
     assert not [(part, name) for part in used for name in used[part] - defined[part] if is_private(name)]
 
 
+def test_control_flow_goes_through_the_wrappers_that_shard_map_needs():
+    raw = re.compile(r"(?<!`)lax\.(while_loop|scan|fori_loop|cond|switch)\(")
+    assert [path.name for path in SOURCES if raw.search(path.read_text())] == ["loops.py"]
+
+
 def test_thresholds_stand_in_two_files():
     """The readers' rules for telling layouts apart bear on neither accuracy nor speed."""
     constant = re.compile(r"^_?[A-Z][A-Z_, ]+ = [({]?-?\d", re.MULTILINE)

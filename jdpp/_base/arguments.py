@@ -1,5 +1,6 @@
 """Conversion and checks of the plain arguments that public functions share."""
 
+import functools
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +12,7 @@ from jax import Array
 
 from jdpp._base import widening
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_known, unguarded
 
 
 def is_sparse(value: Any) -> bool:
@@ -34,6 +35,7 @@ def unboxed(value: Any) -> Any:
     return entries.tolist() if is_nested else np.array(entries.tolist())
 
 
+@unguarded()
 def as_inexact(value: Any, name: str) -> Array:
     """`value` as a real or complex array of 32 bits or more. Integers and booleans become JAX's default float."""
     if isinstance(value, str | bytes) or value is None:
@@ -59,7 +61,11 @@ def _as_array(value: Any) -> Array:
     host = host.astype(float) if host.dtype.kind in "iu" else host
     # What overflows is found, and named, by the checks of the function that uses it.
     with np.errstate(over="ignore"):
-        array = jnp.asarray(value if type(value) in (float, complex) else host)
+        if type(value) in (float, complex) or host.dtype.kind not in "fc":
+            array = jnp.asarray(value if type(value) in (float, complex) else host)
+        else:
+            # A copy of our own, put as it is: `jnp.asarray` would compile a conversion for each new shape.
+            array = jax.device_put(np.array(host, jax.dtypes.canonicalize_dtype(host.dtype), order="C"))
     return widening.remember(array, host) if array.dtype.itemsize < host.dtype.itemsize else array
 
 
@@ -84,7 +90,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 
 def as_key(key: Any) -> Array:
-    """One typed key, from `jax.random.key` or from the older `jax.random.PRNGKey`."""
+    """One key of the default kind, from any kind, the older `jax.random.PRNGKey` included."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
@@ -92,9 +98,16 @@ def as_key(key: Any) -> Array:
         raise TypeError(f"The first argument must be a key such as jax.random.key(0), not {type(key).__name__}.")
     if key.shape:
         raise ValueError(f"Expected one key, not a batch of shape {key.shape}. Use shape= or jax.vmap.")
-    return key
+    return key if jax.random.key_impl(key) == "threefry2x32" else _as_threefry(key)
 
 
+@jax.jit
+def _as_threefry(key: Array) -> Array:
+    """With `rbg` the bits depend on the batch and the platform, and `unsafe_rbg` folds in i, j as it does j, i."""
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl="threefry2x32"))
+
+
+@unguarded()
 def as_real(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
     """A real array, of one of `shapes` if any are given. Constants stay known inside `jit`, so they can set shapes."""
     with jax.ensure_compile_time_eval():

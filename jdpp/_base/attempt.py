@@ -17,11 +17,17 @@ class Attempt(NamedTuple):
         exact_entries: the kernel is defined beyond the rounding of its entries, by a function or by the user's
             float64 array. An eigenvalue within rounding of zero is then unknown, and not zero.
         widened: float64 stands in for the float32 of the caller.
+        on_cpu: the code being traced is for a CPU alone.
+        shortcut: the items are padded, or a faster route stands in; the result must be what the plain route gives.
+        haste: how much of XLA's optimisation to give up: 0 none, 1 what only costs compile time, 2 all.
     """
 
     provisional: bool = False
     exact_entries: bool = False
     widened: bool = False
+    on_cpu: bool = False
+    shortcut: bool = False
+    haste: int = 0
 
 
 _context = jax.make_user_context(default_value=Attempt())
@@ -31,6 +37,6 @@ def current() -> Attempt:
     return _context.value
 
 
-def changed(**changes: bool) -> AbstractContextManager[Any]:
+def changed(**changes: Any) -> AbstractContextManager[Any]:
     """Within the block, `current()` has these changes."""
     return _context(current()._replace(**changes))

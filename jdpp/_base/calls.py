@@ -2,20 +2,22 @@
 
 import contextlib
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import attempt, widening
+from jdpp._base import attempt, tuning, widening
+from jdpp._base.buckets import bucket
 from jdpp._base.checks import Check, enforce
 from jdpp._base.errors import Status
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import eagerly_if_known, is_known, is_staging, known, precise
+from jdpp._base.tracing import eagerly_if_known, is_known, is_staging, known, outside_trace, precise, unguarded
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,15 +31,21 @@ class Subject(Pytree):
         """Whether it is defined by a function, and not by rounded numbers."""
 
     @abstractmethod
+    def padded(self, n: int) -> Self | None:
+        """The same with n items, of which the new ones never occur; None if that cannot be. Made on the host."""
+
+    @abstractmethod
     def diagnose(self, other_causes: Callable[[], None]) -> NoReturn:
         """Raise the error behind a failure. `other_causes` may raise its own once the cheap checks have passed."""
 
 
+@unguarded()
 def call(
     core: Callable[..., T],
     *arguments: Any,
     checks: Callable[..., Iterable[Check]] = lambda *_: (),
     error: Callable[..., Exception] | None = None,
+    cut: Callable[[T], T] | None = None,
     at_once: bool = False,
     **static: Any,
 ) -> T:
@@ -51,6 +59,7 @@ def call(
         arguments: its pytree arguments.
         checks: of the known arguments, to name a cause that the subject cannot.
         error: makes the exception for a status from the result and the arguments, in place of the checks.
+        cut: if given, a small subject is first tried with its items padded, and this takes them off the result.
         at_once: compute on known arguments even inside `jit`, where nothing is raised.
         static: its static arguments.
     """
@@ -67,9 +76,15 @@ def call(
     if not is_subject or not is_known(arguments) or (is_staged and not at_once):
         return last_try(arguments)
     has_originals = any(widening.has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(arguments[0]))
-    with eagerly_if_known() if is_staged else contextlib.nullcontext():
-        with attempt.changed(provisional=True, exact_entries=is_exact or has_originals):
-            result = core(*arguments, **static)
+    with outside_trace() if is_staged else contextlib.nullcontext():
+        with attempt.changed(provisional=True, exact_entries=is_exact or has_originals, on_cpu=is_on_cpu(arguments)):
+            if cut is not None and not is_staged and (padded := _padded(arguments)) is not None:
+                with attempt.changed(shortcut=True, haste=haste_for(*padded)):
+                    result = core(*padded, **static)
+                if is_known(result) and not _failure(result):
+                    return cut(result)
+            with attempt.changed(haste=int(cut is not None and not is_staged and attempt.current().on_cpu)):
+                result = core(*arguments, **static)
         # A kernel function may close over a tracer.
         if is_known(result) and not _failure(result):
             return result
@@ -81,6 +96,40 @@ def call(
         return widening.narrowed(result)
 
 
+def unchanged(result: T) -> T:
+    """The `cut` of a result that does not show the items."""
+    return result
+
+
+def is_on_cpu(arguments: Any) -> bool:
+    """Whether these known values are on one CPU device, with no mesh in sight."""
+    devices = {
+        device for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) for device in leaf.devices()
+    }
+    return [device.platform for device in devices] == ["cpu"] and jax.sharding.get_abstract_mesh().empty
+
+
+def is_local_call(arguments: Any) -> bool:
+    """Whether a call on these arguments runs now, on one CPU device."""
+    return is_known(arguments) and is_on_cpu(arguments) and not is_staging()
+
+
+def haste_for(subject: Any, *others: Any) -> int:
+    """Small arguments run for far less time than it takes to optimise their code."""
+    entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((subject, others)))
+    is_batch = any(math.prod(getattr(other, "shape", ())) >= tuning.SWEPT_FROM for other in others)
+    return 1 if is_batch or entries + subject.has_exact_entries() * subject.n**2 > tuning.BRIEF_ENTRIES else 2
+
+
+def _padded(arguments: Any) -> tuple[Any, ...] | None:
+    """The arguments on a bucket of items, if they are small enough that padding on the host costs next to nothing."""
+    n = arguments[0].n
+    if not attempt.current().on_cpu or n > tuning.COARSE_BUCKETS[-1]:
+        return None
+    padded = tuple(part.padded(bucket(n)) if hasattr(part, "padded") else part for part in arguments)
+    return None if padded[0] is None else padded
+
+
 _RETRIED = (Status.INVALID_KERNEL, Status.IMPRECISE)
 
 
@@ -89,7 +138,12 @@ def _failure(result: Any) -> Status:
     if hasattr(result, "status"):
         return Status(np.max(np.asarray(result.status), initial=0)) if is_known(result.status) else Status.OK
     values = known(result)
-    return Status.INVALID_KERNEL if values is not None and is_known(nan := _has_nan(values)) and nan else Status.OK
+    if values is None:
+        return Status.OK
+    leaves = [leaf for leaf in jax.tree.leaves(values) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    # On a CPU the host reads them in place, and nothing need be compiled.
+    nan = any(np.isnan(np.asarray(leaf)).any() for leaf in leaves) if is_on_cpu(leaves) else _has_nan(leaves)
+    return Status.INVALID_KERNEL if is_known(nan) and nan else Status.OK
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The frozen pytree that all public classes derive from."""
 
 import dataclasses
+import json
 from abc import ABCMeta
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -39,6 +40,15 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
             return unchecked(cls, **dict(zip(fixed + dynamic, (*structure, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if cls.__module__.startswith("jdpp."):
+            # For `jax.export`. The name leaves out private modules, so that a class can move between them.
+            name = f"{cls.__module__.split('._')[0]}.{cls.__name__}"
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=name,
+                serialize_auxdata=_to_json,
+                deserialize_auxdata=lambda text: tuple(json.loads(text)),
+            )
 
     def _replace(self, **changes: Any) -> Self:
         """As for a named tuple."""
@@ -49,6 +59,10 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
         shown = [name for name in names if not name.startswith("_") and getattr(self, name) is not None]
         fields = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in shown)
         return f"{type(self).__name__}({fields})"
+
+
+def _to_json(structure: tuple[Any, ...]) -> bytes:
+    return json.dumps(structure).encode()
 
 
 def assign(tree: Pytree, **fields: Any) -> None:

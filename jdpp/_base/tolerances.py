@@ -61,6 +61,8 @@ ROUGH_LOG = 2e-3
 GRADED_RATIO = 1e3
 # The slack follows the norm, but a negative eigenvalue among weak items must also be small beside the 1 of I + L.
 NEGLIGIBLE_EIGENVALUE = 1e-3
+# Eigenvalues within this many units of rounding of each other count as equal.
+TIED_UNITS = 32
 # Rounding may move a point by this share of the kernel's length scale.
 COORDINATE_ERROR = 1e-4
 

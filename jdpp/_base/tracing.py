@@ -2,39 +2,78 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import AbstractMesh
+
+from jdpp._base import attempt, loops, meshes
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with full-precision matrix products; accelerators default to bfloat16 or TF32.
+def precise(function: Callable[P, T], *, is_core: bool = False) -> Callable[P, T]:
+    """Run `function` under the settings that the library is written for, whatever the caller's are.
 
-    Custom derivative and batching rules are traced later, outside the call, so each needs its own.
+    Above all that is full-precision matrix products; accelerators default to bfloat16 or TF32. Custom derivative and
+    batching rules are traced later, outside the call, so each needs its own.
     """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), unguarded(), meshes.varying_like((args, kwargs), is_core):
             return function(*args, **kwargs)
 
     return wrapped
 
 
+@contextlib.contextmanager
+def unguarded() -> Iterator[None]:
+    """Lift the guards that users set for their own code. Inside a call, masks are counted and NaN marks a doubt."""
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"), jax.debug_nans(False):
+        yield
+
+
 def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` with `precise` products and the named arguments static."""
+    """`jax.jit` of a `precise` core, with the named arguments static. It fits into any sharded program."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        return cast(Callable[P, T], jax.jit(precise(function), static_argnames=static_names))
+        def apply(arguments: Any) -> T:
+            args, kwargs = jax.tree.map(lambda x: meshes.varied(x) if isinstance(x, jax.core.Tracer) else x, arguments)
+            return function(*args, **kwargs)
+
+        @functools.wraps(function)
+        def core(*args: P.args, **kwargs: P.kwargs) -> T:
+            with attempt.changed(haste=0):
+                return meshes.on_automatic_axes(apply, (args, kwargs))
+
+        @functools.cache
+        def jitted(haste: int) -> Callable[..., T]:
+            return jax.jit(settled, static_argnames=static_names, compiler_options=_options(haste) or None)
+
+        @functools.wraps(function)
+        def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
+            return jitted(attempt.current().haste)(*args, **kwargs)
+
+        settled = precise(core, is_core=True)
+        return dispatch
 
     return decorate
+
+
+def _options(haste: int) -> dict[str, Any]:
+    """For a top-level call on a CPU. The newer fusion emitters triple the compile time, and 0.10 can do without."""
+    options: dict[str, Any] = (
+        {"xla_cpu_use_fusion_emitters": False} if haste and jax.__version__.startswith("0.10.") else {}
+    )
+    return options | (
+        {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True} if haste > 1 else {}
+    )
 
 
 def is_known(*trees: Any) -> bool:
@@ -55,7 +94,18 @@ def is_staging() -> bool:
 
 def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """Within the block, operations on these values give concrete results even inside `jit`, if they are known."""
-    return jax.core.eval_context() if is_known(*trees) else contextlib.nullcontext()
+    return outside_trace() if is_known(*trees) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def outside_trace() -> Iterator[None]:
+    """Within the block, operations run at once, as if no `jit` or `shard_map` were being traced."""
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    with (
+        jax.core.eval_context(),
+        jax.sharding.use_abstract_mesh(AbstractMesh((), ())) if is_manual else contextlib.nullcontext(),
+    ):
+        yield
 
 
 def nan_unless(valid: Array | bool, tree: T) -> T:
@@ -108,10 +158,16 @@ def apply_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
         return function(batch)
     steps = -(-count // chunk)
     chunk = -(-count // steps)
-    traced_once = jax.jit(function)
+    traced_once = jax.jit(lambda rows: function(rows))
+
+    def rows_of(x: Array, start: Array | int) -> Array:
+        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            # As bits, or the checker of key reuse would take every chunk for all the keys.
+            return jax.random.wrap_key_data(rows_of(jax.random.key_data(x), start), impl=jax.random.key_impl(x))
+        return lax.dynamic_slice_in_dim(x, start, chunk)
 
     def rows_from(start: Array | int) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, chunk), batch)
+        return jax.tree.map(lambda x: rows_of(x, start), batch)
 
     def step(index: Array, results: T) -> T:
         # The last chunk overlaps the one before it, which spares a padded copy of input and output.
@@ -120,7 +176,7 @@ def apply_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), results, part)
 
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), traced_once.eval_shape(rows_from(0)))
-    return lax.fori_loop(0, steps, step, blank)
+    return loops.fori_loop(0, steps, step, blank)
 
 
 def at_width(needed: Array, widths: Sequence[int], function: Callable[[int], T]) -> T:
@@ -132,7 +188,7 @@ def at_width(needed: Array, widths: Sequence[int], function: Callable[[int], T])
         return function(widths[0])
     choice = jnp.sum(max_over_lanes(needed) > jnp.array(widths[:-1], jnp.int32))
     # Without checkpoints, reverse mode would reserve the residuals of the widest branch too.
-    return lax.switch(choice, [jax.checkpoint(functools.partial(function, width)) for width in widths])
+    return loops.switch(choice, [jax.checkpoint(functools.partial(function, width)) for width in widths])
 
 
 def width_ladder(capacity: int, first: int = 16) -> tuple[int, ...]:

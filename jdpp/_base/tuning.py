@@ -12,6 +12,31 @@ POINTS_AT_ONCE = 2048
 # A low-rank approximation starts with room for about this many entries, and doubles when it needs more.
 FIRST_FACTOR_ENTRIES = 2**27
 
+# --- Sharding
+# A factor of up to this many rows may be gathered on one device.
+SMALL_GATHER = 4096
+# Beyond this many entries, Jacobi's rotations of a factor would take minutes, and reserve several copies of it.
+ROTATED_ENTRIES = 2**22
+# Large tables are built in up to this many equal groups of rows, so that as many devices each build their own.
+ROW_GROUPS = 64
+
+# --- The first call
+# Up to the last of these lengths a program costs more to compile than a thousand runs of its padding. Beyond, a
+# length keeps this many leading bits.
+COARSE_BUCKETS, BUCKET_BITS = (32, 128, 256, 384, 512, 768, 1024), 6
+# With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.
+BRIEF_ENTRIES = 270_000
+# A batch of this many subsets is worth a program of its exact width.
+MANY_SUBSETS = 1024
+# Up to this width, a batch of this many determinants is faster by array operations than by LAPACK, in such chunks.
+SWEPT_WIDTH, SWEPT_FROM, SWEPT_AT_ONCE = 24, 256, 512
+# From this many items, a few draws of a fixed size from a dense kernel are faster without its eigenvectors.
+THINNED_FIXED_SIZE_FROM = 1025
+# That holds while the size is at most one item in this many.
+THINNED_SHARE = 32
+# They take about 2.5 √size tries. After this many, the eigenvectors are the faster way.
+THINNING_TRIES = 150
+
 # --- Linear algebra
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
@@ -27,7 +52,7 @@ ARGMAX_BLOCK = 256
 # Up to this many items, a pass over all rows is cheaper than proposing some.
 CHAIN_RULE_ITEMS = 200
 # Up to this many items, thinning saves less than its longer compilation costs.
-SEQUENTIAL_ITEMS = 256
+SEQUENTIAL_ITEMS = 512
 # More draws than this pay for an eigendecomposition.
 FEW_DRAWS = 8
 # A block up to this size is eliminated item by item, and a larger one in this many smaller blocks.
@@ -43,6 +68,8 @@ SUBSTITUTED_AT_ONCE = 16
 LINEAR_SEARCH_LENGTH = 64
 # Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
 PROPOSALS_PER_KEY = 32
+# Pools of proposals between two waits of an accelerator for the host. A large batch of size 20 needs about ten.
+POOLS_PER_WAIT = 2
 # Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
 # table as large as the eigenvectors would take a third of the set-up.
 SINGLE_ITEM_TABLES = 2**14

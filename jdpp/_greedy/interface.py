@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
@@ -98,9 +98,9 @@ def _greedy_order(dpp: Process, size: int) -> GreedyOrder:
     # Equal qualities, for one, leave the list no chance.
     promising = any_lane(jnp.sum(jnp.real(listed.diagonal()) > bound) >= size)
     blank = GreedyOrder(jnp.zeros(size, jnp.int32), jnp.zeros(size, bound.dtype), jnp.zeros((), jnp.int32), dpp.n)
-    order = lax.cond(promising, on_the_list, lambda: blank)
+    order = loops.cond(promising, on_the_list, lambda: blank)
     settled = (order.status == Status.OK) & (jnp.min(order.gains) > bound)
-    return lax.cond(any_lane(~settled), on_all_items, lambda: order)
+    return loops.cond(any_lane(~settled), on_all_items, lambda: order)
 
 
 def _search(dpp: Process, pair: LikelihoodForm, size: int) -> GreedyOrder:

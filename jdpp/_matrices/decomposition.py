@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.tracing import any_lane, precise
 from jdpp._matrices.matrix import Factorable
 from jdpp._numerics import linalg
@@ -39,7 +39,7 @@ def decompose(matrix: Factorable, floor: Array, size: Size, capped: bool) -> Dec
         near_one = eigen.noise + 2 * overshoot + 2 * tolerances.rounding(matrix.dtype, matrix.n)
         values = jnp.where(values >= 1 - near_one, 1, values)
 
-    lost = lax.cond(
+    lost = loops.cond(
         any_lane(jnp.any(values == 0)),
         lambda: eigen.lost(jnp.real(matrix.diagonal()), floor),
         lambda: jnp.zeros_like(eigen.resolution),

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import checks, tolerances
+from jdpp._base.buckets import with_rows
 from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
 from jdpp._numerics.linalg import adjoint
@@ -28,6 +29,9 @@ class Dense(Factorable):
     @property
     def is_stacked(self) -> bool:
         return self.array.ndim > 2
+
+    def padded(self, n: int) -> "Dense":
+        return Dense(with_rows(self.array, n, axes=2))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)

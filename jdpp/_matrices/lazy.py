@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_inexact
+from jdpp._base.buckets import with_rows
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import map_in_chunks
 from jdpp._matrices import coordinates
@@ -92,6 +93,15 @@ class Gram(Lazy):
     @property
     def is_stacked(self) -> bool:
         return self.points.ndim > 2
+
+    def padded(self, n: int) -> "Gram":
+        weights = (
+            jax.device_put(np.ones(self.n, jnp.finfo(self.points.dtype).dtype))
+            if self.weights is None
+            else self.weights
+        )
+        points, remainder = (with_rows(array, n, mode="edge") for array in (self.points, self._remainder))
+        return self._replace(points=points, weights=with_rows(weights, n), _remainder=remainder)
 
     def widened(self, wide: "Gram") -> "Gram":
         if wide._remainder is None:

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tolerances
+from jdpp._base import checks, meshes, tolerances, tuning
 from jdpp._base.arguments import as_inexact
+from jdpp._base.buckets import with_rows
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
@@ -18,6 +19,7 @@ from jdpp._matrices.matrix import Factorable, Update, elimination_noise, take_ro
 from jdpp._numerics import determinants, eigen, linalg, whitening
 from jdpp._numerics.determinants import Determinant
 from jdpp._numerics.linalg import adjoint
+from jdpp._numerics.orthonormal import orthonormalize
 
 
 class LowRank(Factorable):
@@ -81,6 +83,9 @@ class LowRank(Factorable):
     def factor_rows(self, indices: Array) -> Array:
         """Rows of the factor, zero for padding."""
         return jnp.where((indices < self.n)[:, None], take_rows(self.factor, indices), 0)
+
+    def padded(self, n: int) -> "LowRank":
+        return self._replace(factor=with_rows(self.factor, n))
 
     def diagonal(self) -> Array:
         left = self.factor if self.core is None else self.factor @ self.core
@@ -168,7 +173,13 @@ class LowRank(Factorable):
         return linalg.gram(lax.stop_gradient(self.factor)) if self.core is None else super().compressed()
 
     def on_range(self) -> tuple[Array, Array]:
-        basis, triangle = linalg.qr(self.factor)
+        if meshes.devices_behind(self.factor) > 1 and self.n > max(tuning.SMALL_GATHER, 2 * self.factor.shape[1]):
+            # Householder's QR would gather the rows.
+            basis, triangle = orthonormalize(
+                self.factor, lambda Q: (Q.partial @ Q.finish, Q.coefficients * Q.independent[:, None])
+            )
+        else:
+            basis, triangle = linalg.qr(self.factor)
         return basis, triangle @ self.core_times(adjoint(triangle))
 
     def trace_of_square(self) -> Array:

@@ -83,6 +83,10 @@ class Matrix(Pytree):
     def rank_bound(self) -> int:
         return self.n
 
+    def padded(self, n: int) -> Self | None:
+        """A known matrix with zero rows and columns added, or the last ones cut, to make n. None if it cannot."""
+        return None
+
     def row(self, item: Array) -> Array:
         """A[item]."""
         return self.block(item[None], jnp.arange(self.n))[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.matrix import Matrix
 
@@ -92,7 +92,7 @@ def pivoted(
     )
     if not steps:
         return start
-    return lax.while_loop(lambda loop: any_lane(loop[1]), take_one, (zero, *next_pivot(start), start))[3]
+    return loops.while_loop(lambda loop: any_lane(loop[1]), take_one, (zero, *next_pivot(start), start))[3]
 
 
 def pivot_noise(magnitude: Array, steps: int) -> Array:
@@ -125,4 +125,4 @@ def _minus_combination(row: Array, weights: Array, rows: Array, count: Array) ->
             row -= weight * earlier
         return row
 
-    return lax.fori_loop(jnp.zeros_like(count), -(-count // at_once), subtract, row)
+    return loops.fori_loop(jnp.zeros_like(count), -(-count // at_once), subtract, row)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.low_rank import LowRank
@@ -56,7 +56,7 @@ def symmetry_checks(
             weights = lax.rsqrt(_item_leeway(matrix, floor))
             return jnp.max(jnp.abs(small - linalg.adjoint(small)) * jnp.outer(weights, weights)) <= 1
 
-        holds &= lax.cond(any_lane(asymmetry > tolerances.NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
+        holds &= loops.cond(any_lane(asymmetry > tolerances.NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
     yield Check(holds, message)
 
 
@@ -133,7 +133,7 @@ def screen_definiteness(matrix: Factorable, floor: Array) -> Array:
         8 * tolerances.epsilon(single) * jnp.sqrt(matrix.squared_norm()), tolerances.NEGLIGIBLE_EIGENVALUE
     )
     clearly = exceeds((matrix.dense() / shift).astype(single), -1.0)
-    return lax.cond(any_lane(~clearly), in_full, lambda: clearly)
+    return loops.cond(any_lane(~clearly), in_full, lambda: clearly)
 
 
 def contraction_check(matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None) -> Check:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
@@ -19,7 +19,7 @@ def balance(matrix: Array) -> Array:
         # Half of Osborne's step, because all rows move at once.
         return jnp.where((rows > 0) & (columns > 0), scales * (columns / rows) ** 0.25, scales)
 
-    scales = lax.fori_loop(0, tolerances.BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
+    scales = loops.fori_loop(0, tolerances.BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
     return matrix * (scales[:, None] / scales[None, :])
 
 
@@ -36,12 +36,12 @@ def reflect_to_hessenberg(matrix: Array) -> Array:
         A = A - 2 * jnp.outer(normal, jnp.conj(normal) @ A)
         return A - 2 * jnp.outer(A @ normal, jnp.conj(normal))
 
-    return lax.fori_loop(0, len(matrix) - 2, reflect, matrix)
+    return loops.fori_loop(0, len(matrix) - 2, reflect, matrix)
 
 
 @linalg.one_at_a_time
 def _reduce(matrix: Array) -> Array:
-    return lax.platform_dependent(matrix, cpu=lambda A: lax.linalg.hessenberg(A)[0], default=reflect_to_hessenberg)
+    return loops.by_platform(matrix, cpu=lambda A: lax.linalg.hessenberg(A)[0], default=reflect_to_hessenberg)
 
 
 def hessenberg(matrix: Array) -> Array:
@@ -78,13 +78,13 @@ def shifted_determinants(H: Array, shifts: Array) -> Array:
         plain = jnp.concatenate([identity[1:], identity[1:]], axis=1)
         window = lax.dynamic_slice_in_dim(unfinished, start, block + 1, axis=1)
         current = jnp.concatenate([window, jnp.broadcast_to(identity[0], window.shape)], axis=1)
-        current, log_scale = lax.scan(one_row, (current, log_scale), (jnp.arange(block), scaled, plain))[0]
+        current, log_scale = loops.scan(one_row, (current, log_scale), (jnp.arange(block), scaled, plain))[0]
         weights = current[:, block + 1 :]
         unfinished = weights[:, :1] * unfinished + (s * weights[:, 1:]) @ rows
         return (unfinished.at[:, start + block].set(current[:, block]), log_scale), None
 
     first = jnp.zeros((len(shifts), len(H)), shifts.dtype).at[:, 0].set(1)
-    last, log_scale = lax.scan(one_block, (first, jnp.zeros_like(shifts.real)), block * jnp.arange(blocks))[0]
+    last, log_scale = loops.scan(one_block, (first, jnp.zeros_like(shifts.real)), block * jnp.arange(blocks))[0]
     return last[:, -1] * jnp.exp(log_scale)
 
 

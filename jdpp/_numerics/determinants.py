@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, tolerances
+from jdpp._base import attempt, loops, tolerances
+from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 
@@ -41,7 +43,7 @@ class Determinant(NamedTuple):
             positive &= jnp.abs(jnp.imag(self.phase)) < leeway
         otherwise = -jnp.inf if hermitian else jnp.nan
         log = jnp.where(self.is_zero, -jnp.inf, jnp.where(positive, self.log_modulus, otherwise))
-        provisional, exact_entries, _ = attempt.current()
+        provisional, exact_entries, *_ = attempt.current()
         if not provisional or self.error.dtype != jnp.float32:
             return log
         # Float64 can tell more, and about a zero too unless the entries themselves are rounded.
@@ -89,3 +91,38 @@ def gram_minor(rows: Array, keep: Array, ridge: Array | None = None) -> Determin
     correction = linalg.slogdet(linalg.pad_with_identity(gram, keep & usable))[1]
     log_modulus = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle)))) + correction
     return Determinant(jnp.ones((), rows.dtype), log_modulus, error)
+
+
+def definite_log_determinants(matrices: Array) -> tuple[Array, Array]:
+    """log det of each of the positive definite matrices (m, m, batch), and whether rounding left it accurate.
+
+    With the batch on the last axis, one elimination in array operations does them all.
+    """
+    logs, inverses = _sweep(matrices)
+    diagonal, of_inverse = (jnp.real(jnp.diagonal(lax.stop_gradient(x))) for x in (matrices, inverses))
+    error = tolerances.epsilon(matrices.dtype) * jnp.sum(jnp.abs(diagonal * of_inverse), axis=1)
+    return logs, (error < tolerances.accuracy(matrices.dtype)) & jnp.isfinite(logs)
+
+
+@jax.custom_jvp
+def _sweep(matrices: Array) -> tuple[Array, Array]:
+    """Log-determinants and inverses by Gauss-Jordan steps without pivoting."""
+    positions = jnp.arange(len(matrices))
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (logs, A), here = state, (positions == step)[:, None]
+        row, column = (lax.dynamic_index_in_dim(A, step, axis, False, allow_negative_indices=False) for axis in (0, 1))
+        pivot = jnp.real(lax.dynamic_index_in_dim(row, step, 0, False, allow_negative_indices=False))
+        update = jnp.where(here, -1, column)[:, None] * (jnp.where(here, 1, row) / pivot[None, :])[None, :]
+        return logs + jnp.log(pivot), jnp.where(here[:, None] | here[None, :], 0, A) - update
+
+    return loops.fori_loop(0, len(matrices), eliminate, (jnp.zeros_like(jnp.real(matrices[0, 0])), matrices))
+
+
+@_sweep.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    logs, inverses = _sweep(*primals)
+    usable = jnp.where(jnp.isfinite(inverses), inverses, 0)
+    slopes = jnp.real(jnp.sum(jnp.swapaxes(usable, 0, 1) * tangents[0], axis=(0, 1)))
+    return (logs, inverses), (slopes, -jnp.einsum("ijb,jkb,klb->ilb", usable, tangents[0], usable))

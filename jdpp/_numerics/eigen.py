@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, tolerances
+from jdpp._base import attempt, loops, meshes, tolerances, tuning
 from jdpp._base.tracing import any_lane, nan_unless
 from jdpp._numerics import linalg
 from jdpp._numerics.jacobi import graded_svd
@@ -136,8 +136,11 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
         vectors, raw, right = graded_svd(factor)
         return Eigen(raw, vectors, _along((1 + n / rank) * unit**2 * magnitudes() + floor, vectors), none), right
 
+    # Rotations would gather the rows of a factor that is spread over devices; the checks refuse what is in doubt.
+    if factor.size > tuning.ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
+        return plain, adjoint(right)
     in_doubt = plain.is_in_doubt(size)
-    needed = lax.cond(any_lane(in_doubt), lambda: in_doubt & _is_graded(magnitudes()), lambda: in_doubt)
+    needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & _is_graded(magnitudes()), lambda: in_doubt)
     return _settled(needed, (plain, adjoint(right)), by_rotations)
 
 
@@ -159,4 +162,4 @@ def _settled(needed: Array, plain: Any, careful: Callable[[], Any]) -> Any:
     if attempt.current().provisional:
         raw, *rest = jax.tree.leaves(plain)
         return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
-    return lax.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)
+    return loops.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
+
+from jdpp._base import loops
 
 
 def root_of_unity(power: Array, count: Array | int, real_dtype: DTypeLike) -> Array:
@@ -44,6 +46,6 @@ def coefficient(
 
     @jax.checkpoint
     def term(step: Array) -> Any:
-        return evaluate(step) if count is None else lax.cond(2 * step < count, lambda: evaluate(step), zeros)
+        return evaluate(step) if count is None else loops.cond(2 * step < count, lambda: evaluate(step), zeros)
 
-    return lax.scan(lambda total, step: (jax.tree.map(jnp.add, total, term(step)), None), zeros(), steps)[0]
+    return loops.scan(lambda total, step: (jax.tree.map(jnp.add, total, term(step)), None), zeros(), steps)[0]

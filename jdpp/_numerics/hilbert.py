@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._numerics import linalg
 
 
@@ -37,7 +37,7 @@ def hilbert_order(points: Array) -> Array:
         return axes, parity, jnp.where(is_high, longer, high), jnp.where(is_high, low, longer)
 
     zeros = jnp.zeros_like(indices)
-    *_, high, low = lax.fori_loop(0, 2 * levels, descend, (list(cells.T), zeros, zeros, zeros))
+    *_, high, low = loops.fori_loop(0, 2 * levels, descend, (list(cells.T), zeros, zeros, zeros))
     return lax.sort((high, low, indices), num_keys=2)[2]
 
 

@@ -7,10 +7,9 @@ It is many times slower than LAPACK, whose errors are relative to the largest ro
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
-from jdpp._base.tracing import nan_unless
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
+from jdpp._numerics.rotations import orthogonalized_rows
 
 
 def graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -20,7 +19,7 @@ def graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
     rotation, triangle = linalg.qr(adjoint(lax.stop_gradient(matrix)[order]))
     count = len(triangle)
     columns = jnp.concatenate([jnp.conj(triangle), jnp.eye(count, dtype=matrix.dtype)], axis=1)
-    columns = _orthogonalized(jnp.pad(columns, ((0, count % 2), (0, 0))), n)[:count]
+    columns = orthogonalized_rows(columns, n)
     squares = jnp.sum(abs_squared(columns[:, :n]), axis=1)
     descending = jnp.argsort(-squares)
     squares, columns = squares[descending], columns[descending]
@@ -30,33 +29,3 @@ def graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
     for _ in range(2):
         others -= left @ (adjoint(left) @ others)
     return jnp.where(used, left, others)[jnp.argsort(order)], squares, rotation @ columns[:, n:].T
-
-
-def _orthogonalized(vectors: Array, n: int) -> Array:
-    """Rotate an even number of rows in pairs, as in a round robin, until their first n entries are orthogonal."""
-    half, limit = len(vectors) // 2, tolerances.rounding(vectors.dtype, n)
-
-    def rotate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        top, bottom, worst = state
-        first, second = (jnp.sum(abs_squared(side[:, :n]), axis=1) for side in (top, bottom))
-        product = jnp.sum(jnp.conj(top[:, :n]) * bottom[:, :n], axis=1)
-        live, gap = (first > 0) & (second > 0) & (product != 0), (second - first) / 2
-        denominator = jnp.where(gap < 0, -1, 1) * (jnp.abs(gap) + jnp.hypot(gap, jnp.abs(product)))
-        tangent = jnp.where(live, product / jnp.where(live, denominator, 1), 0)[:, None]
-        cosine = lax.rsqrt(1 + abs_squared(tangent))
-        top, bottom = cosine * (top - jnp.conj(tangent) * bottom), cosine * (bottom + tangent * top)
-        if half > 1:
-            top, bottom = jnp.concatenate([top[:1], bottom[:1], top[1:-1]]), jnp.concatenate([bottom[1:], top[-1:]])
-        overlap = jnp.abs(product) / jnp.where(live, jnp.sqrt(first) * jnp.sqrt(second), 1)
-        return top, bottom, jnp.maximum(worst, jnp.max(jnp.where(live, overlap, 0)))
-
-    def sweep(state: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
-        number, top, bottom, worst = state
-        top, bottom, worst = lax.fori_loop(0, 2 * half - 1, rotate, (top, bottom, jnp.zeros_like(worst)))
-        return number + 1, top, bottom, worst
-
-    start = 0, vectors[:half], vectors[half:], jnp.ones((), jnp.finfo(vectors.dtype).dtype)
-    _, top, bottom, worst = lax.while_loop(
-        lambda state: (state[0] < tolerances.JACOBI_SWEEPS) & (state[3] > limit), sweep, start
-    )
-    return nan_unless(worst <= limit, jnp.concatenate([top, bottom]))

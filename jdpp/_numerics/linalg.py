@@ -15,7 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jdpp._base import attempt, loops
+from jdpp._base.meshes import varied
 from jdpp._base.tracing import precise
+from jdpp._numerics.rotations import orthogonalized_rows
 
 
 def adjoint(matrix: Array) -> Array:
@@ -87,7 +90,7 @@ def _map_lanes(
         return lax.map(call, [x if flag else None for x, flag in zip(arrays, batched, strict=True)])
 
     together = jax.vmap(routine, tuple(0 if flag else None for flag in batched))
-    return lax.platform_dependent(*arrays, cpu=loop, default=together)
+    return loops.by_platform(*arrays, cpu=loop, default=together)
 
 
 def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -100,9 +103,27 @@ def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return one_at_a_time(guarded)
 
 
+def _accurate_eigh(matrix: Array) -> tuple[Array, Array]:
+    """JAX's `eigh` for TPU stops at a tolerance of 1e-6 in every type, so there float64 is finished by rotations."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    if values.dtype == jnp.float32 or len(matrix) < 2 or attempt.current().on_cpu:
+        return values, vectors
+    return lax.platform_dependent(matrix, values, vectors, tpu=refined_eigh, default=lambda _, *found: found)
+
+
+def refined_eigh(matrix: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """The eigendecomposition to working precision, from a rough one."""
+    matrix, basis, reach = hermitian_part(matrix), jnp.linalg.qr(vectors)[0], jnp.max(jnp.abs(values))
+    # Shifted to be definite, the matrix has its eigenvectors as singular vectors.
+    images = matrix @ basis / jnp.where(reach > 0, reach, 1) + 2 * basis
+    vectors = orthogonalized_rows(jnp.concatenate([images, basis]).T, len(matrix))[:, len(matrix) :].T
+    values = jnp.real(jnp.sum(jnp.conj(vectors) * (matrix @ vectors), axis=0))
+    return jnp.sort(values), vectors[:, jnp.argsort(values)]
+
+
 # LAPACK is column-major, so the adjoint of a Hermitian matrix reaches it without a transposing copy.
 _cholesky = one_at_a_time(lambda matrix: lax.linalg.cholesky(adjoint(matrix), symmetrize_input=False))
-_eigh = _iterative(jnp.linalg.eigh)
+_eigh = _iterative(_accurate_eigh)
 _qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _complete_qr = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="complete")[0])
 _svd = _iterative(functools.partial(jnp.linalg.svd, full_matrices=False))
@@ -136,6 +157,7 @@ def solve_triangular(matrix: Array, right: Array, *, lower: bool, unit_diagonal:
     """matrix⁻¹ right for a vector or matrix `right`, reading only one triangle of `matrix`."""
     dtype = jnp.result_type(matrix, right)
     matrix, columns = matrix.astype(dtype), (right[:, None] if right.ndim == 1 else right).astype(dtype)
+    matrix, columns = varied((matrix, columns))
     fixed = lax.stop_gradient(matrix)
 
     def multiply(x: Array) -> Array:
@@ -215,6 +237,7 @@ def solve(matrix: Array, right: Array) -> Array:
     matrix, columns = matrix.astype(dtype), (right[:, None] if right.ndim == 1 else right).astype(dtype)
     if not len(matrix):
         return right.astype(dtype)
+    matrix, columns = varied((matrix, columns))
     factors, _, order = _lu(lax.stop_gradient(matrix))
 
     def forward(_: Any, x: Array) -> Array:

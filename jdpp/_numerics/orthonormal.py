@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.tracing import any_lane, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
@@ -49,13 +49,13 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
             return (state[0] < tolerances.ORTHONORMAL_PASSES) & ~state[1].converged
 
-        return lax.while_loop(unfinished, refine, (1, first))[1]
+        return loops.while_loop(unfinished, refine, (1, first))[1]
 
     start = Orthonormalized(
         matrix, identity, identity, identity, jnp.zeros((), real), identity[0] > 0, jnp.array(False)
     )
     first = _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8)
-    return lax.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
+    return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
 
 
 def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float) -> Orthonormalized:

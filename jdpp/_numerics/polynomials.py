@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 
 
 def prefix_table(log_off: Array, log_on: Array, degree: int) -> Array:
@@ -24,7 +24,7 @@ def prefix_table(log_off: Array, log_on: Array, degree: int) -> Array:
         row = jnp.logaddexp(row + factor[0], raised + factor[1])
         return row, row
 
-    return jnp.concatenate([one[None], lax.scan(multiply, one, (log_off, log_on))[1]])
+    return jnp.concatenate([one[None], loops.scan(multiply, one, (log_off, log_on))[1]])
 
 
 def log_tilt(log_odds: Array, target: Array | float) -> Array:
@@ -37,7 +37,7 @@ def log_tilt(log_odds: Array, target: Array | float) -> Array:
         too_few = jnp.sum(jax.nn.sigmoid(log_odds + middle)) < target
         return jnp.where(too_few, middle, bounds[0]), jnp.where(too_few, bounds[1], middle)
 
-    return lax.fori_loop(0, tolerances.BISECTIONS, halve, (-reach, reach))[1]
+    return loops.fori_loop(0, tolerances.BISECTIONS, halve, (-reach, reach))[1]
 
 
 def log_tilt_to_size(log_odds: Array, size: int) -> Array:
@@ -68,7 +68,7 @@ def coin_table(tails: Array, heads: Array, degree: int) -> Array:
         row = row * coin[0] + jnp.pad(row[:-1], (1, 0)) * coin[1]
         return row, row
 
-    return jnp.concatenate([one[None], lax.scan(toss, one, (tails, heads))[1]])
+    return jnp.concatenate([one[None], loops.scan(toss, one, (tails, heads))[1]])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 
 
 def curvature_at_zero(profile: Callable[[Array], Array], dtype: np.dtype) -> Array:
@@ -75,4 +75,4 @@ def _gaussian_mixture_matern(nu: float, z: Array) -> Array:
         ), None
 
     terms = jnp.asarray(weights[used], z.dtype), jnp.asarray(np.exp(-nodes[used]) / 4, z.dtype)
-    return jnp.where(z == 0, 1, lax.scan(add, jnp.zeros_like(z), terms)[0])
+    return jnp.where(z == 0, 1, loops.scan(add, jnp.zeros_like(z), terms)[0])

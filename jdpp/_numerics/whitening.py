@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.tracing import any_lane, nan_unless, precise
 from jdpp._numerics import eigen, linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -39,7 +39,7 @@ def _whiten(matrix: Array, floor: Array, finish: Callable[[Array, Array], Any], 
     def from_either() -> Any:
         return jax.tree.map(functools.partial(jnp.where, accurate), from_cholesky(), stable())
 
-    return lax.cond(any_lane(~accurate), from_either, from_cholesky)
+    return loops.cond(any_lane(~accurate), from_either, from_cholesky)
 
 
 def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array) -> Array:

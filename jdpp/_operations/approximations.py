@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
@@ -133,7 +133,7 @@ def _truncate(dpp: Process, key: Array, rank: int, width: int, iterations: int) 
     def refine(sketch: Array, _: None) -> tuple[Array, None]:
         return linalg.qr(project(L.times(project(sketch))))[0], None
 
-    sketch = lax.scan(refine, jax.random.normal(key, (L.n, width), dpp.dtype), length=iterations + 1)[0]
+    sketch = loops.scan(refine, jax.random.normal(key, (L.n, width), dpp.dtype), length=iterations + 1)[0]
     images = L.times(jnp.concatenate([project(sketch), Q], axis=1))
     image, trace_along_V = project(images[:, :width]), jnp.real(jnp.sum(jnp.conj(Q) * images[:, width:]))
     # Nyström's formula leaves a positive semi-definite remainder, which the certificate needs.

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import tuning
-from jdpp._base.tracing import map_in_chunks
+from jdpp._base import loops, tuning
+from jdpp._base.tracing import any_lane, apply_in_chunks, map_in_chunks
+from jdpp._matrices import Matrix
+from jdpp._numerics.determinants import definite_log_determinants
+from jdpp._numerics.linalg import pad_with_identity
 from jdpp._subset import Subset
 
 
@@ -34,3 +37,20 @@ def map_over_indices(function: Callable[..., Any], entries: int, *indices: Array
     single = jax.checkpoint(function) if len(flat[0]) > chunk else function
     results = map_in_chunks(lambda lane: single(*lane), flat, chunk)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def many_log_minors(L: Matrix, indices: Array, careful: Callable[[Array], Array]) -> Array:
+    """log det L_A for many small subsets of a semi-definite matrix. A chunk with a poor one goes to `careful`."""
+
+    def eliminate(blocks: Array) -> tuple[Array, Array]:
+        return definite_log_determinants(jnp.moveaxis(blocks, 0, -1))
+
+    def of_chunk(indices: Array) -> Array:
+        blocks = jax.vmap(lambda items: pad_with_identity(L.block(items, items), items < L.n))(indices)
+        logs, accurate = apply_in_chunks(eliminate, blocks, tuning.SWEPT_AT_ONCE)
+        return loops.cond(any_lane(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
+
+    # Each chunk costs a gradient one pass over L, so they are as large as memory allows.
+    width = indices.shape[-1]
+    chunk = max(tuning.ENTRIES_AT_ONCE // (width * max(width, L.rank_bound if L.is_factored else 0)), 1)
+    return apply_in_chunks(of_chunk, indices.reshape(-1, width), chunk).reshape(indices.shape[:-1])

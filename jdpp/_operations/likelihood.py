@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
-from jdpp._base.calls import call
+from jdpp._base import loops, tolerances, tuning
+from jdpp._base.calls import call, unchanged
 from jdpp._base.errors import Status
 from jdpp._base.tracing import any_lane, at_width, compiled, width_ladder
 from jdpp._matrices.dense import event_determinant
-from jdpp._operations.batching import broadcast_subsets, map_over_indices
+from jdpp._operations.batching import broadcast_subsets, many_log_minors, map_over_indices
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 
@@ -24,7 +24,7 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
-    return call(_log_normalizer, require_process(dpp))
+    return call(_log_normalizer, require_process(dpp), cut=unchanged)
 
 
 @compiled()
@@ -43,7 +43,7 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
-    return call(_log_prob, require_process(dpp), as_subset(subset, dpp.n))
+    return call(_log_prob, require_process(dpp), as_subset(subset, dpp.n), cut=unchanged)
 
 
 @compiled()
@@ -54,7 +54,18 @@ def _log_prob(dpp: Process, subset: Subset) -> Array:
     whole = dpp.traits.entries_per_weight
 
     def log_weights(width: int) -> Array:
-        return map_over_indices(dpp.log_weight, max(whole, 4 * width**2), subset.indices[..., :width])
+        def one_by_one(indices: Array) -> Array:
+            return map_over_indices(dpp.log_weight, max(whole, 4 * width**2), indices)
+
+        indices, is_minor = subset.indices[..., :width], dpp.varying.traits.is_l_ensemble
+        if not is_minor or not 0 < width <= tuning.SWEPT_WIDTH or subset.size.size < tuning.SWEPT_FROM:
+            return one_by_one(indices)
+        log_minors = many_log_minors(dpp.matrix, indices, one_by_one)
+        return (
+            log_minors
+            if dpp.traits.fixed_size is None
+            else jnp.where(subset.size == dpp.traits.fixed_size, log_minors, -jnp.inf)
+        )
 
     varies = dpp.traits.fixed_size is None and not whole
     widths = width_ladder(capacity) if varies else (capacity,)
@@ -67,7 +78,8 @@ def _at_unit_scale(dpp: Process) -> Process:
     """The same law, with weights of moderate size if the law does not depend on their scale."""
     if dpp.traits.fixed_size is None or not dpp.varying.traits.is_l_ensemble:
         return dpp
-    mean = lax.stop_gradient(jnp.mean(jnp.abs(dpp.matrix.diagonal())))
+    diagonal = lax.stop_gradient(jnp.abs(dpp.matrix.diagonal()))
+    mean = jnp.sum(diagonal) / jnp.maximum(jnp.sum(diagonal > 0), 1)
     return dpp._replace(dpp=dpp.varying.scaled(-jnp.log(jnp.where(mean > 0, mean, 1))))
 
 
@@ -83,7 +95,7 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     0.4
     """
     n = require_process(dpp).n
-    return call(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"))
+    return call(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"), cut=unchanged)
 
 
 @compiled()
@@ -112,7 +124,7 @@ def _log_marginal(dpp: Process, include: Subset, exclude: Subset) -> Array:
         log_probability, rough = map_over_indices(by_determinant, width**2, *queries)
         if exclude.max_size and dpp.traits.is_l_ensemble:
             # I - K has lost its digits where exclusion is improbable; L still has them.
-            log_probability = lax.cond(any_lane(jnp.any(rough)), by_conditioning, lambda: log_probability)
+            log_probability = loops.cond(any_lane(jnp.any(rough)), by_conditioning, lambda: log_probability)
     impossible = overlap(include, exclude) | (include.size > capacity)
     well_formed = (include.status == Status.OK) & (exclude.status == Status.OK) & valid
     return jnp.where(well_formed, jnp.where(impossible, -jnp.inf, log_probability), jnp.nan)

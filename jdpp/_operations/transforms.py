@@ -1,5 +1,6 @@
 """New processes from old ones."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -16,7 +17,7 @@ from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import overlap
-from jdpp._processes import FixedSize, Marginal, Process, Spectral, require_process, size_law
+from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Spectral, require_process, size_law
 from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 
 
@@ -48,7 +49,17 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
             f"expected_size={lax.stop_gradient(target):g} is out of reach: it must lie strictly between {reach}."
         )
 
-    return call(_rescale, dpp, target, checks=out_of_reach)
+    return call(_rescale, dpp, target, checks=out_of_reach, cut=_cut_like(dpp))
+
+
+def _cut_like(dpp: Process) -> Callable[[Any], Any] | None:
+    """For the results that keep no trace of the padding: dense ones, and a factor that stays the user's width."""
+    is_dense = not dpp.traits.is_lazy and not dpp.traits.is_factored
+    return (
+        (lambda result: result.padded(dpp.n))
+        if is_dense or (isinstance(dpp.varying, LEnsemble) and dpp.traits.is_factored)
+        else None
+    )
 
 
 @compiled()
@@ -81,7 +92,14 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
             "the rank or size allows, or exclude items that the sample needs."
         )
 
-    return call(_condition, dpp, inside, outside, checks=impossible)
+    return call(
+        _condition,
+        dpp,
+        inside,
+        outside,
+        checks=impossible,
+        cut=None if inside.shape or outside.shape else _cut_like(dpp),
+    )
 
 
 @compiled()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import static
@@ -86,7 +86,7 @@ class Design(Process):
             gain = item[0] - worth
             return worth + item[1] * gain, gain**2
 
-        gains = lax.scan(step, jnp.zeros_like(terms[0]), (terms[self.order], swap), reverse=True)[1]
+        gains = loops.scan(step, jnp.zeros_like(terms[0]), (terms[self.order], swap), reverse=True)[1]
         before = jnp.pad(carried[:-1], (1, 0))
         return nan_unless(self.is_valid(), (jnp.where(opens, 1 - before, before) * swap * (1 - swap)) @ gains)
 
@@ -186,7 +186,7 @@ def _carry(probabilities: Array, corrections: Array) -> tuple[Array, tuple[Array
         return lack, (jnp.where(is_sure, item[0] == 1, opens), lack[0])
 
     zero = jnp.zeros_like(probabilities[0])
-    end, steps = lax.scan(step, (zero, zero), (probabilities, corrections))
+    end, steps = loops.scan(step, (zero, zero), (probabilities, corrections))
     return steps[0], end, steps[1]
 
 
@@ -218,5 +218,5 @@ def _factor(design: Design) -> Array:
         return item[2] * carried + item[1] * fresh, item[1] * carried - item[2] * fresh
 
     columns = jnp.where(opens, jnp.cumsum(opens) - 1, -1)
-    rows = lax.scan(rotate, jnp.zeros(design.max_size, design.dtype), (columns, sine, cosine))[1]
+    rows = loops.scan(rotate, jnp.zeros(design.max_size, design.dtype), (columns, sine, cosine))[1]
     return jnp.zeros_like(rows).at[design.order].set(rows)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import any_lane, nan_unless
@@ -46,6 +46,8 @@ class Extended(Process):
     _noise: Array | None
 
     hermitian = True
+
+    _matrix_field, _item_arrays = "L", ("V", "_noise")
 
     def __init__(self, L: MatrixLike, V: ArrayLike, *, active: ArrayLike | None = None) -> None:
         matrix, columns = wrap(L, "L"), saddle.as_columns(V)
@@ -175,7 +177,7 @@ class Extended(Process):
         vectors = jnp.concatenate([V_span.basis, vectors], axis=1)[:, order]
         if self.V.shape[1]:
             # The faint tail is mixed with V itself, so that much of it can be gone now.
-            vectors = lax.cond(any_lane(resolution > 0), straightened, lambda vectors: vectors, vectors)
+            vectors = loops.cond(any_lane(resolution > 0), straightened, lambda vectors: vectors, vectors)
         checks = tuple(explicit._checks_of(V_span, reduced, floor, raw))
         return SpectralForm(vectors, off[order], on[order], V_span.log_gram_determinant, checks, lost, resolution)
 

@@ -67,6 +67,10 @@ class FixedSize(Process):
     def varying(self) -> Process:
         return self.dpp
 
+    def padded(self, n: int) -> Self | None:
+        inner = self.dpp.padded(n)
+        return None if inner is None else self._replace(dpp=inner)
+
     def explicit(self) -> Self:
         return self._replace(dpp=self.dpp.explicit())
 

@@ -37,6 +37,8 @@ class LEnsemble(Process):
     _noise: Array | None
     hermitian: bool = static()  # type: ignore[override]
 
+    _matrix_field, _item_arrays = "L", ("_noise",)
+
     def __init__(self, L: MatrixLike, hermitian: bool = True) -> None:
         matrix = wrap(L, "L")
         assign(self, L=unwrap(matrix), _noise=half_precision_noise(L, matrix), hermitian=as_flag(hermitian))

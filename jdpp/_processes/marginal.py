@@ -45,6 +45,8 @@ class Marginal(Process):
     _noise: Array | None
     hermitian: bool = static()  # type: ignore[override]
 
+    _matrix_field = "K"
+
     def __init__(self, K: MatrixLike, hermitian: bool = True) -> None:
         matrix = wrap(K, "K")
         noise = half_precision_noise(K, matrix)

@@ -2,16 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jdpp._base.buckets import with_rows
 from jdpp._base.calls import Subject
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._matrices import Factorable, Matrix
+from jdpp._matrices import Factorable, Matrix, unwrap
 from jdpp._matrices.wrapping import rounding_unit
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 
@@ -83,6 +84,9 @@ class Process(Subject):
         """The process with each subset's weight multiplied by exp(log_factor · size)."""
 
     # The rest follows from those. A subclass overrides what it knows better.
+
+    _matrix_field: ClassVar[str | None] = None
+    _item_arrays: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:
 
@@ -158,6 +162,14 @@ class Process(Subject):
         """The `_noise` of this process's float64 copy, which allows for the type that its numbers came in."""
         unit = rounding_unit(self.matrix)
         return wide.noise_floor + wide.factorable.storage_noise(unit) if unit else getattr(wide, "_noise", None)
+
+    def padded(self, n: int) -> Self | None:
+        """Also cuts such items off again. A subclass names its fields that have a row for each item."""
+        changes = {name: with_rows(getattr(self, name), n) for name in self._item_arrays}
+        if self._matrix_field is None:
+            return self._replace(**changes) if changes else None
+        matrix = self.matrix.padded(n)
+        return None if matrix is None else self._replace(**changes, **{self._matrix_field: unwrap(matrix)})
 
     def has_exact_entries(self) -> bool:
         return self.traits.is_lazy

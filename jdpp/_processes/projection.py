@@ -34,6 +34,8 @@ class Projection(Process):
 
     hermitian = True
 
+    _item_arrays = ("V",)
+
     def __init__(self, V: ArrayLike) -> None:
         assign(self, V=saddle.as_columns(V))
 

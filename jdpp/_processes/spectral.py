@@ -41,6 +41,8 @@ class Spectral(Process):
 
     hermitian = True
 
+    _item_arrays = ("eigenvectors",)
+
     def __init__(self, eigenvectors: ArrayLike, log_odds: ArrayLike) -> None:
         vectors, odds = as_inexact(eigenvectors, "eigenvectors"), as_inexact(log_odds, "log_odds")
         if vectors.ndim < 2 or not vectors.size or odds.shape[-1:] != vectors.shape[-1:] or jnp.iscomplexobj(odds):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._numerics import polynomials
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process
@@ -56,7 +56,7 @@ def search(moments_at: Callable[[Array], Moments], start: Array, mean: Array | i
 
     reach, miss = jnp.full_like(start, 4), jnp.full_like(start, jnp.inf)
     first = _Search(start, start - limit, start + limit, reach, start, miss, 0, jnp.array(False))
-    last = lax.while_loop(lambda state: ~state.done & (state.steps < tolerances.TILT_STEPS), step, first)
+    last = loops.while_loop(lambda state: ~state.done & (state.steps < tolerances.TILT_STEPS), step, first)
     return last.best, last.miss
 
 

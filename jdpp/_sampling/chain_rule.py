@@ -4,8 +4,10 @@ import math
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jdpp._base import loops
+from jdpp._base.buckets import bucket
 from jdpp._base.tracing import compiled, max_over_lanes
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
@@ -37,8 +39,8 @@ class ChainRule(MixtureSampler):
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 
-        def pick(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            residual, basis, items = state
+        def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            step, residual, basis, items = state
             weights = jnp.where(residual > floor, residual, 0).reshape(-1, _block_length(self.n))
             # Two levels, because one float32 uniform cannot tell a million items apart.
             block = _categorical(jnp.sum(weights, axis=1), uniforms[2 * step])
@@ -46,15 +48,17 @@ class ChainRule(MixtureSampler):
             direction = next_direction(basis, vectors[:, item])
             residual -= abs_squared(jnp.conj(direction) @ vectors)
             residual = jnp.where(jnp.arange(len(residual)) == item, 0, residual)
-            return residual, basis.at[step].set(direction), items.at[step].set(item)
+            return step + 1, residual, basis.at[step].set(direction), items.at[step].set(item)
 
         state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.zeros(width, jnp.int32)
-        items = lax.fori_loop(0, max_over_lanes(count), pick, state)[2]
+        steps = max_over_lanes(count)
+        items = loops.at_most(width, lambda state: state[0] < steps, pick, (jnp.zeros_like(steps), *state))[3]
         return jnp.where(jnp.arange(width) < count, items, self.n), jnp.array(True)
 
 
 def _block_length(n: int) -> int:
-    return math.isqrt(n - 1) + 1
+    """About √n, and the same within a bucket, so that padding does not change a draw."""
+    return math.isqrt(bucket(n) * 4 // 5)
 
 
 @compiled()

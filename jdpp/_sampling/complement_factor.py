@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.pytree import Pytree
@@ -105,7 +105,7 @@ class MarginalFactor(ComplementFactor):
             return carry.at[slots].add(-weights @ rows, mode="drop")
 
         accepted = max_over_lanes(jnp.sum(items < len(self.transposed), dtype=jnp.int32))
-        return lax.fori_loop(jnp.zeros_like(accepted), -(-accepted // group), substitute, carry), W
+        return loops.fori_loop(jnp.zeros_like(accepted), -(-accepted // group), substitute, carry), W
 
     def proves_contraction(self) -> Array:
         """Whether the factor shows that no eigenvalue of K is above 1."""

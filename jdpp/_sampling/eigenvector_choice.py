@@ -7,9 +7,9 @@ place of eₖ.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
 from jdpp._numerics import polynomials
@@ -60,7 +60,7 @@ class EigenvectorChoice(Pytree):
 
         zero = jnp.zeros((), jnp.int32)
         state = zero, zero + rank, jnp.zeros(steps, jnp.int32), zero
-        _, _, columns, count = lax.while_loop(unfinished, choose, state) if steps else state
+        _, _, columns, count = loops.at_most(steps, unfinished, choose, state) if steps else state
         return columns[:capacity], count
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._numerics.linalg import adjoint
 
 
@@ -60,7 +60,7 @@ def sweep(K: Array, uniforms: Array) -> tuple[Array, Array]:
         )
         return jnp.where(inside[:, None] | inside[None, :], 0, A) - update, probabilities
 
-    inverse, probabilities = lax.scan(sweep_block, K, jnp.arange(0, len(K), width))
+    inverse, probabilities = loops.scan(sweep_block, K, jnp.arange(0, len(K), width))
     return probabilities.ravel()[:size], inverse[:size, :size]
 
 
@@ -76,7 +76,7 @@ def _sweep_items(K: Array, uniforms: Array) -> tuple[Array, Array]:
         update = jnp.outer(jnp.where(here, -1, column), jnp.where(here, 1, row) / pivot)
         return jnp.where(here[:, None] | here[None, :], 0, A) - update, probability
 
-    inverse, probabilities = lax.scan(sweep_item, K, (positions, uniforms))
+    inverse, probabilities = loops.scan(sweep_item, K, (positions, uniforms))
     return probabilities, inverse
 
 
@@ -102,12 +102,12 @@ def eliminate(K: Array, uniforms: Array, hermitian: bool) -> Array:
             def update_tile(i: Array, tiles: Array) -> Array:
                 return lax.dynamic_update_slice(tiles, (tiles[i, j] - tiles[i, k] @ solved)[None, None], (i, j, 0, 0))
 
-            return lax.fori_loop(j if hermitian else k + 1, count, update_tile, tiles)
+            return loops.fori_loop(j if hermitian else k + 1, count, update_tile, tiles)
 
-        return lax.fori_loop(k + 1, count, update_column, tiles), probabilities
+        return loops.fori_loop(k + 1, count, update_column, tiles), probabilities
 
     tiles = K.reshape(count, width, count, width).swapaxes(1, 2)
-    return lax.scan(eliminate_tile, tiles, (jnp.arange(count), uniforms.reshape(count, width)))[1].ravel()[:size]
+    return loops.scan(eliminate_tile, tiles, (jnp.arange(count), uniforms.reshape(count, width)))[1].ravel()[:size]
 
 
 def eliminate_low_rank(factor: Array, core: Array, uniforms: Array) -> Array:
@@ -122,7 +122,7 @@ def eliminate_low_rank(factor: Array, core: Array, uniforms: Array) -> Array:
         probabilities, inverse = sweep(rows @ right, uniforms.at[items].get(mode="fill", fill_value=1))
         return core - right @ (inverse @ left), probabilities
 
-    return lax.scan(eliminate_block, core, jnp.arange(0, n, width))[1].ravel()[:n]
+    return loops.scan(eliminate_block, core, jnp.arange(0, n, width))[1].ravel()[:n]
 
 
 def _pad(K: Array, uniforms: Array, multiple: int) -> tuple[Array, Array]:

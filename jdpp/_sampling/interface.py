@@ -1,5 +1,7 @@
 """`prepare` and `sample`."""
 
+import contextlib
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,13 +11,16 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
+from jdpp._base import attempt, meshes, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.calls import call
+from jdpp._base.calls import call, haste_for, is_local_call, unchanged
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.tracing import compiled, is_known, known, round_up
 from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
+from jdpp._sampling.dual import Dual
 from jdpp._sampling.methods import choose_method
+from jdpp._sampling.mixture import MixtureSampler
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 
@@ -56,7 +61,7 @@ def sample(
     """Independent exact draws, as a `Subset` with batch axes `shape`.
 
     Given a process, this prepares it first, and "auto" then counts the set-up too: a few draws from a dense
-    kernel of varying size use no eigendecomposition. Before mapping over many keys, call `prepare`. With known
+    kernel use no eigendecomposition. Before mapping over many keys, call `prepare`. With known
     values a failure raises; under a trace it shows in `status`.
 
     Args:
@@ -76,8 +81,19 @@ def sample(
     key, shape = as_key(key), as_shape(shape)
     if sharding is not None and not isinstance(sharding, NamedSharding):
         raise TypeError(f"sharding must be a jax.sharding.NamedSharding, not {type(sharding).__name__}.")
-    sampler = _sampler(dpp_or_prepared, method, max_size, max_tries, math.prod(shape))
-    return call(_sample, key, sampler, error=_error, shape=shape, sharding=sharding).subsets
+    source, count = dpp_or_prepared, math.prod(shape)
+    is_local = (shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
+    # A few draws from a new process take less time than their program takes to compile.
+    is_casual = bool(is_local) and isinstance(source, Process) and count <= tuning.FEW_DRAWS
+    sampler = _sampler(source, method, max_size, max_tries, count, is_casual)
+    is_spread = sharding is not None and meshes.is_spread(source)
+    with (
+        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 0)
+        if is_local
+        else contextlib.nullcontext()
+    ):
+        subsets = call(_sample, key, sampler, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
+    return subsets if sampler.n == source.n else subsets.padded(source.n, None if max_size is not None else source.n)
 
 
 class _Draws(NamedTuple):
@@ -85,10 +101,12 @@ class _Draws(NamedTuple):
     status: Array  # the worst
 
 
-@compiled("shape", "sharding")
-def _sample(key: Array, sampler: Sampler, shape: tuple[int, ...], sharding: NamedSharding | None) -> _Draws:
+@compiled("shape", "sharding", "is_spread")
+def _sample(
+    key: Array, sampler: Sampler, shape: tuple[int, ...], sharding: NamedSharding | None, is_spread: bool
+) -> _Draws:
     keys = jax.random.split(key, shape) if shape else key
-    subsets = draw_shaped(sampler, keys) if sharding is None else draw_sharded(sampler, keys, sharding)
+    subsets = draw_shaped(sampler, keys) if sharding is None else draw_sharded(sampler, keys, sharding, is_spread)
     return _Draws(subsets, jnp.max(subsets.status, initial=0))
 
 
@@ -97,7 +115,12 @@ def _error(draws: _Draws, key: Array, sampler: Sampler) -> Exception:
 
 
 def _sampler(
-    source: Process | Sampler, method: str, max_size: int | None, max_tries: int | None, draws: int | None
+    source: Process | Sampler,
+    method: str,
+    max_size: int | None,
+    max_tries: int | None,
+    draws: int | None,
+    is_casual: bool = False,
 ) -> Sampler:
     """The sampler that these arguments ask for. `draws` is how many will be made, if that is known."""
     if isinstance(source, Sampler):
@@ -110,19 +133,27 @@ def _sampler(
         if max_size is not None and as_count(max_size, "max_size") < (size or 0):
             raise LimitError(f"max_size={max_size} is below the fixed size {size}. Raise max_size.")
         # A process that a jitted function closes over is prepared once, while tracing, not in every call.
-        source = call(_set_up, known(source) or source, at_once=True, method=method, draws=draws)
+        algorithms = choose_method(source, method, draws), choose_method(source, method, None)
+        cut = unchanged if is_casual else None
+        source = call(
+            _set_up, known(source) or source, cut=cut, at_once=True, algorithms=algorithms, is_casual=is_casual
+        )
     source = source if max_size is None else source._replace(max_size=as_count(max_size, "max_size"))
     return source if max_tries is None else source.limited_to(as_count(max_tries, "max_tries", minimum=1))
 
 
-def _set_up(dpp: Process, method: str, draws: int | None) -> Sampler:
-    algorithm = choose_method(dpp, method, draws)
-    sampler = algorithm.prepare(dpp if is_known(dpp) else lax.stop_gradient(dpp))
-    if not is_known(sampler):
-        return sampler
-    if int(sampler.status) == Status.IMPRECISE and choose_method(dpp, method, None) is not algorithm:
-        # Eigenvalues can tell the rounding noise of a huge kernel from its small directions.
-        return _set_up(dpp, method, None)
+def _set_up(dpp: Process, algorithms: tuple[type[Sampler], type[Sampler]], is_casual: bool) -> Sampler:
+    """By the first algorithm. With known values, an imprecise route gives way to a slower one that resolves more."""
+    first, second = algorithms
+    routes = [first.prepare] if first is second else [first.prepare, second.prepare]
+    if is_casual and attempt.current().provisional and issubclass(first, MixtureSampler) and Dual.applies_to(dpp):
+        routes.insert(0, functools.partial(Dual.standing_in, first))
+    for route in routes:
+        sampler = route(dpp if is_known(dpp) else lax.stop_gradient(dpp))
+        if not is_known(sampler):
+            return sampler
+        if int(sampler.status) != Status.IMPRECISE:
+            break
     if dpp.traits.fixed_size is not None:
         return sampler
     return sampler.fitted_to(min(round_up(int(sampler._size_bound)), sampler.max_size))

@@ -8,6 +8,7 @@ from jdpp._sampling.rejection import Rejection
 from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
 from jdpp._sampling.size_rejection import SizedSequential
+from jdpp._sampling.sized_thinning import SizedThinning
 from jdpp._sampling.superposition import Superposition
 from jdpp._sampling.thinning import Thinning
 
@@ -20,6 +21,8 @@ def choose_method(dpp: Process, method: str, draws: int | None) -> type[Sampler]
     """The sampler for `dpp`. `draws` is how many will be made, or None for an open-ended number."""
     table: dict[str, type[Sampler]]
     table = METHODS if dpp.hermitian or dpp.traits.fixed_size is None else {**METHODS, "sequential": SizedSequential}
+    if method == "auto" and draws is not None and draws <= tuning.FEW_DRAWS and SizedThinning.is_worthwhile(dpp):
+        return SizedThinning
     if method == "auto":
         return table[_fastest(dpp, draws).method]
     if method not in METHODS:

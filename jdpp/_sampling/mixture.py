@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import attempt, tolerances
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import static
 from jdpp._base.tracing import apply_in_chunks, at_width, compiled, map_in_chunks, round_up, width_ladder
 from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
+from jdpp._processes.forms import SpectralForm
 from jdpp._sampling.eigenvector_choice import EigenvectorChoice
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
@@ -31,9 +32,11 @@ class MixtureSampler(Sampler):
     @classmethod
     def prepare(cls, dpp: Process) -> Self:
         fields, vectors = _diagonalize(dpp)
-        return cls._from_vectors(
-            {**fields, "n": dpp.n, "max_size": dpp.traits.rank_bound, "_has_tail_bound": False}, vectors
-        )
+        return cls._from_vectors(fields | cls._static_fields(dpp), vectors)
+
+    @staticmethod
+    def _static_fields(dpp: Process) -> dict[str, Any]:
+        return {"n": dpp.n, "max_size": dpp.traits.rank_bound, "_has_tail_bound": False}
 
     @classmethod
     @abstractmethod
@@ -102,15 +105,26 @@ class MixtureSampler(Sampler):
 
 @compiled()
 def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
-    spectrum, size = lax.stop_gradient(dpp).spectral_form(), dpp.traits.fixed_size
+    spectrum = lax.stop_gradient(dpp).spectral_form()
+    return mixture_fields(spectrum, dpp.traits.fixed_size), spectrum.vectors
+
+
+def mixture_fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
+    """The arrays that all mixture samplers have."""
     tails, heads = spectrum.probabilities
     bound = size_bound(jnp.sum(heads), jnp.sum(heads * tails), jnp.sum(heads > 0))
-    fields = {
-        "status": spectrum.status(size),
+    status = spectrum.status(size)
+    if attempt.current().shortcut:
+        # Rounding decides the eigenvectors of equal eigenvalues, and with them the draw of a key.
+        tied = (
+            jnp.abs(jnp.diff(spectrum.on)) < tolerances.TIED_UNITS * tolerances.epsilon(heads.dtype) * spectrum.on[1:]
+        )
+        status = first_failure(status, (jnp.any(tied & (spectrum.off[1:] > 0)), Status.IMPRECISE))
+    return {
+        "status": status,
         "_size_bound": bound if size is None else jnp.asarray(size, jnp.int32),
         "_choice": EigenvectorChoice.build(spectrum.log_odds, size),
     }
-    return fields, spectrum.vectors
 
 
 def residual_floor(dtype: jnp.dtype, width: int) -> float:

@@ -9,6 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import loops
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.tracing import compiled
@@ -53,7 +54,7 @@ class Pivotal(Sampler):
             passed = self._carried.at[middle].get(mode="clip") < levels
             return jnp.where(passed, bounds[0], middle), jnp.where(passed, middle, bounds[1])
 
-        takers = lax.fori_loop(0, self.n.bit_length(), halve, (starts, ends))[1]
+        takers = loops.fori_loop(0, self.n.bit_length(), halve, (starts, ends))[1]
         filled, emptied = coins < self._swaps, takers < ends
         # The bit that leaves a stratum is that of the last swap so far.
         events = 2 * jnp.arange(count, dtype=jnp.int32) + (~emptied).astype(jnp.int32)

@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
+from jdpp._base.buckets import bucket
 from jdpp._base.pytree import Pytree, static
 from jdpp._numerics.linalg import abs_squared
 
@@ -15,30 +17,36 @@ from jdpp._numerics.linalg import abs_squared
 class ProposalTables(Pytree):
     """Running sums of each squared eigenvector over cells of consecutive items, on two levels of equal length.
 
-    One level would not do in float32, whose sums and uniforms cannot tell a million items apart. Cell i
-    sits at position i // blocks of block i % blocks, so that building the table reads memory in order.
+    One level would not do in float32, whose sums and uniforms cannot tell a million items apart. The items form
+    equal groups, so that devices build the tables of their own rows. Cell i of a group sits at position i // blocks
+    of block i % blocks, so that building the table reads memory in order.
     """
 
-    within_blocks: Array  # (positions, blocks, rank)
-    over_blocks: Array  # (rank, blocks)
+    within_blocks: Array  # (groups, positions, blocks, rank)
+    over_blocks: Array  # (rank, groups · blocks)
     cell: int = static()
 
     @classmethod
     def build(cls, vectors: Array) -> "ProposalTables":
         n, rank = vectors.shape
-        cell = 1 if n <= tuning.SINGLE_ITEM_TABLES else tuning.TABLE_CELL
-        blocks = math.isqrt((n - 1) // cell) + 1
+        is_large = n > tuning.SINGLE_ITEM_TABLES
+        cell, groups = (tuning.TABLE_CELL, math.gcd(n, tuning.ROW_GROUPS)) if is_large else (1, 1)
+        # The same within a bucket, so that padding does not change a draw.
+        blocks = math.isqrt((bucket(n) - 1) // cell) // groups + 1
+        grouped, positions = vectors.reshape(groups, -1, rank), -(-n // (groups * cell * blocks))
 
-        def add(total: Array, start: Array) -> tuple[Array, Array]:
-            firsts = start + cell * jnp.arange(blocks)
+        def add(position: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (total, table), firsts = state, cell * (position * blocks + jnp.arange(blocks))
             for offset in range(cell):
-                total += abs_squared(vectors.at[firsts + offset].get(mode="fill", fill_value=0))
-            return total, total
+                total += abs_squared(grouped.at[:, firsts + offset].get(mode="fill", fill_value=0))
+            return total, lax.dynamic_update_index_in_dim(table, total, position, 1)
 
-        zeros = jnp.zeros((blocks, rank), jnp.finfo(vectors.dtype).dtype)
-        totals, within_blocks = lax.scan(add, zeros, jnp.arange(0, n, cell * blocks))
-        over_blocks = lax.scan(lambda total, row: (total + row,) * 2, zeros[0], totals)[1]
-        return cls(within_blocks, over_blocks.T, cell)
+        table = jnp.zeros((groups, positions, blocks, rank), jnp.finfo(vectors.dtype).dtype)
+        totals, table = loops.fori_loop(0, positions, add, (table[:, 0], table))
+        over_blocks = loops.scan(
+            lambda total, row: (total + row,) * 2, jnp.zeros(rank, table.dtype), totals.reshape(-1, rank)
+        )[1]
+        return cls(table, over_blocks.T, cell)
 
     @property
     def levels(self) -> int:
@@ -47,18 +55,25 @@ class ProposalTables(Pytree):
 
     def draw(self, vectors: Array, columns: Array, uniforms: Sequence[Array]) -> Array:
         """One item for each of the `columns` of the `vectors` that the tables were built from."""
-        positions, blocks, _ = self.within_blocks.shape
-        block = _invert(lambda at: _look_up(self.over_blocks, columns, at), blocks, uniforms[0])
-        position = _invert(lambda at: _look_up(self.within_blocks, at, block, columns), positions, uniforms[1])
-        first = self.cell * (position * blocks + block)
+        groups, positions, blocks, _ = self.within_blocks.shape
+        block = _invert(lambda at: _look_up(self.over_blocks, columns, at), groups * blocks, uniforms[0])
+        group, block = (
+            (lax.div(block, np.int32(blocks)), lax.rem(block, np.int32(blocks))) if groups > 1 else (0, block)
+        )
+        position = _invert(lambda at: _look_up(self.within_blocks, group, at, block, columns), positions, uniforms[1])
+        first, length = self.cell * (position * blocks + block), len(vectors) // groups
         if self.cell == 1:
             return first
-        entries = (vectors.at[first + offset, columns].get(mode="fill", fill_value=0) for offset in range(self.cell))
+        places = (
+            jnp.where(first + offset < length, group * length + first + offset, len(vectors))
+            for offset in range(self.cell)
+        )
+        entries = (vectors.at[place, columns].get(mode="fill", fill_value=0) for place in places)
         *sums, total = itertools.accumulate(map(abs_squared, entries))
-        return sum((partial < (1 - uniforms[2]) * total for partial in sums), first)
+        return sum((partial < (1 - uniforms[2]) * total for partial in sums), group * length + first)
 
 
-def _look_up(table: Array, *index: Array) -> Array:
+def _look_up(table: Array, *index: Array | int) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -73,4 +88,4 @@ def _invert(running_sum: Callable[[Array], Array], length: int, uniforms: Array)
         stride = jnp.right_shift(1 << levels >> 1, level).astype(jnp.int32)
         return jnp.where(running_sum(jnp.minimum(low + stride - 1, last)) < target, low + stride, low)
 
-    return jnp.minimum(lax.fori_loop(0, levels, halve, jnp.zeros_like(last)), last)
+    return jnp.minimum(loops.fori_loop(0, levels, halve, jnp.zeros_like(last)), last)

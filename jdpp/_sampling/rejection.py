@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -59,7 +59,7 @@ class Rejection(MixtureSampler):
 
         zero = jnp.zeros((), jnp.int32)
         start = _Progress(zero, jnp.zeros((width, width), self._vectors.dtype), jnp.full(width, self.n, jnp.int32))
-        progress = lax.while_loop(unfinished, use_pool, (zero, start))[1]
+        progress = loops.while_loop(unfinished, use_pool, (zero, start), stride=tuning.POOLS_PER_WAIT)[1]
         return progress.items, progress.accepted == count
 
     def _propose(self, key: Array, groups: Array, columns: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -111,4 +111,4 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
         return first_acceptable(margins, progress.accepted), margins, progress
 
     state = first_acceptable(margins, progress.accepted), margins, progress
-    return lax.while_loop(lambda state: any_lane(state[0] < pool), accept, state)[2]
+    return loops.at_most(min(pool, width), lambda state: any_lane(state[0] < pool), accept, state)[2]

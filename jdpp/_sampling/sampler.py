@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import tuning
+from jdpp._base import attempt, tuning
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import map_in_chunks
@@ -69,13 +69,9 @@ class Sampler(Pytree):
     @property
     def _lanes(self) -> int:
         """Draws to run side by side: what stays in a CPU's cache, or what fills an accelerator."""
-        on_cpu = jax.default_backend() == "cpu"
-        return min(
-            max(
-                (tuning.ENTRIES_IN_CACHE if on_cpu else tuning.ACCELERATOR_ENTRIES) // max(self.entries_per_draw, 1), 1
-            ),
-            tuning.CPU_DRAWS if on_cpu else tuning.ACCELERATOR_DRAWS,
-        )
+        if attempt.current().on_cpu:
+            return min(max(tuning.ENTRIES_IN_CACHE // max(self.entries_per_draw, 1), 1), tuning.CPU_DRAWS)
+        return min(max(tuning.ACCELERATOR_ENTRIES // max(self.entries_per_draw, 1), 1), tuning.ACCELERATOR_DRAWS)
 
     def error(self, status: Status) -> Exception:
         """The exception for a draw that ended with `status`."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.errors import InvalidKernelError, Status, first_failure, status_of
 from jdpp._base.pytree import static
 from jdpp._base.tracing import any_lane, compiled
@@ -122,7 +122,7 @@ def draw_at_known_size(
         return number + 1, is_wrong(mask, status), mask, status
 
     state = jnp.zeros((), jnp.int32), jnp.array(True), jnp.zeros(n, bool), jnp.zeros((), jnp.int32)
-    _, wrong, mask, status = lax.while_loop(
+    _, wrong, mask, status = loops.while_loop(
         lambda state: (state[0] < tolerances.PROJECTION_ATTEMPTS) & any_lane(state[1]), retry, state
     )
     return mask, first_failure(status, (wrong, Status.IMPRECISE))

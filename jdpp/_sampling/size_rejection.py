@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.errors import LimitError, Status, first_failure
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._processes import Process, generating
@@ -67,7 +67,7 @@ class SizedSequential(Sampler):
         too_narrow = jnp.asarray(self.max_size < size)
         status = first_failure(self.status, (too_narrow, Status.OVERFLOW), (~too_narrow, Status.LOOP_LIMIT))
         state = jnp.zeros((), jnp.int32), jnp.full(size, self.n, jnp.int32), status
-        _, items, status = lax.while_loop(lambda state: any_lane(is_active(state)), attempt, state)
+        _, items, status = loops.while_loop(lambda state: any_lane(is_active(state)), attempt, state)
         return resized(from_items(items, self.n, status), self.max_size)
 
     def error(self, status: Status) -> Exception:

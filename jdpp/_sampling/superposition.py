@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.pytree import static
@@ -51,7 +51,7 @@ class _Hits(NamedTuple):
             return first + groups, times[-1], _union(items, jnp.where(times < self.total, hits, n), n)
 
         state = jnp.zeros((), jnp.int32), jnp.zeros_like(self.total), jnp.full(length, n, jnp.int32)
-        return lax.while_loop(lambda state: (state[1] < self.total) & (state[2][-1] == n), add_pool, state)[2]
+        return loops.while_loop(lambda state: (state[1] < self.total) & (state[2][-1] == n), add_pool, state)[2]
 
 
 def _union(first: Array, second: Array, n: int) -> Array:
@@ -126,7 +126,7 @@ class Superposition(Sampler):
             return attempt, hits, (jnp.maximum(*sizes) <= size) & (size <= sizes[0] + sizes[1])
 
         def complete(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            attempt, hits, promising = lax.while_loop(
+            attempt, hits, promising = loops.while_loop(
                 lambda state: ~state[2] & (state[0] < self._max_tries), propose, (*state[:2], jnp.array(False))
             )
             subset = part.draw(key_of(attempt, 1))
@@ -138,7 +138,7 @@ class Superposition(Sampler):
             return (state[2] == Status.LOOP_LIMIT) & (state[0] < self._max_tries) & (self.status == Status.OK)
 
         start = jnp.zeros((), jnp.int32), jnp.full(size + 1, self.n, jnp.int32), jnp.int32(Status.LOOP_LIMIT)
-        return self._as_subset(*lax.while_loop(unfinished, complete, start)[1:])
+        return self._as_subset(*loops.while_loop(unfinished, complete, start)[1:])
 
     def _as_subset(self, items: Array, status: Array) -> Subset:
         """From ascending items, whose last place shows an overflow."""

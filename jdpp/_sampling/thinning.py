@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._matrices import Dense, validity
@@ -77,7 +77,7 @@ class Thinning(Sampler):
             )
             return jnp.where(reliable, thinned, elimination.eliminate(K, uniforms, hermitian=True))
 
-        probabilities = lax.cond(any_lane(~reliable), sequentially, lambda: thinned)
+        probabilities = loops.cond(any_lane(~reliable), sequentially, lambda: thinned)
         status = first_failure(self.status, (jnp.any(jnp.isnan(probabilities)), Status.IMPRECISE))
         return elimination.accepted(probabilities, uniforms), status
 
@@ -86,13 +86,21 @@ class Thinning(Sampler):
         blocks, capacity = Blocks.of(self.n), max(min(self.max_size, self.n, tuning.THINNING_RANK), 1)
         pivots = self._factor.pivots
 
+        def has_overflowed(walk: _Walk) -> Array:
+            """The draw has then failed whatever follows, so nothing more need be decided."""
+            return walk.size > self.max_size
+
         def step(walk: _Walk, start: Array) -> tuple[_Walk, Array]:
             block_uniforms = lax.dynamic_slice_in_dim(uniforms, start, blocks.width)
             dominating = 1 - lax.dynamic_slice_in_dim(pivots, start, blocks.width)
-            probabilities, error = lax.cond(
-                any_lane(jnp.any(block_uniforms < dominating)),
+            probabilities, error = loops.cond(
+                any_lane(jnp.any(block_uniforms < dominating) & ~has_overflowed(walk)),
                 lambda: self._visit(walk, start, block_uniforms),
                 lambda: (dominating.astype(walk.gram.dtype), walk.error),
+            )
+            probabilities, error = (
+                jnp.where(has_overflowed(walk), 0, probabilities),
+                jnp.where(has_overflowed(walk), walk.error, error),
             )
             taken = elimination.accepted(probabilities, block_uniforms)
             slots = jnp.where(taken, walk.size + jnp.cumsum(taken, dtype=jnp.int32) - 1, capacity)
@@ -105,9 +113,11 @@ class Thinning(Sampler):
         error = tolerances.epsilon(pivots.dtype) * self._factor.pivot_growth(blocks.head)
         gram = jnp.zeros((capacity, capacity), carry.dtype)
         walk = _Walk(jnp.full(capacity, self.n, jnp.int32), jnp.zeros((), jnp.int32), gram, carry, error)
-        walk, head = lax.scan(step, walk, jnp.arange(0, blocks.head, blocks.width, dtype=jnp.int32))
+        walk, head = loops.scan(step, walk, jnp.arange(0, blocks.head, blocks.width, dtype=jnp.int32))
         tail, error = self._visit(walk, blocks.head, uniforms[blocks.head :])
-        return jnp.concatenate([head.ravel(), tail]), jnp.where(walk.size <= capacity, error, jnp.inf)
+        tail, error = jnp.where(has_overflowed(walk), 0, tail), jnp.where(has_overflowed(walk), walk.error, error)
+        is_followed = (walk.size <= capacity) | (capacity >= self.max_size)
+        return jnp.concatenate([head.ravel(), tail]), jnp.where(is_followed, error, jnp.inf)
 
     def _visit(self, walk: _Walk, start: Array | int, uniforms: Array) -> tuple[Array, Array]:
         """The probabilities of one block's items, given the decisions before them."""
@@ -131,18 +141,20 @@ def _prepare(dpp: Process) -> Thinning:
     K = (dpp if complement_factor.is_dense_marginal(dpp) else dpp.marginal_form()).matrix.dense()
     factor = MarginalFactor.of(K)
     if complement_factor.is_dense_marginal(dpp):
-        below_one = lax.cond(
+        below_one = loops.cond(
             any_lane(~factor.proves_contraction()),
             lambda: validity.contraction_check(Dense(K), "K", dpp.noise_floor).holds,
             lambda: jnp.array(True),
         )
         # The branch also keeps the two factorisations from competing for the same threads.
-        valid = below_one & lax.cond(
-            any_lane(below_one), lambda: complement_factor.passes_screening(dpp), lambda: jnp.array(False)
+        valid = below_one & loops.cond(
+            any_lane(jnp.asarray(below_one)), lambda: complement_factor.passes_screening(dpp), lambda: jnp.array(False)
         )
     else:
         valid = jnp.all(jnp.isfinite(jnp.diagonal(K)))
     bound, known_size = size_facts(Dense(K))
+    # A factor that broke down becomes zero, which says the same to a draw and nothing to `jax.debug_nans`.
+    factor = MarginalFactor(jnp.where(jnp.isnan(factor.transposed), 0, factor.transposed))
     return Thinning(
         status_of(valid), bound, dpp.n, dpp.traits.rank_bound, factor, K if keeps_kernel else None, known_size
     )

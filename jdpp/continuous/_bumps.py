@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
@@ -45,7 +45,7 @@ def weighted_gram(features: Any, nodes: Array, weights: Array) -> Array:
         return total + rows.T @ rows, None
 
     shape = jax.eval_shape(features, nodes[0])
-    return lax.scan(add, jnp.zeros((shape.shape[1],) * 2, shape.dtype), (nodes, roots))[0]
+    return loops.scan(add, jnp.zeros((shape.shape[1],) * 2, shape.dtype), (nodes, roots))[0]
 
 
 class Bumps(Pytree):

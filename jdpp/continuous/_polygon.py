@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
@@ -142,7 +142,7 @@ class Polygon(Window):
             return sums + flux[None] * jnp.stack([jnp.sin(phase), -jnp.cos(phase)]), None
 
         edges = (starts, jnp.roll(starts, -1, axis=0) - starts)
-        sums, _ = lax.scan(add, jnp.zeros((2, len(frequencies)), starts.dtype), edges)
+        sums, _ = loops.scan(add, jnp.zeros((2, len(frequencies)), starts.dtype), edges)
         squares = jnp.sum(frequencies**2, axis=1)
         even, odd = sums / (2 * jnp.pi * jnp.where(squares > 0, squares, 1))[None]
         return jnp.where(squares > 0, even, self.volume / jnp.prod(period)), odd

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jdpp._base import loops
 from jdpp._base.errors import Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
@@ -104,7 +105,7 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
     zero = jnp.zeros((), jnp.int32)
     complement = jnp.diag(projection.active.astype(dtype))
     start = _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True))
-    end = lax.while_loop(lambda chain: (chain.found < count) & (chain.rounds < max_rounds), use_pool, start)
+    end = loops.while_loop(lambda chain: (chain.found < count) & (chain.rounds < max_rounds), use_pool, start)
     status = jnp.where(end.found < count, Status.LOOP_LIMIT, projection.status)
     return end.points, end.found, jnp.where(end.bounded, status, Status.IMPRECISE)
 
@@ -126,4 +127,4 @@ def _accept(residuals: Array, thresholds: Array, wanted: Array) -> tuple[Array, 
 
     margins = jnp.sum(residuals**2, axis=1) - thresholds
     start = (jnp.zeros_like(residuals), jnp.zeros(len(residuals), bool), margins)
-    return lax.while_loop(more, accept_next, start)[:2]
+    return loops.while_loop(more, accept_next, start)[:2]

@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
@@ -218,7 +218,7 @@ def _log_prob(
         choice, result = _plan.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
         for index, plan in enumerate(plans):
             # Without a checkpoint, reverse mode would fill the residuals of the plans that are not followed.
-            own = lax.cond(any_lane(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result))
+            own = loops.cond(any_lane(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result))
             result = jax.tree.map(partial(jnp.where, choice == index), own, result)
         values, valid = result
     valid &= all_hold(_likelihood_checks(model, window, method))

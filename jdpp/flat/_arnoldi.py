@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.tracing import compiled, map_in_chunks
 from jdpp._numerics import linalg
 from jdpp.flat._frame import Frame, zero_level
@@ -73,7 +73,7 @@ def arnoldi(points: Array, frame: Frame, limits: tuple[int, ...], parents: int, 
     start = jnp.zeros((capacity, n), dtype).at[0].set(constant)
     state: tuple[Array, ...] = start, start[:parents], jnp.ones((), jnp.int32), jnp.zeros((), dtype)
     steps = jnp.arange(1, len(limits) + 1, dtype=dtype), jnp.array(limits, jnp.int32)
-    (basis, *_), recurrence = lax.scan(step, state, steps)
+    (basis, *_), recurrence = loops.scan(step, state, steps)
     return basis[:, copies.first] / roots[None, :], recurrence
 
 

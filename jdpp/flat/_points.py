@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import loops
 from jdpp._base.arguments import as_points
 from jdpp._base.coordinates import centred
 from jdpp._base.tracing import compiled
@@ -27,7 +28,7 @@ class Copies(NamedTuple):
 def find_copies(points: Array) -> Copies:
     """Group equal points by a lexicographic sort."""
     points, index = lax.stop_gradient(points), jnp.arange(len(points), dtype=jnp.int32)
-    order = lax.scan(lambda order, column: (order[jnp.argsort(column[order])], None), index, points.T)[0]
+    order = loops.scan(lambda order, column: (order[jnp.argsort(column[order])], None), index, points.T)[0]
     ordered = points[order]
     starts = jnp.concatenate([jnp.ones(1, bool), jnp.any(ordered[1:] != ordered[:-1], axis=1)])
     first = index.at[order].set(order[lax.cummax(jnp.where(starts, index, 0))])

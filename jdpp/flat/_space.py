@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import checks, tolerances, tuning
+from jdpp._base import checks, loops, tolerances, tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, guarded, undecided
@@ -168,7 +168,7 @@ def _build(points: Array, frame: Frame, ranks: tuple[int, ...]) -> Space:
     drift = linalg.norm(top[chosen] - rows[below:size].T) + jnp.max(recurrence.errors)
     accurate = drift + tolerances.epsilon(points.dtype) * condition < tolerances.accuracy(points.dtype)
     usable = accurate & jnp.all(recurrence.ranks == jnp.array(ranks[1:], jnp.int32))
-    return lax.cond(any_lane(~usable), on_all_points, lambda: borrowed)
+    return loops.cond(any_lane(~usable), on_all_points, lambda: borrowed)
 
 
 def _subsample(coordinates: Array, count: int) -> Array:

@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError
@@ -70,7 +70,7 @@ def _over_axes(entry: Callable[[int, int], float], exponents: np.ndarray, dtype:
     def times(product: Array, column: Array) -> tuple[Array, None]:
         return product * table[column[:, None], column[None, :]], None
 
-    return lax.scan(times, jnp.ones((len(exponents),) * 2, dtype), jnp.asarray(exponents.T))[0]
+    return loops.scan(times, jnp.ones((len(exponents),) * 2, dtype), jnp.asarray(exponents.T))[0]
 
 
 def _odd_factorial(half: int) -> int:
@@ -111,7 +111,7 @@ def _leading_terms(space: Space) -> tuple[Array, Array]:
         return block / largest, (block / largest, jnp.log(largest))
 
     inputs = space.couplings, parent.astype(np.int32), axis.astype(np.int32), weight.astype(dtype)
-    blocks, logs = lax.scan(step, jnp.zeros((width, columns), dtype).at[0, 0].set(1), inputs)[1]
+    blocks, logs = loops.scan(step, jnp.zeros((width, columns), dtype).at[0, 0].set(1), inputs)[1]
     return blocks, jnp.sum(logs) - jnp.log(space.lower[0, 0])
 
 

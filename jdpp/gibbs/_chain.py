@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import attempt, tolerances
+from jdpp._base import attempt, loops, tolerances
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
@@ -127,7 +127,7 @@ def move(
 
     # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
     target, carry = state._target, (any_lane(doubtful), state._replace(_target=None), probability)
-    _, state, probability = lax.while_loop(lambda carry: carry[0], decide, carry)
+    _, state, probability = loops.while_loop(lambda carry: carry[0], decide, carry)
     excess = jnp.maximum(state._excess + state._determinant.error - tolerances.CHAIN_ERROR, 0)
     status = first_failure(
         state.status,
@@ -191,7 +191,7 @@ def _or_jump(
         jump = _Proposal(items, jnp.where(is_possible, log_odds, -jnp.inf), jnp.full_like(log_odds, -jnp.inf))
         return jax.tree.map(functools.partial(jnp.where, jumps), (jump, target.saddle(L, items)), single)
 
-    return lax.cond(any_lane(jumps), with_jump, lambda: single)
+    return loops.cond(any_lane(jumps), with_jump, lambda: single)
 
 
 def _decide_afresh(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
@@ -181,9 +181,9 @@ def _run(
                 state, info = _move(dpp, carry[0], (random[0][index], random[1][index]), own_key)
                 return state, carry[1] + info.accepted
 
-            return lax.fori_loop(0, jnp.minimum(count - block * at_once, at_once), one_move, carry)
+            return loops.fori_loop(0, jnp.minimum(count - block * at_once, at_once), one_move, carry)
 
-        return lax.fori_loop(0, -(-count // at_once), some_moves, (state, jnp.zeros((), jnp.int32)))
+        return loops.fori_loop(0, -(-count // at_once), some_moves, (state, jnp.zeros((), jnp.int32)))
 
     def chain(state: State, key: Array) -> tuple[Subset, Array]:
         def keep_one(state: State, index: Array) -> tuple[State, tuple[Subset, Array]]:
@@ -191,7 +191,7 @@ def _run(
             return state, (state.subset, accepted)
 
         # The burn-in is a first, discarded sample, so that the move is compiled once.
-        subsets, accepted = lax.scan(keep_one, state, jnp.arange(num_samples + 1))[1]
+        subsets, accepted = loops.scan(keep_one, state, jnp.arange(num_samples + 1))[1]
         return subsets[1:], jnp.mean(accepted[1:].astype(dpp.real_dtype)) / thinning
 
     start_key, chain_key = jax.random.split(key)

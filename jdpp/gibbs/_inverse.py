@@ -6,9 +6,9 @@ One update is bound by memory: it rewrites every entry for four operations each.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
 from jdpp._base.tracing import any_lane
 
 
@@ -47,7 +47,7 @@ class Inverse(NamedTuple):
         columns, rows = self.columns.at[slots].set(columns, mode="drop"), self.rows.at[slots].set(rows, mode="drop")
         gathered = Inverse(self.settled, columns, rows, self.waiting + accepted)
         # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
-        return lax.while_loop(
+        return loops.while_loop(
             lambda inverse: any_lane(inverse.waiting == tuning.DELAYED_UPDATES), Inverse._settle, gathered
         )
 

@@ -8,9 +8,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.tracing import max_over_lanes
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import mask_of, take_rows
@@ -78,7 +78,7 @@ def walk(
         return group.at[index].set(item), pool.at[item].set(False, mode="drop"), log_probability
 
     steps = max_over_lanes(length)
-    group, _, log_probability = lax.fori_loop(jnp.zeros_like(steps), steps, step, (group, pool, jnp.zeros((), dtype)))
+    group, _, log_probability = loops.fori_loop(jnp.zeros_like(steps), steps, step, (group, pool, jnp.zeros((), dtype)))
     return group, log_probability
 
 

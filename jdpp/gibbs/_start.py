@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError, Status, first_failure, status_of
 from jdpp._base.tracing import any_lane, compiled, round_up
@@ -149,10 +149,10 @@ def _or_from_rows(picks: Picks, L: LowRank, target: Target, size: int) -> Picks:
 
     def from_rows() -> Array:
         rows = jnp.concatenate([target.right, L.factor * target.scales[:, None]], axis=1)
-        return lax.scan(take, rows, jnp.arange(size))[1]
+        return loops.scan(take, rows, jnp.arange(size))[1]
 
     is_short = picks.taken < size
-    items = lax.cond(any_lane(is_short), from_rows, lambda: jnp.full(size, L.n, jnp.int32))
+    items = loops.cond(any_lane(is_short), from_rows, lambda: jnp.full(size, L.n, jnp.int32))
     items = jnp.where(is_short, items, picks.items)
     return picks._replace(items=items, taken=jnp.sum(items < L.n, dtype=jnp.int32))
 
@@ -182,4 +182,4 @@ def _completed(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
     carry = jnp.int32(0), jnp.array(True), blank
-    return lax.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < tolerances.START_WALKS), again, carry)[2]
+    return loops.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < tolerances.START_WALKS), again, carry)[2]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import linalg
@@ -42,7 +42,7 @@ def weigh(needed: Array, minor: Minor) -> tuple[Determinant, Array]:
         return Determinant(zero.astype(minor.saddle.dtype), zero, zero), jnp.zeros_like(minor.saddle)
 
     def if_needed(needed: Array, *leaves: Array) -> tuple[Determinant, Array]:
-        return lax.cond(needed, _weigh, blank, jax.tree.unflatten(structure, leaves))
+        return loops.cond(needed, _weigh, blank, jax.tree.unflatten(structure, leaves))
 
     return linalg.one_at_a_time(if_needed)(needed, *leaves)
 
@@ -65,7 +65,7 @@ def _weigh(minor: Minor) -> tuple[Determinant, Array]:
     by_entries = determinant = Determinant(phase, log_modulus + jnp.sum(jnp.log(sizes)), error)
     if (rows := minor.rows) is not None:
         from_factor = functools.partial(_from_factor, minor, rows, saddle[:, slots:], magnitude[:, slots:])
-        determinant = lax.cond(error < tolerances.accuracy(sizes.dtype), lambda: by_entries, from_factor)
+        determinant = loops.cond(error < tolerances.accuracy(sizes.dtype), lambda: by_entries, from_factor)
     inverse = jnp.where(error < tolerances.USABLE_DETERMINANT_ERROR, inverse / sizes.T, jnp.nan)
     if len(minor.active):
         inverse = inverse.at[slots:].set(right.transform @ inverse[slots:])
@@ -104,7 +104,7 @@ def _echelon(V: Array, active: Array) -> _Echelon:
         return _Echelon(columns, magnitude, updated(transform, shares, pivot), pivots.at[j].set(pivot)), remains
 
     start = _Echelon(V, jnp.abs(V), jnp.eye(p, dtype=V.dtype), jnp.ones(p, V.dtype))
-    return lax.fori_loop(0, jnp.sum(active), eliminate, (start, active))[0] if len(V) else start
+    return loops.fori_loop(0, jnp.sum(active), eliminate, (start, active))[0] if len(V) else start
 
 
 def _from_factor(minor: Minor, rows: Array, V: Array, V_magnitude: Array) -> Determinant:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
@@ -124,7 +125,7 @@ def spectral_coupling(dpp: Process, mu: ArrayLike, nu: ArrayLike) -> Coupling:
 
 
 def _eigenvalue_count(dpp: Process) -> int:
-    return _eigenvalues.eval_shape(dpp).shape[0]  # type: ignore[attr-defined]
+    return jax.eval_shape(_eigenvalues, dpp).shape[0]
 
 
 @compiled()

@@ -48,3 +48,14 @@ def test_independent_batched_solves_finish():
     run = jax.jit(jax.vmap(program))
     for _ in range(3):
         np.testing.assert_allclose(run(a, a + 1, a + 2)[-1], 2 * (np.eye(4) + 1))
+
+
+def test_a_rough_eigendecomposition_is_refined_to_working_precision():
+    """As JAX's lowering for TPU leaves it in float64."""
+    rng = np.random.default_rng(0)
+    Q, values = np.linalg.qr(rng.normal(size=(31, 31)))[0], np.sort(np.r_[np.zeros(5), np.ones(5), rng.normal(size=21)])
+    A = (Q * values) @ Q.T
+    found, vectors = jax.jit(linalg.refined_eigh)(A, values + 1e-6, Q + 1e-3 * rng.normal(size=Q.shape))
+    np.testing.assert_allclose(found, values, atol=1e-13)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(31), atol=1e-13)
+    np.testing.assert_allclose(A @ vectors, vectors * found[None, :], atol=1e-13)

@@ -217,3 +217,23 @@ def row(name, kind, dtype):
     if kind == "points":
         return OF_POINTS[name], jnp.asarray(np.random.default_rng(0).uniform(0.1, 0.9, size=(6, 2)), dtype)
     return VERBS[name][0], process(kind, dtype)
+
+
+def rows():
+    return {name: kinds for name, (_, kinds) in VERBS.items()} | {name: ["points"] for name in OF_POINTS}
+
+
+def one_cell_a_row():
+    return [(name, kinds[5 * number % len(kinds)]) for number, (name, kinds) in enumerate(rows().items())]
+
+
+def inexact_leaves(tree):
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+
+def with_gradient(function):
+    def total(argument):
+        result = function(argument)
+        return sum((jnp.sum(jnp.real(leaf)) for leaf in inexact_leaves(result)), jnp.zeros((), jnp.float32)), result
+
+    return lambda argument: jax.grad(total, has_aux=True)(argument)[::-1]

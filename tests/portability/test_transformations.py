@@ -33,24 +33,11 @@ def _small_heap():
 
 
 def cells():
-    rows = {name: kinds for name, (_, kinds) in table.VERBS.items()} | {name: ["points"] for name in table.OF_POINTS}
-    for number, (name, kinds) in enumerate(rows.items()):
+    for number, (name, one) in enumerate(table.one_cell_a_row()):
         marks = pytest.mark.slow if number % 8 else ()
-        for kind in kinds if DEPTH else [kinds[5 * number % len(kinds)]]:
+        for kind in table.rows()[name] if DEPTH else [one]:
             for dtype in (np.float32, np.float64) if DEPTH else (np.float32,):
                 yield pytest.param(name, kind, dtype, id=f"{name}-{kind}-{dtype.__name__}", marks=marks)
-
-
-def inexact_leaves(tree):
-    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-
-
-def with_gradient(function):
-    def total(argument):
-        result = function(argument)
-        return sum((jnp.sum(jnp.real(leaf)) for leaf in inexact_leaves(result)), jnp.zeros((), jnp.float32)), result
-
-    return lambda argument: jax.grad(total, has_aux=True)(argument)[::-1]
 
 
 def double_precision_sources(jaxpr):
@@ -70,7 +57,7 @@ def test_traces_and_lowers(name, kind, precision):
     function, argument = table.row(name, kind, precision)
     argument = jax.tree.map(lambda x: x.astype(precision) if x.dtype.kind == "f" else x, argument)
     batch = jax.tree.map(lambda x: jnp.stack([x, x]), argument)
-    transformed = (lambda x: (function(x), ())) if name in table.WITHOUT_GRADIENT else with_gradient(function)
+    transformed = (lambda x: (function(x), ())) if name in table.WITHOUT_GRADIENT else table.with_gradient(function)
     with jax.checking_leaks():
         traced = jax.jit(jax.vmap(transformed)).trace(batch)
     program = traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
@@ -80,10 +67,10 @@ def test_traces_and_lowers(name, kind, precision):
         assert "HIGHEST, HIGHEST" in product, product
     if precision is np.float32:
         assert not set(double_precision_sources(traced.jaxpr))
-        assert all(jnp.finfo(leaf.dtype).bits == 32 for leaf in inexact_leaves(traced.out_info))
+        assert all(jnp.finfo(leaf.dtype).bits == 32 for leaf in table.inexact_leaves(traced.out_info))
     if DEPTH == "execute":
         results, gradients = traced.lower().compile()(batch)
-        assert all(np.isfinite(leaf).all() for leaf in inexact_leaves(gradients))
+        assert all(np.isfinite(leaf).all() for leaf in table.inexact_leaves(gradients))
         expected = jax.jit(function)(argument)
         for actual, single in zip(jax.tree.leaves(results), jax.tree.leaves(expected), strict=True):
             assert not np.isnan(single).any()

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jdpp._base import loops
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.continuous._model import log_minor
@@ -24,7 +25,7 @@ def _scale_for(size: Array, spectrum: Array, slopes: Array, offset: Array | floa
 
     # The upper end keeps the eigenvalues finite when the size is the rank, which no finite scale reaches.
     centre = -jnp.log(jnp.max(spectrum))
-    return jnp.exp(lax.fori_loop(0, 40, halve, (centre - 30, centre + 20))[0])
+    return jnp.exp(loops.fori_loop(0, 40, halve, (centre - 30, centre + 20))[0])
 
 
 def _blend(factor: Array, moments: Array, shrinkage: Array, size: Array) -> tuple[Array, Array, Array]:

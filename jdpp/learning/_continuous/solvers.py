@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jdpp._base import loops
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.learning._continuous.problem import Problem, objective
@@ -108,4 +109,4 @@ def _start(key: Array, problem: Problem, rank: int) -> tuple[Array, Array]:
         return total + jnp.sqrt(weight) * columns, None
 
     patterns = (problem.features, problem.mask, problem.weights, jax.random.split(key, count))
-    return scales, jax.lax.scan(add, jnp.zeros((len(scales), rank), scales.dtype), patterns)[0]
+    return scales, loops.scan(add, jnp.zeros((len(scales), rank), scales.dtype), patterns)[0]

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import Status
@@ -60,7 +60,7 @@ def _scores(dpp: Process, items: Array) -> Array:
         if not dpp.hermitian:
             # Only with a skew part can an impossible basket have a possible completion.
             needed = singular & jnp.any(open_items)
-            slow = lax.cond(any_lane(needed), lambda: _one_by_one(dpp, items, open_items), lambda: weights)
+            slow = loops.cond(any_lane(needed), lambda: _one_by_one(dpp, items, open_items), lambda: weights)
             weights = jnp.where(needed, slow, weights)
     else:
         weights = _one_by_one(dpp, items, open_items)
@@ -170,7 +170,7 @@ def _with_decoys(key: Array, baskets: Subset, repeats: int) -> Subset:
 
     decoys = jnp.full((*shape, baskets.max_size), n, jnp.int32)
     if baskets.max_size:
-        decoys = lax.fori_loop(0, baskets.max_size, add, decoys)
+        decoys = loops.fori_loop(0, baskets.max_size, add, decoys)
     return from_items(jnp.concatenate([baskets.indices[None], decoys]), n, baskets.status[None])
 
 

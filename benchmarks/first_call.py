@@ -1,0 +1,130 @@
+"""New kernels, new shapes and single draws, from NumPy arrays to a list, beside DPPy.
+
+`python -m benchmarks.first_call [--float64] [scripts] [shapes] [draws] [stack] [scores] [flat] [jit]`
+"""
+
+import subprocess
+import sys
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from dppy.finite_dpps import FiniteDPP
+
+import jdpp
+from benchmarks.timing import duration, median_seconds, once, print_device, print_header, print_row, side_by_side
+
+RNG = np.random.default_rng(0)
+FEATURES = "import numpy as np; F = np.random.default_rng(0).normal(size=(500, 32)); "
+JAX = f"import jax; jax.config.update('jax_enable_x64', {'--float64' in sys.argv}); key = jax.random.key(0); "
+SCRIPTS = {
+    "JAX alone, 64 uniforms": JAX + "jax.random.uniform(key, (64,)).tolist()",
+    "10 of 500 × 32": JAX
+    + "import jdpp; jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 10)).to_list()",
+    "dense, varying size": JAX + "import jdpp; jdpp.sample(key, jdpp.LEnsemble(F @ F.T / 1000)).to_list()",
+    "DPPy, 10 of 500 × 32": "from dppy.finite_dpps import FiniteDPP as D; "
+    "D('likelihood', L_gram_factor=F.T).sample_exact_k_dpp(10)",
+}
+
+
+def ours(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
+    dpp = jdpp.FixedSize(jdpp.LEnsemble(features if dense else jdpp.LowRank(features)), size)
+    return jdpp.sample(jax.random.key(0), dpp).to_list()
+
+
+def theirs(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
+    peer = FiniteDPP("likelihood", L=features) if dense else FiniteDPP("likelihood", L_gram_factor=features.T)
+    return peer.sample_exact_k_dpp(size)
+
+
+def compare(
+    job: str, first: Callable[[], object], second: Callable[[], object], rounds: int = 3, burst: int = 3
+) -> None:
+    (seconds, peer), compiling = side_by_side(first, second, rounds=rounds, burst=burst)
+    print_row(job, duration(seconds), duration(peer), f"{peer / seconds:.1f}", duration(compiling))
+
+
+def scripts() -> None:
+    print_header("whole script", "time", "over JAX alone")
+    runs = (
+        lambda code=code: subprocess.run([sys.executable, "-c", FEATURES + code], check=True, capture_output=True)
+        for code in SCRIPTS.values()
+    )
+    times = side_by_side(*runs, rounds=2)[0]
+    for name, seconds in zip(SCRIPTS, times, strict=True):
+        print_row(name, duration(seconds), f"{seconds / times[0]:.2f}")
+
+
+def shapes() -> None:
+    kernels = [RNG.normal(size=(n, 32)) for n in RNG.permutation(np.arange(60, 231))[:50]]
+    times, peer = ([once(lambda F=F, draw=draw: draw(F, 10))[0] for F in kernels] for draw in (ours, theirs))
+    print(f"50 calls of different n: {duration(sum(times))}, which is {sum(times) / times[0]:.1f} times the first.")
+    print(f"The median call takes {duration(np.median(times))}, and DPPy's {duration(np.median(peer))}.\n")
+
+
+def draws() -> None:
+    print_header("one draw from a new kernel", "jdpp", "DPPy", "times faster", "first call")
+    for n, width, size in ((100, 384, 16), (1000, 768, 50), (5000, 768, 100)):
+        F = RNG.normal(size=(n, width)) / width**0.5
+        compare(f"({n:,}, {width}, {size})", lambda F=F, k=size: ours(F, k), lambda F=F, k=size: theirs(F, k))
+    L = (F := RNG.normal(size=(3000, 3000))) @ F.T / 3000
+    compare("dense, n = 3,000, size 20", lambda: ours(L, 20, True), lambda: theirs(L, 20, True), rounds=2, burst=1)
+
+
+def stack() -> None:
+    F, keys = RNG.normal(size=(2000, 50, 10)), jax.random.split(jax.random.key(0), 2000)
+    draw = jax.jit(jax.vmap(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 5))))
+    compare("2,000 kernels of (50, 10, 5)", lambda: draw(keys, F).to_list(), lambda: [theirs(x, 5) for x in F], 2, 1)
+
+
+def scores() -> None:
+    """The normaliser is timed apart, and taken off."""
+    print_header("20,000 subsets of 10", "jdpp", "NumPy's slogdet", "times faster", "gradient over value")
+    F, subsets = RNG.normal(size=(1000, 64)) / 8, RNG.random((20_000, 1000)).argpartition(10)[:, :10]
+    L = F @ F.T + np.eye(1000) / 10
+    blocks = {
+        "64 features": lambda: F[subsets] @ F[subsets].swapaxes(1, 2),
+        "dense": lambda: L[subsets[..., None], subsets[:, None]],
+    }
+    for (name, gather), matrix in zip(blocks.items(), (jdpp.LowRank(F), L), strict=True):
+        dpp = jdpp.LEnsemble(matrix)
+        slope, of_normalizer = (
+            jax.jit(jax.grad(f)) for f in (lambda dpp, A: jdpp.log_prob(dpp, A).sum(), jdpp.log_normalizer)
+        )
+        batch = jdpp.Subset.from_lists(subsets, 1000)
+        (value, apart, gradient, gradient_apart, peer), _ = side_by_side(
+            lambda dpp=dpp: jdpp.log_prob(dpp, subsets),
+            lambda dpp=dpp: jdpp.log_normalizer(dpp),
+            lambda dpp=dpp, slope=slope, batch=batch: slope(dpp, batch),
+            lambda dpp=dpp, slope=of_normalizer: slope(dpp),
+            lambda gather=gather: np.linalg.slogdet(gather()),
+            rounds=3,
+            burst=3,
+        )
+        value -= apart
+        print_row(
+            name, duration(value), duration(peer), f"{peer / value:.1f}", f"{(gradient - gradient_apart) / value:.1f}"
+        )
+
+
+def flat() -> None:
+    x = RNG.normal(size=(3000, 64))
+    seconds = once(lambda: jdpp.sample(jax.random.key(0), jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), x, size=100)))
+    print(
+        f"Gaussian flat limit of 3,000 points in 64 dimensions at size 100, to the first draw: {duration(seconds[0])}"
+    )
+
+
+def jit() -> None:
+    F = RNG.normal(size=(500, 32))
+    draw = jax.jit(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 10)))
+    first, warm = once(lambda: draw(jax.random.key(0), F))[0], median_seconds(lambda: draw(jax.random.key(0), F))
+    print(f"Under the user's jit, 10 of 500 × 32: {duration(first)} for the first call, then {duration(warm)}.")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", "--float64" in sys.argv)
+    print_device()
+    parts = {part.__name__: part for part in (scripts, shapes, draws, stack, scores, flat, jit)}
+    for name in [name for name in sys.argv[1:] if name in parts] or parts:
+        parts[name]()

@@ -1,0 +1,58 @@
+"""Ways in which users' programs run a function, each on four devices: `python -m tests.portability.modes name ...`.
+
+A mode takes a cell of the table and traces it, which is where the type of a sharded value or a guard would stop it.
+"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec as P
+
+from tests.portability import table
+
+
+def stacked(argument):
+    return jax.tree.map(lambda x: np.stack([x] * 4), argument)
+
+
+def in_shard_map(function, argument):
+    def on_one_device(shard):
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(jax.tree.map(lambda x: x[0], shard)))
+
+    mesh = jax.make_mesh((4,), ("d",))
+    batch = jax.device_put(stacked(argument), jax.NamedSharding(mesh, P("d")))
+    return jax.jit(jax.shard_map(on_one_device, mesh=mesh, in_specs=P("d"), out_specs=P("d"))).trace(batch)
+
+
+def on_explicit_axes(function, argument):
+    with jax.set_mesh(jax.make_mesh((4,), ("d",))):
+        return jax.jit(jax.vmap(function)).trace(jax.device_put(stacked(argument), P("d")))
+
+
+def guarded(function, argument):
+    with jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
+        return jax.jit(function).trace(argument)
+
+
+MODES = [in_shard_map, on_explicit_axes, guarded]
+
+
+def failures(names):
+    for name, kind in table.one_cell_a_row():
+        if name in names:
+            function, argument = table.row(name, kind, np.float32)
+            transformed = function if name in table.WITHOUT_GRADIENT else table.with_gradient(function)
+            for mode in MODES:
+                try:
+                    mode(function if mode is guarded else transformed, argument)
+                except Exception as error:
+                    if "--raise" in sys.argv:
+                        raise
+                    yield f"{name} on {kind}, {mode.__name__}: {error!r}"[:300]
+
+
+if __name__ == "__main__":
+    for failure in failures(sys.argv[1:]):
+        print(failure, flush=True)

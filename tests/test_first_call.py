@@ -1,0 +1,116 @@
+"""Eager calls on a new kernel take shortcuts: padding, the dual form, thinning at a fixed size. None may show."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jdpp
+from jdpp._base import tuning
+from jdpp._base.buckets import bucket
+from tests import zoo
+from tests.isolated import run_python
+from tests.reference import assert_follows
+
+pytestmark = pytest.mark.tiny
+RNG = np.random.default_rng(0)
+KEYS = jax.random.split(jax.random.key(0), 8)
+
+
+def fixed(L, size):
+    return jdpp.FixedSize(jdpp.LEnsemble(L), size)
+
+
+def features(n, width):
+    return np.random.default_rng(n).normal(size=(n, width))
+
+
+PROCESSES = {
+    "tall": lambda: fixed(jdpp.LowRank(features(70, 8)), 4),
+    "wide": lambda: fixed(jdpp.LowRank(features(40, 200)), 4),
+    "by rejection": lambda: jdpp.LEnsemble(jdpp.LowRank(features(300, 8) / 20)),
+    "dense": lambda: jdpp.LEnsemble(features(45, 8) @ features(45, 8).T / 20),
+    "equal eigenvalues": lambda: fixed(np.eye(5), 2),
+    "lazy": lambda: jdpp.Extended(jdpp.Gram(jdpp.kernels.Exponential(), features(20, 2)), np.ones(20)),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["tall", *(pytest.param(name, marks=pytest.mark.slow) for name in list(PROCESSES)[1:])]
+)
+def test_a_key_gives_the_same_draw_eagerly_and_under_jit(name):
+    dpp, traced = PROCESSES[name](), jax.jit(jdpp.sample)
+    for key in KEYS:
+        subset = jdpp.sample(key, dpp)
+        assert subset.to_list() == traced(key, dpp).to_list()
+        assert subset.n == dpp.n and subset.max_size <= dpp.n and subset.indices.max() <= dpp.n
+
+
+def test_new_sizes_in_a_bucket_compile_nothing(caplog):
+    def work(n):
+        dpp = fixed(jdpp.LowRank(features(n, 8)), 4)
+        assert np.isfinite(jdpp.log_prob(dpp, jdpp.sample(KEYS[0], dpp)))
+        assert jdpp.inclusion_probabilities(jdpp.condition(dpp, [1], [2])).shape == (n,)
+
+    work(70)
+    with jax.log_compiles():
+        for n in (41, 99, 128):
+            work(n)
+    assert not [record.message for record in caplog.records if "Compiling" in record.message]
+
+
+def test_buckets_cost_a_large_problem_three_percent():
+    assert all(n <= bucket(n) <= 1.032 * n and bucket(bucket(n)) == bucket(n) for n in range(1025, 10**6, 997))
+
+
+def test_an_error_speaks_of_the_users_own_items():
+    with pytest.raises(jdpp.InvalidKernelError, match="numerical rank 40 "):
+        jdpp.sample(KEYS[0], fixed(np.diag(np.arange(50) < 40), 45))
+
+
+@pytest.mark.slow
+@pytest.mark.exactness
+@pytest.mark.parametrize("tries", [150, 1], ids=["by thinning", "mostly by eigenvectors"])
+def test_a_fixed_size_without_eigenvectors(tries, monkeypatch):
+    for name, value in {"THINNED_FIXED_SIZE_FROM": 1, "THINNED_SHARE": 1, "THINNING_TRIES": tries}.items():
+        monkeypatch.setattr(tuning, name, value)
+    jax.clear_caches()
+    dpp, law = zoo.process("fixed dense L")
+    assert_follows(jax.jit(jax.vmap(jdpp.sample, (0, None)))(jax.random.split(KEYS[0], 30_000), dpp), law)
+
+
+@pytest.mark.slow
+@pytest.mark.exactness
+def test_draws_in_the_dual_form():
+    dpp, law = zoo.process("fixed low-rank L", np.float32)
+    masks = [jdpp.sample(key, dpp, shape=8).mask for key in jax.random.split(KEYS[0], 2000)]
+    assert_follows(np.concatenate(masks), law)
+
+
+@pytest.mark.slow
+def test_large_tables_in_groups_of_rows():
+    weights = 1.0 + np.arange(20_008) % 7
+    items = np.asarray(jdpp.sample(KEYS[0], jdpp.Projection(np.sqrt(weights)), shape=400_000).indices[:, 0])
+    assert stats.chisquare(np.bincount(items, minlength=len(weights)), weights / weights.sum() * 400_000).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("form", ["low rank", pytest.param("complex dense", marks=pytest.mark.slow)])
+def test_many_small_determinants_and_their_gradient(form):
+    F = features(30, 12) + (1j * features(31, 12)[1:] if form == "complex dense" else 0)
+    subsets = [RNG.permutation(np.arange(2, 30))[: RNG.integers(6)].tolist() for _ in range(600)]
+
+    def score(F, subsets):
+        return jdpp.log_prob(jdpp.LEnsemble(jdpp.LowRank(F) if form == "low rank" else F @ F.conj().T), subsets)
+
+    L = F @ F.conj().T
+    expected = [np.linalg.slogdet(L[np.ix_(A, A)])[1] - np.linalg.slogdet(L + np.eye(30))[1] for A in subsets]
+    np.testing.assert_allclose(score(F, subsets), expected, rtol=1e-10)
+    slope = jax.grad(lambda F, subsets: score(F, subsets).sum())
+    np.testing.assert_allclose(slope(F, subsets), sum(slope(F, subsets[i : i + 200]) for i in (0, 200, 400)), atol=1e-8)
+    F[0] = F[1]
+    assert np.isneginf(score(F, [[0, 1], *subsets[1:]])).tolist() == [True] + [False] * 599
+
+
+def test_importing_leaves_the_large_parts_for_later():
+    script = "import sys, jdpp; print({'optax', 'jdpp.flat'} & set(sys.modules), jdpp.learning.Fit.__name__)"
+    assert run_python("-c", script).split() == ["set()", "Fit"]
