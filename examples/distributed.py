@@ -1,4 +1,4 @@
-"""Shard draws over two processes with `jax.distributed`, and check them against one device.
+"""Shard the items, and then the draws, over two processes with `jax.distributed`, and check them against one device.
 
 Run it once: it starts both workers, which bind and connect on loopback only. On a cluster or a TPU pod, run `work`
 on every host, with a bare `jax.distributed.initialize()` in place of `connect`.
@@ -18,6 +18,7 @@ import jdpp
 
 WORKERS = 2
 DRAWS = 1024
+ROWS = 10_000
 
 
 def connect(port: int, worker: int) -> None:
@@ -32,10 +33,25 @@ def connect(port: int, worker: int) -> None:
     )
 
 
+def load_rows(part: int) -> np.ndarray:
+    """Stands for reading one file of a data set."""
+    return np.random.default_rng(part).normal(size=(ROWS, 16)).astype(np.float32)
+
+
+def process_of(features: jax.Array | np.ndarray) -> jdpp.Process:
+    return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features)), 5)
+
+
 def work() -> None:
-    features = np.random.default_rng(0).normal(size=(1000, 16))
-    sampler = jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features)), 5))
-    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("draws",)), PartitionSpec("draws"))
+    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("devices",)), PartitionSpec("devices"))
+    own_rows = jax.make_array_from_process_local_data(sharding, load_rows(jax.process_index()))
+    spread = jdpp.sample(jax.random.key(1), process_of(own_rows)).to_list()
+
+    # For the comparisons only, each process now loads all rows.
+    sampler = jdpp.prepare(process_of(np.concatenate([load_rows(part) for part in range(jax.process_count())])))
+    same = spread == jdpp.sample(jax.random.key(1), sampler).to_list()
+    print(f"process {jax.process_index()} held {ROWS} of {len(own_rows)} rows; same as on one device: {same}")
+
     subsets = jdpp.sample(jax.random.key(0), sampler, shape=(DRAWS,), sharding=sharding)
 
     alone = jdpp.sample(jax.random.key(0), sampler, shape=(DRAWS,))

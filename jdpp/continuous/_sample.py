@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
 from jdpp._base.tracing import compiled, is_known, map_in_chunks
 from jdpp.continuous._model import Model, as_model
@@ -83,9 +84,11 @@ def _draw(key: Array, sampler: Sampler, shape: tuple[int, ...]) -> Pattern:
     if not shape:
         return sampler._draw(key)
     keys = jax.random.split(key, math.prod(shape))
-    if jax.default_backend() == "cpu":
-        # Lanes wait for the slowest, and one draw keeps a core busy.
-        draws = lax.map(sampler._draw, keys)
-    else:
-        draws = map_in_chunks(sampler._draw, keys, max(2**26 // sampler._capacity**2, 1))
+    lanes = max(tuning.ACCELERATOR_ENTRIES // sampler._capacity**2, 1)
+    # On a CPU, draws side by side wait for the slowest, and one keeps a core busy.
+    draws = loops.by_platform(
+        keys,
+        cpu=lambda keys: lax.map(sampler._draw, keys),
+        default=lambda keys: map_in_chunks(sampler._draw, keys, lanes),
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)

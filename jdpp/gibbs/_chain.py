@@ -79,9 +79,19 @@ class _Proposal(NamedTuple):
 
 
 def move(
-    L: Matrix, state: State, random: tuple[Array, Array], jump_key: Callable[[], Array], *, hermitian: bool, fixed: bool
+    L: Matrix,
+    state: State,
+    random: tuple[Array, Array],
+    jump_key: Callable[[], Array],
+    *,
+    hermitian: bool,
+    fixed: bool,
+    branchless: bool = False,
 ) -> tuple[State, Info]:
-    """One Metropolis step, from a uniform item and three uniforms."""
+    """One Metropolis step, from a uniform item and three uniforms.
+
+    If `branchless`, a step that would need fresh determinants is void, and has the probability NaN.
+    """
     candidate, (for_kind, for_slot, for_acceptance) = random
     slot, proposal = _propose(L, state, candidate, for_kind, for_slot, fixed)
     row, column, corner = _border(L, state, proposal.items[slot], hermitian)
@@ -112,7 +122,7 @@ def move(
     state = state._replace(
         _items=jnp.where(accepted, proposal.items, state._items),
         _saddle=_with_border(state._saddle, jnp.where(accepted, slot, len(row)), row, column),
-        _inverse=state._inverse.updated(change.columns, change.rows, accepted),
+        _inverse=state._inverse.updated(change.columns, change.rows, accepted, at_once=branchless),
         _determinant=jax.tree.map(functools.partial(jnp.where, accepted), stale, state._determinant),
     )
 
@@ -127,7 +137,10 @@ def move(
 
     # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
     target, carry = state._target, (any_lane(doubtful), state._replace(_target=None), probability)
-    _, state, probability = loops.while_loop(lambda carry: carry[0], decide, carry)
+    if branchless:
+        probability = jnp.where(doubtful, jnp.nan, probability)
+    else:
+        _, state, probability = loops.while_loop(lambda carry: carry[0], decide, carry)
     excess = jnp.maximum(state._excess + state._determinant.error - tolerances.CHAIN_ERROR, 0)
     status = first_failure(
         state.status,

@@ -19,6 +19,7 @@ from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset, from_items
 from jdpp.gibbs._chain import Info, State, draw_randomness, move
 from jdpp.gibbs._start import FLOAT64, explain_start, likely_capacity, start
+from jdpp.gibbs._stretch import take_steps
 from jdpp.gibbs._target import Target
 
 
@@ -38,7 +39,7 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
     >>> jdpp.gibbs.init(jax.random.key(0), dpp, subset=[1, 4]).subset
     Subset([1, 4], n=5)
     """
-    key, (first, capacity) = _threefry(key), _settle(dpp, subset, max_size)
+    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
 
     def error(state: State, _: Array, dpp: Process, first: Subset | None) -> Exception:
         return _start_error(state.status, key, dpp, first, capacity)
@@ -57,7 +58,7 @@ def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
     """
     if not isinstance(state, State) or state.n != require_process(dpp).n or state.status.ndim:
         raise ValueError(f"state must be one result of gibbs.init for this process, not {state!r}.")
-    return call(_step, _threefry(key), dpp, state, error=lambda moved, *_: _error(moved.status, dpp))[:2]
+    return call(_step, as_key(key), dpp, state, error=lambda moved, *_: _error(moved.status, dpp))[:2]
 
 
 class _Moved(NamedTuple):
@@ -74,11 +75,21 @@ def _step(key: Array, dpp: Process, state: State) -> _Moved:
     return _Moved(state, info, state.status)
 
 
-def _move(dpp: Process, state: State, random: tuple[Array, Array], jump_key: Callable[[], Array]) -> tuple[State, Info]:
+def _move(
+    dpp: Process, state: State, random: tuple[Array, Array], jump_key: Callable[[], Array], branchless: bool = False
+) -> tuple[State, Info]:
     if not len(state._items):
         return state, Info(jnp.array(False), jnp.zeros((), dpp.real_dtype))
     L = dpp.likelihood_form().L if state._target.L is None else state._target.L
-    return move(L, state, random, jump_key, hermitian=dpp.hermitian, fixed=dpp.traits.fixed_size is not None)
+    return move(
+        L,
+        state,
+        random,
+        jump_key,
+        hermitian=dpp.hermitian,
+        fixed=dpp.traits.fixed_size is not None,
+        branchless=branchless,
+    )
 
 
 @overload
@@ -143,7 +154,7 @@ def run(
     >>> jdpp.gibbs.run(jax.random.key(0), dpp, num_samples=10, burn_in=50, thinning=5, num_chains=3)
     Subset(shape=(3, 10), sizes 2 to 2, n=5)
     """
-    key, (first, capacity) = _threefry(key), _settle(dpp, subset, max_size)
+    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
     burn_in = as_count(10 * dpp.n if burn_in is None else burn_in, "burn_in")
     thinning = as_count(dpp.n if thinning is None else thinning, "thinning", minimum=1)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=1)
@@ -176,12 +187,11 @@ def _run(
             move_key, jump_key = jax.random.split(jax.random.fold_in(key, block))
             random = draw_randomness(move_key, dpp.n, at_once, dpp.real_dtype)
 
-            def one_move(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            def one_move(index: Array, state: State, branchless: bool) -> tuple[State, Info]:
                 own_key = functools.partial(jax.random.fold_in, jump_key, index)
-                state, info = _move(dpp, carry[0], (random[0][index], random[1][index]), own_key)
-                return state, carry[1] + info.accepted
+                return _move(dpp, state, (random[0][index], random[1][index]), own_key, branchless)
 
-            return loops.fori_loop(0, jnp.minimum(count - block * at_once, at_once), one_move, carry)
+            return take_steps(one_move, carry, jnp.minimum(count - block * at_once, at_once), at_once * dpp.hermitian)
 
         return loops.fori_loop(0, -(-count // at_once), some_moves, (state, jnp.zeros((), jnp.int32)))
 
@@ -206,11 +216,17 @@ def _run(
 
     start_keys = jax.random.split(start_key, chains)
     states, shared = jax.vmap(begin, out_axes=(0, None))(jax.random.clone(start_keys))
-    lanes = (
-        max(tuning.ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1) if jax.default_backend() == "cpu" else chains
+
+    def in_chunks(lanes: int) -> tuple[Subset, Array]:
+        batch = states, jax.random.split(jax.random.clone(chain_key), chains)
+        return map_in_chunks(lambda x: chain(x[0]._replace(_target=shared), x[1]), batch, lanes)
+
+    in_cache, together = (
+        max(tuning.ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1),
+        functools.partial(in_chunks, chains),
     )
-    subsets, acceptance = map_in_chunks(
-        lambda x: chain(x[0]._replace(_target=shared), x[1]), (states, jax.random.split(chain_key, chains)), lanes
+    subsets, acceptance = (
+        together() if chains <= in_cache else loops.by_platform(cpu=lambda: in_chunks(in_cache), default=together)
     )
     worst_start = start_keys[jnp.argmax(states.status)], jnp.max(states.status)
     return _Run(_all_or_none(subsets), acceptance, jnp.max(subsets.status), worst_start)
@@ -220,15 +236,6 @@ def _all_or_none(subsets: Subset) -> Subset:
     """A lack of precision takes a while to show, and spoils the samples before it too."""
     status = first_failure(subsets.status, (jnp.any(subsets.status == Status.IMPRECISE), Status.IMPRECISE))
     return from_items(subsets.indices, subsets.n, status)
-
-
-def _threefry(key: PRNGKeyArray) -> Array:
-    """A key of the default kind. With `rbg` the bits depend on the other `vmap` lanes, and `unsafe_rbg` folds in i
-    and then j as it does j and then i, which would repeat moves."""
-    key = as_key(key)
-    if jax.random.key_impl(key) == "threefry2x32":
-        return key
-    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl="threefry2x32"))
 
 
 def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tuple[Subset | None, int]:

@@ -39,9 +39,9 @@ class Inverse(NamedTuple):
     def column(self, index: Array) -> Array:
         return self.settled[:, index] + self.rows[:, index] @ self.columns
 
-    def updated(self, columns: Array, rows: Array, accepted: Array) -> "Inverse":
+    def updated(self, columns: Array, rows: Array, accepted: Array, at_once: bool) -> "Inverse":
         """This plus columnsᵀ @ rows, if `accepted`."""
-        if not len(self.rows):
+        if at_once or not len(self.rows):
             return self._replace(settled=self.settled + columns.T @ jnp.where(accepted, rows, 0))
         slots = jnp.where(accepted, 2 * self.waiting, len(self.rows)) + jnp.arange(2, dtype=jnp.int32)
         columns, rows = self.columns.at[slots].set(columns, mode="drop"), self.rows.at[slots].set(rows, mode="drop")

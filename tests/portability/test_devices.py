@@ -36,6 +36,7 @@ def test_two_processes_on_loopback():
         pytest.skip("JAX's CPU collectives would listen on the network")
     output = run_python(ROOT / "examples" / "distributed.py")
     assert output.count("made 512 of 1024 draws; same as on one device: True") == 2
+    assert output.count("held 10000 of 20000 rows; same as on one device: True") == 2
 
 
 LARGE_BATCHES = """
