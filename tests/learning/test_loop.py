@@ -7,7 +7,8 @@ import numpy as np
 import optax
 import pytest
 
-from jdpp.learning import DivergenceError, _loop
+from jdpp._base import tuning
+from jdpp.learning import DivergenceError
 from jdpp.learning._loop import follow, minimize
 
 
@@ -84,6 +85,6 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(_loop, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(tuning, "QUIET_SECONDS", 0)
     follow(itertools.repeat((0.0, np.float64(1))), max_steps=3, tolerance=None, name="fit_name")
     assert ("fit_name" in stream.getvalue()) == terminal
