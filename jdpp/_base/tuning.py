@@ -38,6 +38,8 @@ THINNED_SHARE = 32
 THINNING_TRIES = 150
 
 # --- Linear algebra
+# Up to this n r², one SVD of a factor is faster than the two small decompositions of the route by its Gram matrix.
+DIRECT_SVD_WORK = 2**15
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
 # Above this many items, symmetry is checked tile by tile, and definiteness first in float32.

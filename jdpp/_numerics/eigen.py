@@ -124,7 +124,8 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
         rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
         return basis.partial @ (basis.finish @ rotation), singular_values, right
 
-    vectors, singular_values, right = linalg.svd(factor) if n < 2 * rank else orthonormalize(factor, rotated)
+    is_direct = n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER)
+    vectors, singular_values, right = linalg.svd(factor) if is_direct else orthonormalize(factor, rotated)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
     plain = Eigen(singular_values**2, vectors, noise, none)
