@@ -13,6 +13,7 @@ MODULES = [
     ".graphs",
     ".nonsymmetric",
     ".estimation",
+    ".ensembles",
     ".continuous",
     ".learning",
     ".plot",

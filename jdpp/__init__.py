@@ -27,7 +27,7 @@ from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 
 if TYPE_CHECKING:
-    from jdpp import continuous, estimation, flat, gibbs, graphs, learning, nonsymmetric
+    from jdpp import continuous, ensembles, estimation, flat, gibbs, graphs, learning, nonsymmetric
     from jdpp._files.baskets import Baskets, read_baskets
     from jdpp._files.points import read_points
     from jdpp._files.storage import load, save
@@ -61,6 +61,7 @@ __all__ = [
     "dense_limit",
     "dominating_probabilities",
     "dominating_size_bound",
+    "ensembles",
     "estimation",
     "expected_size",
     "flat",

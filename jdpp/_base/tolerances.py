@@ -134,6 +134,16 @@ MODERATE_NORM = 16
 # A curve through more principal components than this would halve few of them between two sampled items.
 CURVE_AXES = 6
 
+# --- Random matrices
+# A round rejects a Gamma variable with probability below 0.05.
+GAMMA_ROUNDS = 32
+# A root takes about ten steps. Halving an interval down to the smallest root that float64 tells from zero takes 310.
+ROOT_STEPS = 400
+NEWTON_ROOT_STEPS = 12
+# With this many cells to a period, a density of Jacobi polynomials rises under 1% above the corners of a cell.
+CELLS_PER_DEGREE = 32
+CELL_HEADROOM = 1.02
+
 # --- Continuous processes
 # Frequencies to resolve for each point that is expected on the torus.
 FREQUENCIES_PER_POINT = 4

@@ -117,6 +117,13 @@ WITNESS_WALKS = 4
 MOST_EXHAUSTIVE = 30
 MOST_PARITY_SETS = 20
 
+# --- Random matrices
+# Roots that a CPU searches for side by side, and the pivots that share one step of the loop.
+ROOTS_IN_CACHE = 2048
+UNROLLED_PIVOTS = 4
+# Counting is cheaper than a Newton step, and gains as much until the intervals are narrow.
+FEWEST_COUNTS = 6
+
 # --- Continuous processes
 # Sizes of the dense system: the least, the most before "auto" tries to wrap, and the most that it solves unasked.
 USUAL_FREQUENCIES = 1024

@@ -52,6 +52,7 @@ TYPES: dict[str, type] = {
     "continuous.Cauchy": continuous.Cauchy,
     "continuous.FiniteRank": continuous.FiniteRank,
     "continuous.Gaussian": continuous.Gaussian,
+    "continuous.JacobiEnsemble": continuous.JacobiEnsemble,
     "continuous.KernelEstimate": continuous.KernelEstimate,
     "continuous.Matern": continuous.Matern,
     "continuous.Pattern": continuous.Pattern,

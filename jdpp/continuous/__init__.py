@@ -5,6 +5,7 @@
 
 from jdpp.continuous._families import Cauchy, Gaussian, Matern, ParametricFamily
 from jdpp.continuous._finite_rank import FiniteRank
+from jdpp.continuous._jacobi import JacobiEnsemble, integrate
 from jdpp.continuous._model import Model, log_prob
 from jdpp.continuous._monte_carlo import (
     KernelEstimate,
@@ -25,6 +26,7 @@ __all__ = [
     "Cauchy",
     "FiniteRank",
     "Gaussian",
+    "JacobiEnsemble",
     "KernelEstimate",
     "Matern",
     "Model",
@@ -37,6 +39,7 @@ __all__ = [
     "Window",
     "correlation_estimate",
     "fredholm_estimate",
+    "integrate",
     "log_prob",
     "points_needed",
     "prepare",

@@ -60,6 +60,10 @@ class Sampler(Pytree, ABC):
         projection = self.select(select_key)
         points, size, status = _chain_rule(points_key, projection, self.window.dim, self.max_tries)
         keep = (jnp.arange(len(points)) < size) & self.window.within(points, 0)
+        return self._pattern(points, keep, status)
+
+    def _pattern(self, points: Array, keep: Array, status: Array) -> Pattern:
+        """The points that are kept, padded to `max_size`."""
         size = jnp.count_nonzero(keep).astype(jnp.int32)
         status = jnp.where((status == Status.OK) & (size > self.max_size), Status.OVERFLOW, status)
         size = jnp.where(status == Status.OK, size, 0)
@@ -80,16 +84,18 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
     """Accept each proposal with probability ‖residual‖² / b, a pool of proposals at a time."""
     capacity, dtype = len(projection.active), projection.mass.dtype
     pool = min(max(capacity // 4, 16), 128)
+    # Most pools come late and add few points, so the work is sized for those, and an early pool is left unfinished.
+    room = max(pool // 4, 16)
     count = jnp.where(projection.status == Status.OK, jnp.count_nonzero(projection.active), 0)
     # Waiting for the points is the coupon collector's problem with `mass` coupons.
     tries = jnp.minimum(projection.mass, 1e3 * capacity) * math.log(capacity / OVERFLOW_PROBABILITY)
-    max_rounds = jnp.where(max_tries > 0, max_tries, tries) / pool
+    max_rounds = jnp.where(max_tries > 0, max_tries, tries) / pool + (capacity // room if room < pool else 0)
 
     def use_pool(chain: _Chain) -> _Chain:
         # One call to the generator, because each takes long to compile.
         uniforms = jax.random.uniform(jax.random.fold_in(key, chain.rounds), (pool, dim + 3), dtype)
         proposals, rows = projection.propose(uniforms[:, 1:])
-        directions, accepted = _accept(rows @ chain.complement, 1 - uniforms[:, 0], count - chain.found)
+        directions, accepted = _accept(rows @ chain.complement, 1 - uniforms[:, 0], count - chain.found, room)
         if needs_second_pass(rows[0]):
             # Against the earlier pools, all at once.
             directions @= chain.complement
@@ -110,12 +116,12 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
     return end.points, end.found, jnp.where(end.bounded, status, Status.IMPRECISE)
 
 
-def _accept(residuals: Array, thresholds: Array, wanted: Array) -> tuple[Array, Array]:
-    """Which proposals are accepted in turn, and the orthonormal direction that each of them adds."""
+def _accept(residuals: Array, thresholds: Array, wanted: Array, room: int) -> tuple[Array, Array]:
+    """Which proposals are accepted in turn, `room` at most, and the orthonormal directions that they add."""
 
     def more(state: tuple[Array, Array, Array]) -> Array:
         _, accepted, margins = state
-        return jnp.any(margins > 0) & (jnp.count_nonzero(accepted) < wanted)
+        return jnp.any(margins > 0) & (jnp.count_nonzero(accepted) < jnp.minimum(wanted, room))
 
     def accept_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         directions, accepted, margins = state
@@ -123,8 +129,8 @@ def _accept(residuals: Array, thresholds: Array, wanted: Array) -> tuple[Array, 
         index = jnp.argmax(margins > 0)
         direction = next_direction(directions, residuals[index])
         margins = (margins - (residuals @ direction) ** 2).at[index].set(-1)
-        return directions.at[index].set(direction), accepted.at[index].set(True), margins
+        return directions.at[jnp.count_nonzero(accepted)].set(direction), accepted.at[index].set(True), margins
 
     margins = jnp.sum(residuals**2, axis=1) - thresholds
-    start = (jnp.zeros_like(residuals), jnp.zeros(len(residuals), bool), margins)
+    start = (jnp.zeros_like(residuals[:room]), jnp.zeros(len(residuals), bool), margins)
     return loops.while_loop(more, accept_next, start)[:2]

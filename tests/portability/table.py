@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdpp
-from jdpp import continuous, estimation, flat, gibbs, graphs, learning, nonsymmetric
+from jdpp import continuous, ensembles, estimation, flat, gibbs, graphs, learning, nonsymmetric
 from jdpp._numerics import linalg
 from tests import zoo
 
@@ -139,6 +139,12 @@ def unit_square(x):
         return continuous.Box(np.zeros(2, x.dtype), np.ones(2, x.dtype))
 
 
+def in_type_of(x, function):
+    """For what takes no array, and so has JAX's default type."""
+    with jax.enable_x64(x.dtype == np.float64):
+        return function()
+
+
 def frame(x):
     return linalg.qr(x)[0]
 
@@ -177,6 +183,14 @@ OF_POINTS = {
     "nonsymmetric.odd_subsets": lambda x: nonsymmetric.odd_subsets(4, x.dtype),
     "estimation.design": lambda x: (
         estimation.total(dpp := estimation.design(x[:, 0], x), jdpp.sample(key(), dpp), x) + estimation.variance(dpp, x)
+    ),
+    "ensembles.hermite": lambda x: ensembles.hermite(key(), 4, x[0, 0], shape=2),
+    "ensembles.laguerre": lambda x: ensembles.laguerre(key(), 4, a=x[0, 0]),
+    "ensembles.jacobi": lambda x: ensembles.jacobi(key(), 4, x[0, 0], b=x[0, 1]),
+    "ensembles.circular": lambda x: ensembles.circular(key(), 4, x[0, 0]),
+    "ensembles.ginibre": lambda x: in_type_of(x, lambda: ensembles.ginibre(key(), 40)),
+    "continuous.integrate": lambda x: continuous.integrate(
+        key(), lambda y: x[0] * y, in_type_of(x, lambda: continuous.JacobiEnsemble(3, 2)), method="ermakov_zolotukhin"
     ),
     "continuous.log_prob": lambda x: continuous.log_prob(finite_rank(x), x[:2]),
     "continuous.log_prob, stationary": lambda x: continuous.log_prob(

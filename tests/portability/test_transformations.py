@@ -79,7 +79,7 @@ def test_traces_and_lowers(name, kind, precision):
 
 def test_the_table_and_the_documented_exceptions_cover_every_public_function():
     modules = [jdpp, jdpp.gibbs, jdpp.flat, jdpp.graphs, jdpp.nonsymmetric, jdpp.continuous, jdpp.learning]
-    modules += [jdpp.estimation]
+    modules += [jdpp.ensembles, jdpp.estimation]
     public = {
         f"{module.__name__}.{name}".removeprefix("jdpp.")
         for module in modules
