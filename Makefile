@@ -3,10 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo docs serve-docs test test-slow lint benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
+
+docs: $(VENV)/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open site/index.html. Its search needs a server: make serve-docs"
+
+serve-docs: $(VENV)/installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs serve
 
 test: $(VENV)/installed
 	$(PYTEST) -m "not slow"

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from jdpp._files.storage import load, save
     from jdpp.flat import flat_limit_expand
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Baskets",

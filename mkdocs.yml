@@ -1,0 +1,77 @@
+site_name: jdpp
+site_description: Determinantal point processes in JAX
+strict: true
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+  api.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: info
+hooks: [docs/_site/hooks.py]
+watch: [README.md, jdpp]
+
+theme:
+  name: material
+  font: false  # The site loads nothing from the network.
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
+  palette: {primary: white, accent: red}
+extra_css: [_site/style.css]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search:
+      separator: '[\s\-.,:()]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/_site/docstrings.py]
+            docstring_options:
+              {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            inherited_members: true
+            line_length: 90
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+# The hooks make the home page from the README, and add the reference.
+nav:
+  - Home: index.md
+  - tutorial.md
+  - Topics:
+      - representations.md
+      - sampling.md
+      - jit.md
+      - sharding.md
+      - precision.md
+      - flat-limits.md
+      - nonsymmetric.md
+      - estimation.md
+      - learning.md
+      - continuous.md
+      - files.md
+      - glossary.md
+  - Other libraries:
+      - dppy.md
+  - Reference: []
+  - About:
+      - promises.md
+      - benchmarks.md
+      - papers.md
+      - architecture.md
