@@ -7,7 +7,7 @@ exclude_docs: |
   __pycache__/
   api.md
 validation:
-  omitted_files: warn
+  omitted_files: info
   unrecognized_links: warn
   anchors: info
 hooks: [docs/_site/hooks.py]
@@ -63,6 +63,7 @@ nav:
       - flat-limits.md
       - nonsymmetric.md
       - estimation.md
+      - ensembles.md
       - learning.md
       - continuous.md
       - files.md
