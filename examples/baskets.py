@@ -7,7 +7,6 @@ the baskets are made up. The real ones are 14,970 Amazon baby registries over 10
 Fox and Taskar, 2014), as published in github.com/cgartrel/scalable-nonsymmetric-DPPs.
 """
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -15,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp
+from _command_line import make_parser
 from jdpp import learning, plot
 
 
@@ -49,12 +49,9 @@ def draw(fits: dict[str, learning.Fit], test: jdpp.Subset, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = make_parser(__doc__, quick="only the nonsymmetric model, for a few steps")
     parser.add_argument("--data", type=Path, help="any file that jdpp.read_baskets reads")
-    parser.add_argument("--quick", action="store_true", help="only the nonsymmetric model, for a few steps")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
 
     subsets, ids = jdpp.read_baskets(arguments.data) if arguments.data else made_up_baskets(7000)
     held_out = np.arange(subsets.shape[0]) % 7 == 0

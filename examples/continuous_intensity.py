@@ -4,7 +4,6 @@ The patterns are draws of the Gaussian model with range 0.05. With --data DIR th
 paper's own, rho100_1.csv to rho100_10.csv from github.com/mrfanuel/LearningContinuousDPPs.jl (MIT licence).
 """
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -12,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from _command_line import make_parser
 from jdpp import continuous, read_points
 from jdpp.learning import fit_continuous
 
@@ -60,12 +60,9 @@ def figure_4(patterns: list[np.ndarray], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, quick="one small row of figure 1")
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--quick", action="store_true", help="one small row of figure 1")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
     first, fourth = (arguments.output / f"continuous_figure_{number}.png" for number in (1, 4))
     if arguments.quick:
         lattice = GRID[12::25, 12::25].reshape(-1, 2) + np.random.default_rng(0).uniform(-0.1, 0.1, (16, 2))

@@ -4,7 +4,6 @@ The pattern is a draw of the Gaussian model with intensity 100 and range 0.05. W
 own, rho100_1.csv from github.com/mrfanuel/LearningContinuousDPPs.jl (MIT licence).
 """
 
-import argparse
 import functools
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
+from _command_line import make_parser
 from jdpp import continuous, plot, read_points
 from jdpp.learning import fit_continuous
 
@@ -29,10 +29,8 @@ def whitened(model: continuous.FiniteRank, points: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, quick="ten uniform points")
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--quick", action="store_true", help="ten uniform points")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     if arguments.data:
         points = read_points(arguments.data / "rho100_1.csv")
@@ -63,7 +61,6 @@ def main() -> None:
     plot.history(finished, ax=right, marker=".", label="Picard")
     right.axhline(float(exact.history[0]), color="tab:red", label="closed form")
     right.legend()
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "continuous_figure_7.png", dpi=80)
 
 

@@ -1,12 +1,10 @@
 """Draw repelling points from the Gaussian model in a polygon, and learn it back without assuming its family."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
+from _command_line import make_parser
 from jdpp import continuous
 from jdpp.learning import fit_stationary
 
@@ -15,10 +13,7 @@ FIELD = np.array([[0, 0], [90, 10], [100, 70], [60, 55], [45, 95], [5, 80]])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few points, and no fit")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
+    arguments = make_parser(__doc__, quick="few points, and no fit").parse_args()
 
     window = continuous.Polygon(FIELD)
     truth = continuous.Gaussian(0.002, 11.0) if arguments.quick else continuous.Gaussian(0.015, 4.2)
@@ -40,7 +35,6 @@ def main() -> None:
     middle.set(title="LikelihoodForm correlation", xlabel="metres")
     right.set(title="Spectral density", xlabel="cycles per metre", ylim=(0, 1))
     middle.legend()
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "continuous_stationary.png", dpi=80)
 
 

@@ -3,23 +3,18 @@
 The photograph ships with scikit-learn: china.jpg, by danielbuechele (CC BY 2.0).
 """
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_sample_image
 
 import jdpp
+from _command_line import make_parser
 from jdpp import estimation
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer pixels and sizes")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
+    arguments = make_parser(__doc__, quick="fewer pixels and sizes").parse_args()
     sizes = [10, 100] if arguments.quick else [10, 30, 100, 300, 1000, 3000]
 
     pixels = load_sample_image("china.jpg").reshape(-1, 3)[:: 100 if arguments.quick else 1] / 255
@@ -49,7 +44,6 @@ def main() -> None:
     ax.loglog(sizes, seen, "o", color="C2", label="design, seen in 100 draws")
     ax.set(xlabel="pixels in the coreset", ylabel="relative variance of the cost", title="20 palettes of 8 colours")
     ax.legend()
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "coreset.png", dpi=90)
 
 

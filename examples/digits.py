@@ -3,7 +3,6 @@
 The data ships with scikit-learn: Alpaydin and Kaynak, Optical Recognition of Handwritten Digits (UCI, CC BY 4.0).
 """
 
-import argparse
 import time
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from sklearn.manifold import SpectralEmbedding
 from sklearn.metrics import pairwise_distances
 
 import jdpp
+from _command_line import make_parser
 
 SIZE = 10
 
@@ -37,7 +37,6 @@ def draw_picture(images: np.ndarray, samples: dict[str, np.ndarray], scores: dic
         axes[2].hist(scores[name]["distinct digits"], np.arange(2.5, 11), density=True, alpha=0.6, label=name)
     axes[2].set(xlabel=f"distinct digits in a sample of {SIZE}", ylabel="share of samples")
     axes[2].legend()
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
 
 
@@ -73,8 +72,5 @@ def main(draws: int, output: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="make fewer draws")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options = parser.parse_args()
+    options = make_parser(__doc__, quick="make fewer draws").parse_args()
     main(1_000 if options.quick else 20_000, options.output)

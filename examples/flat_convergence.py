@@ -1,13 +1,11 @@
 """Figures 4, 5 and 8 of DPPs in the flat limit: L-ensembles of a fixed size approach their limit as ε → 0."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp
+from _command_line import make_parser
 from jdpp import flat, kernels
 
 jax.config.update("jax_enable_x64", True)
@@ -59,11 +57,7 @@ def draw(quick: bool) -> plt.Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one kernel, on a line only")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = make_parser(__doc__, quick="one kernel, on a line only").parse_args()
     draw(arguments.quick).savefig(arguments.output / "flat_convergence.png", dpi=80)
 
 

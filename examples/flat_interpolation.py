@@ -1,13 +1,11 @@
 """Spline interpolation on designs from a polyharmonic DPP, against uniform designs (Extended L-ensembles, 5.4)."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp
+from _command_line import make_parser
 from jdpp import flat, plot
 
 jax.config.update("jax_enable_x64", True)
@@ -48,11 +46,7 @@ def draw(quick: bool) -> plt.Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one small design size")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = make_parser(__doc__, quick="one small design size").parse_args()
     draw(arguments.quick).savefig(arguments.output / "flat_interpolation.png", dpi=80)
 
 

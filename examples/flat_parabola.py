@@ -4,14 +4,12 @@ From smoothness order 3, six points in the plane have the weight det(Vandermonde
 any conic. Rougher kernels prefer those six, because they are the more spread out.
 """
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp
+from _command_line import make_parser
 from jdpp import kernels, plot
 
 jax.config.update("jax_enable_x64", True)
@@ -42,11 +40,7 @@ def draw(quick: bool) -> plt.Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two kernels")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = make_parser(__doc__, quick="two kernels").parse_args()
     draw(arguments.quick).savefig(arguments.output / "flat_parabola.png", dpi=80)
 
 

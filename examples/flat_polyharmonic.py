@@ -1,13 +1,11 @@
 """Figures 2 to 4 of Extended L-ensembles: repulsion grows with β, on 800 Gaussian points with 28 expected."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp
+from _command_line import make_parser
 from jdpp import plot
 
 jax.config.update("jax_enable_x64", True)
@@ -25,19 +23,14 @@ def draw(quick: bool) -> plt.Figure:
         plot.subset(sample, points, ax=top).set_title(f"β = {beta}: {sample.size} points")
         middle.scatter(*points.T, c=index, s=10, cmap="magma", vmin=0, vmax=1)
         middle.set(aspect="equal", title="repulsion from the centre")
-        bottom.scatter(distances, index, s=5)
-        bottom.set(xlabel="distance", xlim=(0, 3))
+        plot.repulsion(dpp, points, item=int(central), ax=bottom, s=5).set(xlim=(0, 3), ylabel="")
         print(f"beta = {beta}: the repulsion index is above 1/2 up to distance {distances[index > 0.5].max():.2f}")
     axes[2, 0].set_ylabel("repulsion index")
     return figure
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="200 points and one β")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = make_parser(__doc__, quick="200 points and one β").parse_args()
     draw(arguments.quick).savefig(arguments.output / "flat_polyharmonic.png", dpi=80)
 
 

@@ -4,7 +4,6 @@ The experiment of Launay, Galerne and Desolneux, section 4.3. The photograph shi
 danielbuechele on Flickr (CC BY 2.0).
 """
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -15,6 +14,7 @@ from sklearn.feature_extraction.image import extract_patches_2d, reconstruct_fro
 from sklearn.metrics import pairwise_distances, pairwise_distances_argmin
 
 import jdpp
+from _command_line import make_parser
 
 PATCH = (7, 7)
 
@@ -57,13 +57,9 @@ def main(shrink: int, candidates: int, sizes: list[int], repeats: int, output: P
         axes[1, 0].errorbar(sizes, np.mean(values, axis=1), np.std(values, axis=1), capsize=3, label=name)
     axes[1, 0].set(xscale="log", xlabel="patches", ylabel="RMS error ± deviation")
     axes[1, 0].legend()
-    output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "image_patches.jpg", dpi=85)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a smaller picture and one size")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options = parser.parse_args()
+    options = make_parser(__doc__, quick="a smaller picture and one size").parse_args()
     main(*((8, 200, [5], 2) if options.quick else (4, 2000, [5, 25, 100], 15)), options.output)

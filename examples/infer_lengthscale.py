@@ -1,6 +1,5 @@
 """Infer the length scale of an L-ensemble from observed subsets, with NumPyro's NUTS."""
 
-import argparse
 from pathlib import Path
 
 import jax
@@ -13,6 +12,7 @@ from numpyro.infer import MCMC, NUTS
 
 import jdpp
 import jdpp.plot
+from _command_line import make_parser
 from jdpp.numpyro import DPP
 
 TRUE_LENGTHSCALE = 0.15
@@ -42,13 +42,9 @@ def main(num_samples: int, output: Path) -> None:
     axes[2].hist(posterior, 25, density=True)
     axes[2].axvline(TRUE_LENGTHSCALE, color="C3")
     axes[2].set(title="posterior and truth", xlabel="length scale")
-    output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "infer_lengthscale.png", dpi=90)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a short chain")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options = parser.parse_args()
+    options = make_parser(__doc__, quick="a short chain").parse_args()
     main(60 if options.quick else 1000, options.output)

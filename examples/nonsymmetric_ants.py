@@ -5,7 +5,6 @@ in the R package spatstat.data (GPL-2 or later). Pass a table with columns x, y 
 its window. With --quick and no paths, the same analysis runs on a small simulated pair.
 """
 
-import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from jax import Array
 
 import jdpp
 import jdpp.plot
+from _command_line import make_parser
 from jdpp import nonsymmetric
 from jdpp.learning import fit, fit_coupling
 
@@ -98,13 +98,11 @@ def compare_to_simulations(patterns: Patterns, null: nonsymmetric.AttractiveCoup
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, quick="only the coupled fit, for a few steps")
     parser.add_argument("nests", type=Path, nargs="?")
     parser.add_argument("window", type=Path, nargs="?")
     parser.add_argument("--cell", type=float, default=30.0, help="the width of a cell, in the units of the data")
     parser.add_argument("--draws", type=int, default=199, help="simulated pairs for the test; 0 skips it")
-    parser.add_argument("--quick", action="store_true", help="only the coupled fit, for a few steps")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     if arguments.window is None and (arguments.nests is not None or not arguments.quick):
         parser.error("give the paths of the nests and of the window, or --quick alone for a simulated pair")
@@ -143,7 +141,6 @@ def main() -> None:
     jdpp.plot.inclusion(nonsymmetric.conditional_inclusion(model, first), patterns.cells, ax=right, marker="s", s=110)
     right.scatter(*patterns.cells[second].T, s=14, color="C3")
     right.set_title("fitted P(second, given first), and the second species")
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "nonsymmetric_ants.png", dpi=72)
 
 

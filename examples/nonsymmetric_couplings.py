@@ -4,9 +4,6 @@ Each row is a kernel on the 31 × 31 grid. It shows a pair drawn from the attrac
 each cell is in the second pattern given the first, and how strength and reach shape the attraction.
 """
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +12,7 @@ from matplotlib.colors import LogNorm
 
 import jdpp
 import jdpp.plot
+from _command_line import make_parser
 from jdpp import nonsymmetric
 
 jax.config.update("jax_enable_x64", True)
@@ -50,10 +48,7 @@ def show_profiles(ax: Axes, dpp: jdpp.Marginal, side: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="an 11 × 11 grid")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
+    arguments = make_parser(__doc__, quick="an 11 × 11 grid").parse_args()
     side = 11 if arguments.quick else 31
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
 
@@ -73,7 +68,6 @@ def main() -> None:
         show_heat(middle, heat, grid[first.to_list()], side)
         middle.set_title("P(cell in second, given first)")
         show_profiles(right, dpp, side)
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "nonsymmetric_couplings.png", dpi=72)
 
 

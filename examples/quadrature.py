@@ -1,8 +1,6 @@
 """The error of integration over the square against the number of points: two DPP rules, Monte Carlo and Sobol."""
 
-import argparse
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import qmc
 
+from _command_line import make_parser
 from jdpp import continuous
 
 # Each with its integral over [-1, 1]².
@@ -40,10 +39,7 @@ def estimates(size: int, repeats: int) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few points and repeats")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
+    arguments = make_parser(__doc__, quick="few points and repeats").parse_args()
     jax.config.update("jax_enable_x64", True)
     # Sobol points want powers of two.
     sizes, repeats = ([4, 8], 10) if arguments.quick else ([16, 32, 64, 128, 256], 100)
@@ -60,7 +56,6 @@ def main() -> None:
         ax.set(title=title, xlabel="points", ylabel="root mean square error", xticks=sizes, xticklabels=sizes)
         ax.set_xticks([], minor=True)
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False)
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "quadrature.png", dpi=80)
 
 

@@ -12,7 +12,7 @@ from tests.isolated import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # It starts processes of its own, and has its own test.
-EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "distributed"]
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("[a-z]*.py")) if path.stem != "distributed"]
 
 
 @pytest.fixture(autouse=True)
