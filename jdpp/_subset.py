@@ -20,13 +20,18 @@ from jdpp._matrices.matrix import mask_of
 class Subset(Pytree):
     """One subset of n items, or a batch of them along leading axes.
 
-    One subset iterates over its items, and `np.asarray` gives them. A batch iterates over its first axis.
+    One subset iterates over its items, and `np.asarray` gives them. A batch iterates over its first axis, and can be
+    indexed. Make one with `from_lists` or `from_mask`, and read it with `to_list`, `take` or `mask`. After a traced
+    call, `check` raises any failure.
 
     Attributes:
         indices: ascending, padded with n up to `max_size`.
         size: the number of items.
         status: a `Status` for each subset. Where it is not `Status.OK` the subset is empty.
         n: the size of the ground set; static.
+        shape: the batch shape.
+        max_size: the padded length.
+        mask: (*batch, n) booleans, true for the items of the subset.
 
     >>> import jdpp
     >>> subsets = jdpp.Subset.from_lists([[2, 0], [1]], n=3)
@@ -57,7 +62,15 @@ class Subset(Pytree):
 
     @unguarded()
     def take(self, array: ArrayLike, fill_value: Any = 0) -> Array:
-        """The rows of `array` for the items, of shape (*batch, max_size, ...); `fill_value` for padding."""
+        """The rows of `array` for the items. It works under `jit`.
+
+        Args:
+            array: (n, ...), one row an item.
+            fill_value: what stands in the rows of the padding.
+
+        Returns:
+            An array of shape (*batch, max_size, ...).
+        """
         rows = jnp.asarray(unboxed(array))
         if rows.shape[:1] != (self.n,):
             raise ValueError(f"array must have one row for each of the {self.n} items, not shape {rows.shape}.")
@@ -136,7 +149,15 @@ class Subset(Pytree):
     @classmethod
     @unguarded()
     def from_mask(cls, mask: ArrayLike, max_size: int | None = None) -> "Subset":
-        """From booleans of shape (*batch, n). `max_size` defaults to the largest size, or to n if traced."""
+        """The subsets that boolean masks mark.
+
+        Args:
+            mask: booleans of shape (*batch, n).
+            max_size: the padded length; by default the largest size, or n if the mask is traced.
+
+        Raises:
+            LimitError: if a subset has more than `max_size` items.
+        """
         flags = jnp.asarray(unboxed(mask))
         if flags.dtype != bool or not flags.ndim:
             raise TypeError(f"mask must be a boolean array, not {jax.typeof(flags)}. Use mask.astype(bool).")
@@ -150,7 +171,15 @@ class Subset(Pytree):
     @classmethod
     @unguarded()
     def from_lists(cls, lists: Iterable[Any], n: int) -> "Subset":
-        """From a list of indices, or nested lists of them whose innermost lengths may differ."""
+        """The subsets that lists of indices give.
+
+        Args:
+            lists: a list of indices, or nested lists of them whose innermost lengths may differ.
+            n: the size of the ground set.
+
+        Raises:
+            ValueError: if an index repeats or is out of range.
+        """
         indices, size = _pad_lists(lists, as_count(n, "n", minimum=1))
         return jax.device_put(cls(indices, size, np.zeros_like(size), int(n)))  # type: ignore[arg-type]
 

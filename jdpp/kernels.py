@@ -74,7 +74,12 @@ class RadialKernel(Pytree):
 
 
 class Gaussian(RadialKernel):
-    """scale · exp(-r² / 2ℓ²)."""
+    """scale · exp(-r² / 2ℓ²), at distance r. It is infinitely smooth, so its matrices have a low numerical rank.
+
+    Args:
+        lengthscale: ℓ, a positive number or one for each coordinate.
+        scale: the value at distance 0.
+    """
 
     def __init__(self, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(lengthscale, scale)
@@ -87,7 +92,12 @@ class Gaussian(RadialKernel):
 
 
 class Exponential(RadialKernel):
-    """scale · exp(-r / ℓ)."""
+    """scale · exp(-r / ℓ), at distance r. It is the Matérn kernel with ν = 1/2.
+
+    Args:
+        lengthscale: ℓ, a positive number or one for each coordinate.
+        scale: the value at distance 0.
+    """
 
     def __init__(self, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(lengthscale, scale)
@@ -97,7 +107,13 @@ class Exponential(RadialKernel):
 
 
 class Cauchy(RadialKernel):
-    """scale · (1 + r² / ℓ²)^-ν."""
+    """scale · (1 + r² / ℓ²)^-ν.
+
+    Args:
+        nu: ν, positive. A smaller one gives a heavier tail.
+        lengthscale: ℓ, a positive number or one for each coordinate.
+        scale: the value at distance 0.
+    """
 
     nu: Array
 
@@ -115,8 +131,13 @@ class Cauchy(RadialKernel):
 class Matern(RadialKernel):
     """scale · 2^(1-ν) zᵛ K_ν(z) / Γ(ν) with z = √(2ν) r / ℓ, as in scikit-learn.
 
-    `nu` is static. Half-integers have a closed form and infinity is the Gaussian kernel; any other value
-    costs a few hundred exponentials an entry.
+    Half-integers have a closed form and infinity is the Gaussian kernel; any other value costs a few hundred
+    exponentials an entry.
+
+    Args:
+        nu: the smoothness ν, a positive Python number; static.
+        lengthscale: ℓ, a positive number or one for each coordinate.
+        scale: the value at distance 0.
     """
 
     nu: float = static()
@@ -142,7 +163,10 @@ class Matern(RadialKernel):
 class Radial(RadialKernel):
     """scale · f(r / ℓ) for any JAX function f of the distance.
 
-    `f` is static: define it once, because each new function object compiles anew.
+    Args:
+        f: a function of one number. It is static: define it once, because each new function object compiles anew.
+        lengthscale: ℓ, a positive number or one for each coordinate.
+        scale: multiplies the kernel.
     """
 
     f: Callable[[Array], Array] = static()

@@ -47,6 +47,16 @@ class DPP(Distribution):
     A stack of processes, as `jax.vmap` of a constructor gives it, is a batch of distributions. The points of a
     stacked `Gram` need their last axis, even on a line.
 
+    It has the usual `sample` and `log_prob`.
+
+    Args:
+        process: any process, or a stack of them.
+        validate_args: as for every NumPyro distribution.
+
+    Attributes:
+        mean: the inclusion probabilities.
+        variance: the variance of each item's indicator.
+
     >>> import jax.numpy as jnp, jdpp.numpyro
     >>> law = jdpp.numpyro.DPP(jdpp.LEnsemble(jnp.eye(2)))
     >>> law.event_shape, round(float(jnp.exp(law.log_prob(jnp.array([True, False])))), 6)

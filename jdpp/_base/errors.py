@@ -22,7 +22,16 @@ class LimitError(ValueError):
 
 
 class Status(enum.IntEnum):
-    """Outcome of a computation that may run under `jit`, where nothing can be raised."""
+    """Outcome of a computation that may run under `jit`, where nothing can be raised.
+
+    Attributes:
+        OK: 0, no failure.
+        INVALID_KERNEL: the process is not valid, or the size is impossible.
+        OVERFLOW: the draw has more than `max_size` items.
+        LOOP_LIMIT: a rejection loop reached its bound.
+        IMPRECISE: the floating-point type cannot resolve the problem.
+        INVALID_SUBSET: an index repeats or is out of range.
+    """
 
     OK = 0
     INVALID_KERNEL = 1

@@ -133,7 +133,7 @@ def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 
 def max_over_lanes(value: Array) -> Array:
-    """The largest of a non-negative integer over all `vmap` lanes, as an unbatched value."""
+    """The largest of a non-negative integer over all lanes of a `vmap` (its batch's members), unbatched."""
     return _largest_lane(lax.stop_gradient(value))
 
 

@@ -25,6 +25,7 @@ class Baskets(NamedTuple):
     Attributes:
         subsets: one subset for each basket, in the file's order.
         ids: `ids[i]` is what the file calls item i, an integer or a string.
+        items: the map from ids to items.
     """
 
     subsets: Subset
@@ -65,17 +66,27 @@ def read_baskets(
         basket: the column that identifies a basket, by name or by position from 0; or several, such as
             `["customer", "date"]`. Rows that agree in them make one basket, wherever they stand.
         item: the column of ids, by name or position; or several, if a row holds several ids.
-        ids: the ground set, in the order of its items: `range(1, 101)`, or the `ids` of another file. The default
-            is every id that occurs, sorted, so numbering from 0 and from 1 give the same subsets.
-        drop_above: leave out the baskets with more distinct ids than this. All baskets are padded to the longest,
-            so this bounds the memory.
-        blank_lines: "empty" reads a blank line as an empty basket. The default skips it, and warns if it lies
-            between baskets.
+        ids: the ground set, in the order of its items: `range(1, 101)`, or the `ids` of another file. The default is
+            every id that occurs, sorted, so numbering from 0 and from 1 give the same subsets.
+        drop_above: leave out the baskets with more distinct ids than this. All baskets are padded to the longest, so
+            this bounds the memory.
+        blank_lines: "empty" reads a blank line as an empty basket. The default skips it, and warns if it lies between
+            baskets.
         header: whether the first row holds the names of columns.
         row_names: whether the first column names the baskets. False also makes each row a basket.
         delimiter: one character; " " stands for any white space.
         separator: the character between ids that share a cell, as in `"tea,jam"`; "" keeps every cell whole.
         encoding: needed only for names in a legacy code page.
+
+    Returns:
+        `Baskets(subsets, ids)`.
+
+    Raises:
+        ValueError: if the file is malformed or ambiguous. The message names the line or the option.
+        OSError: if it cannot be read.
+
+    Cost:
+        Memory for the text, and for every basket padded to the longest.
 
     >>> import pathlib, tempfile, jdpp
     >>> with tempfile.TemporaryDirectory() as folder:

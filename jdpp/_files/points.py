@@ -41,6 +41,13 @@ def read_points(
         decimal: "." or ",".
         encoding: needed only for marks in a legacy code page.
 
+    Returns:
+        The points, or (points, marks).
+
+    Raises:
+        ValueError: if the file is malformed or ambiguous. The message names the line or the option.
+        OSError: if it cannot be read.
+
     >>> import pathlib, tempfile, jdpp
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "nests.csv")

@@ -20,8 +20,13 @@ def save(path: PathLike, obj: Any) -> None:
     string, or lists, tuples and dictionaries of them. Every bit and dtype is kept. The file holds data only, with a
     version and a checksum, and it replaces an older one in a single step: a failure leaves that untouched.
 
+    Args:
+        path: the file.
+        obj: what to write.
+
     Raises:
         TypeError: for an object that holds a function of yours, a prepared sampler, or any other type.
+        OSError: if the file cannot be written.
 
     >>> import pathlib, tempfile, jdpp
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -48,10 +53,20 @@ def load(path: PathLike, *, downcast: bool = False, max_string_bytes: int | None
         max_string_bytes: the memory that NumPy arrays of strings may take, each padded to its longest string. The
             default is 64 MiB plus 100 times the file's size.
 
+    Returns:
+        The object that was saved.
+
     Raises:
         ValueError: for a file that is damaged, is not from `save`, or comes from a newer version.
         PrecisionError: for float64 arrays that JAX would round.
         LimitError: for strings that need more than `max_string_bytes`.
+
+    >>> import pathlib, tempfile, jdpp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "run.jdpp")
+    ...     jdpp.save(path, {"sample": jdpp.Subset.from_lists([0, 2], n=3)})
+    ...     jdpp.load(path)["sample"]
+    Subset([0, 2], n=3)
     """
     manifest, data, size = container.read(path)
     if max_string_bytes is None:

@@ -45,10 +45,19 @@ class Gram(Lazy):
     """The matrix kernel(points[i], points[j]), evaluated on demand.
 
     Args:
-        kernel: one of `jdpp.kernels`, or any JAX function of two points. A function is static: define it
-            once, because each new function object compiles anew.
+        kernel: one of `jdpp.kernels`, or any JAX function of two points. A function is static: define it once, because
+            each new function object compiles anew.
         points: (n, d), or (n,) for points on a line.
         weights: optional (n,) real qualities; the entries become weights[i] · kernel · weights[j].
+
+    Attributes:
+        kernel: the function.
+        points: the points, as a JAX array.
+        weights: the qualities, or None.
+
+    Raises:
+        TypeError: if `kernel` cannot be called, or is a class and not an instance.
+        ValueError: if `points` or `weights` has another shape.
 
     >>> import jdpp
     >>> jdpp.as_dense(jdpp.Gram(lambda x, y: x * y, [1.0, 2.0])).tolist()

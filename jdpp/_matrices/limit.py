@@ -19,6 +19,15 @@ def dense_limit(max_bytes: float) -> AbstractContextManager[Any]:
 
     The default is 2 GiB, which is 16,384 items in float64. Decompositions need several such matrices.
 
+    Args:
+        max_bytes: the new limit; `math.inf` lifts it.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        ValueError: if `max_bytes` is negative.
+
     >>> import jax.numpy as jnp, jdpp
     >>> with jdpp.dense_limit(1000):
     ...     jdpp.as_dense(jdpp.LowRank(jnp.ones((100, 2))))

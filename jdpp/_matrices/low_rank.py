@@ -29,6 +29,13 @@ class LowRank(Factorable):
         factor: (n, r), one row an item.
         core: (r, r), or (r,) for a diagonal one. None stands for the identity.
 
+    Attributes:
+        factor: the (n, r) array.
+        core: the (r, r) array, or None.
+
+    Raises:
+        ValueError: if `factor` or `core` has another shape.
+
     >>> import jdpp
     >>> jdpp.as_dense(jdpp.LowRank([[1.0], [2.0]])).tolist()
     [[1.0, 2.0], [2.0, 4.0]]

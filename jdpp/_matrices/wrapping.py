@@ -51,6 +51,18 @@ def unwrap(matrix: Matrix) -> Array | Matrix:
 def as_dense(matrix: MatrixLike) -> Inexact[Array, "n n"]:
     """The n × n array of a dense, low-rank or lazy matrix, within `dense_limit`.
 
+    Args:
+        matrix: an array, `LowRank`, `Gram` or `Ridge`, such as the `.L` or `.K` of a process.
+
+    Returns:
+        The entries, as a JAX array.
+
+    Raises:
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        n² entries, each O(r) at rank r.
+
     >>> import jdpp
     >>> jdpp.as_dense(jdpp.Gram(jdpp.kernels.Exponential(), [0.0, 1.0])).round(2).tolist()
     [[1.0, 0.37], [0.37, 1.0]]

@@ -27,7 +27,7 @@ def coefficient(
 ) -> Any:
     """The coefficient of z^degree in each leaf, plus those whose degree differs by a multiple of the count.
 
-    The number of nodes is `max_count`, or a smaller `count` that is the same in all `vmap` lanes. Both are odd.
+    The number of nodes is `max_count`, or a smaller `count` that is the same across a `vmap`. Both are odd.
     `degree` may be a vector if the leaves are scalars. Memory stays that of one node, under `grad` too.
     """
     nodes = max_count if count is None else count

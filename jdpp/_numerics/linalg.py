@@ -144,7 +144,7 @@ def _substitution(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, 
     def _(axis_size: int, batched: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:
         if batched[0] or not batched[1]:
             return _map_lanes(routine, wrapped, batched, (matrix, right)), batched[0]
-        # Lanes that share the matrix become more columns of one solve.
+        # Members of a batch that share the matrix become more columns of one solve.
         columns = jnp.moveaxis(right, 0, 1)
         solved = wrapped(matrix, columns.reshape(len(matrix), axis_size * right.shape[2]))
         return jnp.moveaxis(solved.reshape(columns.shape), 1, 0), True
@@ -278,7 +278,7 @@ def slogdet_and_inverse(matrix: Array) -> tuple[Array, Array, Array]:
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     sign, log_modulus, inverted = slogdet_and_inverse(primals[0])
-    # An exactly singular lane must not spread NaN through the gradient of a batch that masks it out.
+    # An exactly singular matrix must not spread NaN through the gradient of a batch that masks it out.
     usable = jnp.where(jnp.isfinite(inverted), inverted, 0)
     change = jnp.sum(usable.T * tangents[0])
     turn = (change - jnp.real(change)) * sign if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)

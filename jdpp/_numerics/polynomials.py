@@ -1,7 +1,7 @@
 """Elementary symmetric polynomials in log space, as coefficients of Π (offᵢ + onᵢ z).
 
 With off = 1 the coefficient of zᵏ is eₖ(on). With off = 1 - on it is the probability that k independent
-coins land heads. A factor with off = 0 is an eigenvector that every sample uses.
+Bernoulli trials succeed. A factor with off = 0 is an eigenvector that every sample uses.
 """
 
 import functools
@@ -41,13 +41,13 @@ def log_tilt(log_odds: Array, target: Array | float) -> Array:
 
 
 def log_tilt_to_size(log_odds: Array, size: int) -> Array:
-    """A finite tilt under which `size` is a likely number of heads."""
+    """A finite tilt under which `size` is a likely number of successes."""
     fewest, most = jnp.sum(log_odds == jnp.inf), jnp.sum(log_odds > -jnp.inf)
     target = jnp.clip(size, fewest.astype(log_odds.dtype) + 0.25, most.astype(log_odds.dtype) - 0.25)
     return jnp.where(fewest < most, log_tilt(log_odds, target), 0)
 
 
-def _as_coins(off: Array, on: Array, degree: int) -> tuple[Array, Array, Array, Array]:
+def _as_trials(off: Array, on: Array, degree: int) -> tuple[Array, Array, Array, Array]:
     """Tilt and normalise each factor, so that the coefficient is a probability far from underflow."""
     log_off, log_on = (jnp.log(jnp.where(x == 0, 1, x)) + jnp.where(x == 0, -jnp.inf, 0) for x in (off, on))
     tilt = log_tilt_to_size(log_on - log_off, degree)
@@ -60,22 +60,22 @@ def _times_exp(values: Array, exponent: Array) -> Array:
     return values * half * half
 
 
-def coin_table(tails: Array, heads: Array, degree: int) -> Array:
-    """Row i holds the probabilities of 0..degree heads among the first i coins."""
-    one = jnp.zeros(degree + 1, heads.dtype).at[0].set(1)
+def coin_table(failure: Array, success: Array, degree: int) -> Array:
+    """Row i holds the probabilities of 0..degree successes among the first i trials."""
+    one = jnp.zeros(degree + 1, success.dtype).at[0].set(1)
 
-    def toss(row: Array, coin: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = row * coin[0] + jnp.pad(row[:-1], (1, 0)) * coin[1]
+    def add_trial(row: Array, trial: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = row * trial[0] + jnp.pad(row[:-1], (1, 0)) * trial[1]
         return row, row
 
-    return jnp.concatenate([one[None], loops.scan(toss, one, (tails, heads))[1]])
+    return jnp.concatenate([one[None], loops.scan(add_trial, one, (failure, success))[1]])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def log_coefficient(off: Array, on: Array, degree: int) -> Array:
     """log [z^degree] Π (offᵢ + onᵢ z). Its derivative is right at factors that are zero, too."""
-    tails, heads, log_totals, tilt = _as_coins(off, on, degree)
-    return jnp.log(coin_table(tails, heads, degree)[-1, -1]) + jnp.sum(log_totals) - degree * tilt
+    failure, success, log_totals, tilt = _as_trials(off, on, degree)
+    return jnp.log(coin_table(failure, success, degree)[-1, -1]) + jnp.sum(log_totals) - degree * tilt
 
 
 @log_coefficient.defjvp
@@ -89,21 +89,21 @@ def coefficient_slopes(off: Array, on: Array, degree: int) -> tuple[Array, Array
 
     on · the second is the probability that a factor is among the `degree` chosen.
     """
-    tails, heads, log_totals, tilt = _as_coins(off, on, degree)
-    before = coin_table(tails, heads, degree)
-    after = coin_table(tails[::-1], heads[::-1], degree)[-2::-1, ::-1] if len(on) else before[:0]
+    failure, success, log_totals, tilt = _as_trials(off, on, degree)
+    before = coin_table(failure, success, degree)
+    after = coin_table(failure[::-1], success[::-1], degree)[-2::-1, ::-1] if len(on) else before[:0]
     others_all = jnp.sum(before[:-1] * after, axis=1) / before[-1, -1]
     others_but_one = jnp.sum(before[:-1, :-1] * after[:, 1:], axis=1) / before[-1, -1]
     return others_all * jnp.exp(-log_totals), _times_exp(others_but_one, tilt - log_totals)
 
 
 def bernstein_margin(variance: Any, log_inverse_probability: float) -> Any:
-    """How far a sum of independent coins exceeds its mean with at most that probability (Bernstein)."""
+    """How far a sum of Bernoulli trials exceeds its mean with at most that probability (Bernstein)."""
     third = log_inverse_probability / 3
     return third + (third**2 + 2 * variance * log_inverse_probability) ** 0.5
 
 
 def size_bound(mean: Array, variance: Array, largest: Array | int) -> Array:
-    """A tail bound for a size that is a sum of independent coins, as every Hermitian DPP's is."""
+    """A tail bound for a size that is a sum of Bernoulli trials, as every Hermitian DPP's is."""
     margin = bernstein_margin(variance, -math.log(tolerances.OVERFLOW_PROBABILITY))
     return jnp.minimum(jnp.nan_to_num(jnp.ceil(mean + margin), posinf=0), largest).astype(jnp.int32)

@@ -28,18 +28,24 @@ from jdpp._processes import Extended, LEnsemble, Process, Spectral, require_proc
 def low_rank_approximation(
     matrix: MatrixLike, *, max_rank: int, tolerance: float = 0.0
 ) -> tuple[LowRank, Float[Array, ""]]:
-    """Approximate a positive semi-definite matrix by pivoted Cholesky, from O(n rank) entries in O(n rank²).
+    """Approximate a positive semi-definite matrix by pivoted Cholesky.
 
     Args:
         matrix: usually a `Gram`, which is never built.
-        max_rank: the most columns to use. With known values the unused ones are dropped; under a trace they
-            stay as zeros.
+        max_rank: the most columns to use. With known values the unused ones are dropped; under a trace they stay as
+            zeros.
         tolerance: stop once `error_bound` is this small. It also stops at the numerical rank.
 
     Returns:
-        The approximation and `error_bound`, which bounds the total variation between the two L-ensembles. Compare
-        it with `tolerance`, because `max_rank` may come first. It does not hold at a fixed size or after
-        rescaling, so set the kernel's scale before you approximate.
+        The approximation and `error_bound`, which bounds the total variation between the two L-ensembles. Compare it
+        with `tolerance`, because `max_rank` may come first. It does not hold at a fixed size or after rescaling, so set
+        the kernel's scale before you approximate.
+
+    Raises:
+        InvalidKernelError: if the entries that it reads show that the matrix is not positive semi-definite.
+
+    Cost:
+        O(n rank) entries of the matrix, and O(n rank²) time.
 
     >>> import jax.numpy as jnp, jdpp
     >>> gram = jdpp.Gram(jdpp.kernels.Gaussian(0.5), jnp.linspace(0, 1, 500))
@@ -96,11 +102,25 @@ def truncated_spectrum(
 ) -> tuple[Spectral, Float[Array, ""]]:
     """Keep V and the `rank` leading eigenvectors of a large `Extended` or `LEnsemble`, by random projections.
 
-    Extended L-ensembles, section 5.2. It makes `iterations` + 2 passes over the kernel, each O(n² rank) in time
-    and O(n rank) in memory, so a lazy kernel is never built.
+    Extended L-ensembles, section 5.2.
+
+    Args:
+        key: a JAX key.
+        dpp: a Hermitian `LEnsemble`, or an `Extended`.
+        rank: the number of eigenvectors to keep, besides V.
+        oversampling: further random directions, which make those eigenvectors more accurate.
+        iterations: steps of subspace iteration. More help where the eigenvalues decay slowly.
 
     Returns:
         The approximate process and a bound on its total variation from `dpp`.
+
+    Raises:
+        TypeError: for any other kind of process.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        It makes `iterations` + 2 passes over the kernel, each O(n² rank) in time and O(n rank) in memory, so a lazy
+        kernel is never built.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(0.5), jnp.linspace(0, 1, 200)))

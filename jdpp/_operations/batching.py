@@ -35,7 +35,7 @@ def map_over_indices(function: Callable[..., Any], entries: int, *indices: Array
     chunk = max(tuning.ENTRIES_AT_ONCE // max(entries, 1), 1)
     # Recomputing a chunk in the backward pass keeps a gradient's memory bounded too.
     single = jax.checkpoint(function) if len(flat[0]) > chunk else function
-    results = map_in_chunks(lambda lane: single(*lane), flat, chunk)
+    results = map_in_chunks(lambda member: single(*member), flat, chunk)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 

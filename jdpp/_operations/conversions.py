@@ -21,8 +21,20 @@ P = TypeVar("P", bound=Process)
 def validate(dpp: P) -> P:
     """Return `dpp`, or raise `InvalidKernelError` with the cause. Under a trace, an invalid one turns NaN.
 
-    Costs one or two Cholesky factorisations, and an eigendecomposition for a fixed size. Of a nonsymmetric
-    kernel it checks only the diagonal, and that all is finite: `jdpp.nonsymmetric.check_validity` does more.
+    Of a nonsymmetric kernel it checks only the diagonal, and that all is finite: `jdpp.nonsymmetric.check_validity`
+    does more.
+
+    Args:
+        dpp: any process.
+
+    Returns:
+        The same process.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        One or two Cholesky factorisations, and an eigendecomposition for a fixed size.
 
     >>> import jdpp
     >>> jdpp.validate(jdpp.Marginal([[1.5]]))
@@ -41,7 +53,18 @@ def _validity(dpp: Process) -> Array:
 def to_marginal(dpp: Process) -> Marginal:
     """The marginal kernel K = Q Qᴴ + L (I + L)⁻¹, where Q spans V (Extended L-ensembles, theorem 2.9).
 
-    O(n³), or O(n r²) for low rank, which stays low rank. A fixed-size process has no marginal kernel.
+    Args:
+        dpp: a process of varying size.
+
+    Returns:
+        The same law as a `Marginal`, whose kernel is `.K`.
+
+    Raises:
+        ValueError: for a process of fixed size, which has no marginal kernel.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) for low rank, which stays low rank.
 
     >>> import jdpp
     >>> jdpp.to_marginal(jdpp.LEnsemble([[3.0]])).K.round(6).tolist()
@@ -56,10 +79,24 @@ def _to_marginal(dpp: Process) -> Marginal:
 
 
 def to_spectral(dpp: Process) -> Spectral | FixedSize:
-    """Diagonalise a Hermitian process, in O(n³), or O(n r²) for low rank. A `FixedSize` keeps its size.
+    """Diagonalise a Hermitian process. A `FixedSize` keeps its size.
 
     Eigenvalues that are only rounding away from 0, or for K from 1, become exactly that. The result has no
     gradient where any other eigenvalue repeats.
+
+    Args:
+        dpp: a Hermitian process.
+
+    Returns:
+        The same law as a `Spectral`, or a `FixedSize` of one.
+
+    Raises:
+        ValueError: for a nonsymmetric kernel.
+        InvalidKernelError: if the process is not valid.
+        PrecisionError: if the floating-point type cannot resolve the problem.
+
+    Cost:
+        O(n³), or O(n r²) at rank r.
 
     >>> import jdpp
     >>> jdpp.to_spectral(jdpp.Marginal([[1.0, 0.0], [0.0, 0.5]])).log_odds.tolist()
@@ -80,9 +117,19 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     V holds K's eigenvectors of eigenvalue 1. Low rank stays low rank, and a `FixedSize` keeps its size.
 
     Args:
-        dpp: the process.
-        projection_rank: the number of eigenvalues equal to 1, which is checked. Under a trace without it,
-            V is padded to the rank bound and `active` marks its real columns, which makes `log_prob` slower.
+        dpp: a Hermitian process.
+        projection_rank: the number of eigenvalues equal to 1, which is checked. Under a trace without it, V is padded
+            to the rank bound and `active` marks its real columns, which makes `log_prob` slower.
+
+    Returns:
+        The same law as an `Extended`, or a `FixedSize` of one.
+
+    Raises:
+        ValueError: for a nonsymmetric kernel.
+        InvalidKernelError: if the process is not valid, or `projection_rank` is wrong.
+
+    Cost:
+        At most O(n³), or O(n r²) at rank r.
 
     >>> import jdpp
     >>> extended = jdpp.to_extended(jdpp.Marginal([[1.0, 0.0], [0.0, 0.5]]))
@@ -111,6 +158,18 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
     """The likelihood kernel L = K (I - K)⁻¹, which exists unless K has the eigenvalue 1.
 
     Low rank stays low rank, and a `FixedSize` keeps its size.
+
+    Args:
+        dpp: any process.
+
+    Returns:
+        The same law as an `LEnsemble`, whose kernel is `.L`, or a `FixedSize` of one.
+
+    Raises:
+        InvalidKernelError: if the process is not valid, or never draws the empty set.
+
+    Cost:
+        At most O(n³), or O(n r²) at rank r.
 
     >>> import jdpp
     >>> jdpp.to_l_ensemble(jdpp.Marginal([[0.75]])).L.tolist()

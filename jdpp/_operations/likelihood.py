@@ -20,6 +20,18 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     That is log det(I + L) for an L-ensemble, plus log det VᴴV for an extended one, and 0 for a marginal or
     spectral form. At a fixed size only that size counts: log eₖ(L) for an L-ensemble.
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        A scalar, differentiable in the kernel.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) at rank r.
+
     >>> import jax.numpy as jnp, jdpp
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
@@ -35,9 +47,21 @@ def _log_normalizer(dpp: Process) -> Array:
 def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     """log P(X = subset), and -inf where that is zero up to rounding.
 
-    `subset` is a `Subset`, a boolean mask or indices, with any leading batch axes. The normaliser is computed
-    once. After that a subset of an L-ensemble, extended or spectral process costs the cube of its own size;
-    one of a dense `Marginal` costs n³, so convert it with `to_extended` first to score many.
+    Args:
+        dpp: any process.
+        subset: a `Subset`, a boolean mask or indices, with any leading batch axes.
+
+    Returns:
+        One log-probability for each subset, differentiable in the kernel.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³) once for the normaliser, or O(n r²) at rank r. After that a subset of an L-ensemble, extended or spectral
+        process costs the cube of its own size. One of a dense `Marginal` costs n³, so convert it with `to_extended`
+        first to score many.
 
     >>> import jax.numpy as jnp, jdpp
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
@@ -86,8 +110,21 @@ def _at_unit_scale(dpp: Process) -> Process:
 def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) -> Float[Array, "*batch"]:
     """log P(every item of `include` is in X, and none of `exclude` is).
 
-    For a DPP this is one determinant of the size of both sets together (Launay, Galerne and Desolneux,
-    theorem 1), after the marginal kernel. At a fixed size each query needs an eigendecomposition.
+    Args:
+        dpp: any process.
+        include: a `Subset`, a boolean mask or indices, with any leading batch axes.
+        exclude: likewise. The batch axes of the two broadcast.
+
+    Returns:
+        One log-probability for each pair of sets; -inf for an impossible event.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        For a DPP this is one determinant of the size of both sets together (Launay, Galerne and Desolneux, theorem 1),
+        after the marginal kernel. At a fixed size each query needs an eigendecomposition.
 
     >>> import jax.numpy as jnp, jdpp
     >>> dpp = jdpp.Marginal([[0.5, 0.0], [0.0, 0.2]])

@@ -16,6 +16,18 @@ from jdpp._processes import Design, Process, require_process, size_law
 def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
     """P(i in X) for each item: the diagonal of K, or at a fixed size the exact value, not an asymptotic one.
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        (n,) probabilities, which sum to the expected size.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) at rank r.
+
     >>> import jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble([[3.0, 0.0], [0.0, 1.0]]), 1)
     >>> jdpp.inclusion_probabilities(dpp).round(6)
@@ -70,6 +82,19 @@ def _inclusion_probabilities(dpp: Process) -> Array:
 def pair_inclusion_probabilities(dpp: Process) -> Float[Array, "n n"]:
     """P(i and j in X) = K_ii K_jj - K_ij K_ji, with P(i in X) on the diagonal. Exact at a fixed size too.
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        A symmetric (n, n) array.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        O(n³), or O(n² r) at rank r. A fixed size repeats that for each node of a quadrature rule over the sizes.
+
     >>> import jdpp
     >>> jdpp.pair_inclusion_probabilities(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]])).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
@@ -88,6 +113,19 @@ def repulsion_index(dpp: Process) -> Float[Array, "n n"]:
 
     It is 1 for items that never occur together and on the diagonal, 0 for independent items and for an item
     that never occurs, and negative for attraction.
+
+    Args:
+        dpp: any process.
+
+    Returns:
+        A symmetric (n, n) array.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        That of `pair_inclusion_probabilities`.
 
     >>> import jdpp
     >>> jdpp.repulsion_index(jdpp.Marginal([[0.5, 0.25], [0.25, 0.5]])).round(6).tolist()
@@ -113,6 +151,18 @@ def _repulsion_index(dpp: Process) -> Array:
 def size_distribution(dpp: Process) -> Float[Array, " n+1"]:
     """P(X has k items) for k = 0, ..., n (Extended L-ensembles, corollary 3.5).
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        (n + 1,) probabilities, which sum to 1.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) at rank r.
+
     >>> import jdpp
     >>> jdpp.size_distribution(jdpp.Marginal([[1.0, 0.0], [0.0, 0.25]])).tolist()
     [0.0, 0.75, 0.25]
@@ -130,6 +180,18 @@ def _size_distribution(dpp: Process) -> Array:
 def expected_size(dpp: Process) -> Float[Array, ""]:
     """The mean number of items, tr K.
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        A scalar, differentiable in the kernel.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        At most O(n³), or O(n r²) at rank r.
+
     >>> import jax.numpy as jnp, jdpp
     >>> round(float(jdpp.expected_size(jdpp.LEnsemble(jnp.eye(6)))), 4)
     3.0
@@ -139,6 +201,18 @@ def expected_size(dpp: Process) -> Float[Array, ""]:
 
 def size_variance(dpp: Process) -> Float[Array, ""]:
     """The variance of the number of items, tr K - tr K².
+
+    Args:
+        dpp: any process.
+
+    Returns:
+        A scalar, which is 0 at a fixed size.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        At most O(n³), or O(n r²) at rank r.
 
     >>> import jax.numpy as jnp, jdpp
     >>> round(float(jdpp.size_variance(jdpp.LEnsemble(jnp.eye(6)))), 4)
@@ -160,6 +234,20 @@ def _size_moments(dpp: Process, moment: str) -> Array:
 
 def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
     """E x^|X| = det(I + (x - 1) K), for each entry of a real or complex `x`.
+
+    Args:
+        dpp: any process.
+        x: an array of any shape.
+
+    Returns:
+        An array of the shape of `x`.
+
+    Raises:
+        ValueError: if `x` is not finite.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) at rank r. Once for a Hermitian kernel, and otherwise for each entry of `x`.
 
     >>> import jdpp
     >>> jdpp.generating_function(jdpp.Marginal([[0.25]]), [0.0, 1.0, 2.0]).tolist()

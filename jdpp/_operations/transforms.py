@@ -76,6 +76,21 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
     items; other processes with included items come back as `Marginal`. A `FixedSize` keeps its size.
     Batched sets give a stack of processes, for `vmap`.
 
+    Args:
+        dpp: any process.
+        include: a `Subset`, a boolean mask or indices, with any leading batch axes.
+        exclude: likewise.
+
+    Returns:
+        The conditional process, on the same n items.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid, or the condition has probability zero.
+
+    Cost:
+        At most O(n³), or O(n r²) at rank r.
+
     >>> import jdpp
     >>> dpp = jdpp.LEnsemble([[1.0, 1.0, 0.0], [1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
     >>> jdpp.inclusion_probabilities(jdpp.condition(dpp, include=[0])).round(6).tolist()
@@ -122,6 +137,19 @@ def complement(dpp: Process) -> Process:
     A `Marginal` or nonsymmetric process comes back as the `Marginal` of I - K. Any other comes back as a
     `Spectral`, which keeps the digits of a huge or tiny L. Size k becomes size n - k.
 
+    Args:
+        dpp: any process.
+
+    Returns:
+        A process on the same n items.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        At most O(n³).
+
     >>> import jdpp
     >>> jdpp.complement(jdpp.Marginal([[0.25]])).K.tolist()
     [[0.75]]
@@ -162,6 +190,20 @@ def restrict(dpp: Process, items: SubsetLike) -> Marginal:
     This marginalises the other items; to rule them out, use `condition`. Indices may be traced, but a mask
     must be known, because it sets the shape.
 
+    Args:
+        dpp: a process of varying size.
+        items: one subset, as a `Subset`, a boolean mask or indices.
+
+    Returns:
+        A process on as many items as `items` holds.
+
+    Raises:
+        ValueError: for a fixed size, or if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `to_marginal`.
+
     >>> import jdpp
     >>> jdpp.restrict(jdpp.Marginal([[0.5, 0.1], [0.1, 0.25]]), [1]).K.tolist()
     [[0.25]]
@@ -178,6 +220,20 @@ def restricted(dpp: Process, items: Array, well_formed: Array) -> Marginal:
 
 def thin(dpp: Process, probability: ArrayLike) -> Marginal:
     """The process after each sampled item is kept independently with `probability`, one or one per item.
+
+    Args:
+        dpp: a process of varying size.
+        probability: a number in [0, 1], or n of them.
+
+    Returns:
+        The process with kernel √p K √p.
+
+    Raises:
+        ValueError: for a fixed size, or a probability outside [0, 1].
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `to_marginal`.
 
     >>> import jdpp
     >>> jdpp.thin(jdpp.Marginal([[0.5]]), 0.25).K.tolist()

@@ -3,7 +3,7 @@
 Its kernel is a product of plane rotations (Loonis and Mary: Determinantal sampling designs). Along the order, each
 rotation mixes one carried vector with a fresh one, which is zero or the next unit vector. In a draw that is an
 exchange of two bits. An item starts with the bit 1 if it takes a unit vector and 0 if not, swaps it with the carried
-bit by an independent coin, and is in the sample if it ends with 1. So nothing here needs the kernel.
+bit independently at random, and is in the sample if it ends with 1. So nothing here needs the kernel.
 """
 
 from collections.abc import Iterator

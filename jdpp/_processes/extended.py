@@ -32,6 +32,14 @@ class Extended(Process):
         V: (n, p), with independent columns. Every sample has at least p items.
         active: optional (p,) booleans; the other columns of V are ignored. This lets p be a traced value.
 
+    Attributes:
+        L: the matrix.
+        V: the projection part.
+        active: as given, or None.
+
+    Raises:
+        ValueError: if the shapes of L, V and `active` disagree.
+
     >>> import jax.numpy as jnp, jdpp
     >>> x = jnp.array([0.0, 1.0, 3.0])
     >>> dpp = jdpp.Extended(-jnp.abs(x[:, None] - x[None, :]), jnp.ones((3, 1)))
@@ -176,7 +184,7 @@ class Extended(Process):
         order = jnp.argsort(-jnp.where(off == 0, jnp.inf, lax.stop_gradient(on)))[: self.n]
         vectors = jnp.concatenate([V_span.basis, vectors], axis=1)[:, order]
         if self.V.shape[1]:
-            # The faint tail is mixed with V itself, so that much of it can be gone now.
+            # Eigenvectors at the level of rounding error are mixed with V, so projecting V out may shorten them.
             vectors = loops.cond(any_lane(resolution > 0), straightened, lambda vectors: vectors, vectors)
         checks = tuple(explicit._checks_of(V_span, reduced, floor, raw))
         return SpectralForm(vectors, off[order], on[order], V_span.log_gram_determinant, checks, lost, resolution)

@@ -26,6 +26,13 @@ class FixedSize(Process):
         dpp: any process.
         size: a Python integer; static.
 
+    Attributes:
+        dpp: the process without the condition.
+        size: the number of items in every sample.
+
+    Raises:
+        InvalidKernelError: if `size` is above n, or `dpp` already has another fixed size.
+
     >>> import jax, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.Marginal([[1.0, 0.0], [0.0, 0.5]]), 1)
     >>> jdpp.sample(jax.random.key(0), dpp).to_list()

@@ -27,7 +27,7 @@ class SpectralForm(NamedTuple):
     on: Array
     log_scale: Array
     checks: tuple[Check, ...]
-    # The largest weight that visibly drowned in rounding, and the weight up to which `on` is blurred by it.
+    # The largest weight known to be lost to rounding, and the weight below which `on` is within its rounding error.
     lost: Array | float = 0.0
     resolution: Array | float = 0.0
 
@@ -59,7 +59,7 @@ class SpectralForm(NamedTuple):
     def all_checks(self, size: int | None) -> list[Check]:
         """Validity of the process, given its `size` if that is not None."""
         if size is None:
-            return [*self.checks, self._loss_check(1.0), self._blur_check()]
+            return [*self.checks, self._loss_check(1.0), self._resolution_check()]
         sure, rank = jnp.sum(self.off == 0), self.rank
         marginal_odds = jnp.exp(self.log_odds[min(size, len(self.on)) - 1]) if size else jnp.inf
 
@@ -92,11 +92,11 @@ class SpectralForm(NamedTuple):
             status = jnp.where(check.holds, status, int(reason))
         return status
 
-    def _blur_check(self) -> Check:
+    def _resolution_check(self) -> Check:
         def message() -> str:
             return (
                 f"The kernel is too large for {self.on.dtype}: beside its largest eigenvalue, {jnp.max(self.on):.3g}, "
-                f"rounding blurs those below {self.resolution:.3g}, and samples depend on them. Scale "
+                f"those below {self.resolution:.3g} are lost to rounding, and samples depend on them. Scale "
                 "the kernel down, or pass a factor of it as jdpp.LowRank, which resolves twice as many digits."
                 + precision_advice(self.on.dtype)
             )

@@ -1,8 +1,8 @@
 """The law of the size of a nonsymmetric process, from its generating function G(z) = det(I + (z - 1) K).
 
 Its values at roots of unity give each probability up to rounding beside 1. An improbable size is therefore first
-made typical, by a tilt that multiplies each subset's weight by exp(tilt · size). Unlike a sum of coins, this law
-can have gaps and several modes, and G can vanish anywhere off the positive axis.
+made typical, by a tilt that multiplies each subset's weight by exp(tilt · size). Unlike a Hermitian process's,
+this law can have gaps and several modes, and G can vanish anywhere off the positive axis.
 """
 
 from collections.abc import Callable
@@ -105,7 +105,7 @@ class Law(NamedTuple):
         return cls(nan_unless(valid, nearest), error)
 
     def node_count(self, size: int, max_count: int) -> Array:
-        """An odd number of nodes under which no size that occurs aliases to `size`, the same in all lanes."""
+        """An odd number of nodes under which no size that occurs aliases to `size`, the same across a `vmap`."""
         distance = jnp.abs(jnp.arange(len(self.probabilities), dtype=jnp.int32) - size)
         spread = jnp.max(jnp.where(self.probabilities > self.error, distance, 0))
         return jnp.minimum(max_over_lanes(spread + spread // 4) + tolerances.SPARE_NODES, max_count) | 1

@@ -27,6 +27,12 @@ class LEnsemble(Process):
         L: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, it is positive semi-definite.
         hermitian: False admits a nonsymmetric kernel.
 
+    Attributes:
+        L: the likelihood kernel. `jdpp.as_dense` makes an array of it.
+
+    Raises:
+        ValueError: if L is not square.
+
     >>> import jax.numpy as jnp, jdpp
     >>> round(float(jnp.exp(jdpp.log_prob(jdpp.LEnsemble(jnp.eye(2)), [0]))), 6)
     0.25

@@ -35,6 +35,12 @@ class Marginal(Process):
         K: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, its eigenvalues lie in [0, 1].
         hermitian: False admits a nonsymmetric kernel.
 
+    Attributes:
+        K: the marginal kernel. `jdpp.as_dense` makes an array of it.
+
+    Raises:
+        ValueError: if K is not square.
+
     >>> import jdpp
     >>> float(jdpp.expected_size(jdpp.Marginal([[0.5, 0.2], [0.2, 0.25]])))
     0.75
@@ -125,10 +131,10 @@ class Marginal(Process):
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.K, Ridge)
-        heads = jnp.minimum(self.K.shifts, 1)
-        # 1 - heads is known up to the rounding of heads, and too small a value would lift an eigenvalue above 1.
-        tails = 1 - heads + tolerances.rounding(self.dtype) * heads
-        return SplitForm(self._replace(K=self.K.base.weighted(lax.rsqrt(tails))), -jnp.log1p(-heads))
+        present = jnp.minimum(self.K.shifts, 1)
+        # 1 - present is known up to the rounding of present, and too small a value would lift an eigenvalue above 1.
+        absent = 1 - present + tolerances.rounding(self.dtype) * present
+        return SplitForm(self._replace(K=self.K.base.weighted(lax.rsqrt(absent))), -jnp.log1p(-present))
 
     def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)

@@ -43,8 +43,12 @@ class SplitForm(NamedTuple):
 class Process(Subject):
     """Base class of all processes on the ground set {0, ..., n - 1}; for annotations and `isinstance`.
 
-    Every process has `n`, `dtype` and `hermitian`; the other members of this class are internal. Values are checked
-    by the functions that use them, not on construction; `jdpp.validate` checks them on request.
+    Values are checked by the functions that use them, not on construction; `jdpp.validate` checks them on request.
+
+    Attributes:
+        n: the number of items in the ground set.
+        dtype: the type of the kernel's entries.
+        hermitian: whether the kernel is Hermitian.
     """
 
     # The methods run inside compiled cores. Index arrays are padded with n. A method that reads the whole kernel

@@ -25,6 +25,9 @@ class Projection(Process):
     Args:
         V: (n, p), with independent columns that need not be orthonormal. Every sample has p items.
 
+    Attributes:
+        V: the columns, as given.
+
     >>> import jax, jdpp
     >>> jdpp.sample(jax.random.key(0), jdpp.Projection([[1, 1], [0, 0], [0, 2]])).to_list()
     [0, 2]

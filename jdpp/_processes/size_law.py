@@ -1,7 +1,7 @@
 """The law of the size of a process, and the tilt that moves it.
 
-A Hermitian process has independent coins for its eigenvectors. A ridge over a low-rank matrix has too many of them,
-and uses solves alone. Any other process goes through `generating`.
+The size of a Hermitian process is a sum of independent Bernoulli variables, one for each eigenvector. A ridge over a
+low-rank matrix has too many of them, and uses solves alone. Any other process goes through `generating`.
 """
 
 import math
@@ -38,8 +38,8 @@ def generating_function(dpp: Process, x: Array) -> Array:
 
     def by_spectrum(dpp: Process, x: Array) -> Array:
         spectrum = dpp.spectral_form()
-        tails, heads = nan_unless(spectrum.is_valid(None), spectrum.probabilities)
-        return jnp.prod(tails[None, :] + x[:, None] * heads[None, :], axis=1)
+        absent, present = nan_unless(spectrum.is_valid(None), spectrum.probabilities)
+        return jnp.prod(absent[None, :] + x[:, None] * present[None, :], axis=1)
 
     def by_determinants(dpp: Process, x: Array) -> Array:
         K = generating.cyclic_product(dpp.marginal_form().factorable)
@@ -70,11 +70,11 @@ def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
         fewest, most = jnp.sum(spectrum.off == 0), jnp.sum(spectrum.on > 0)
         settled = (fewest == most) & (mean == most)
         tilt = jnp.where(settled, 0, polynomials.log_tilt(spectrum.log_odds, mean))
-        heads = jax.nn.sigmoid(spectrum.log_odds + tilt)
-        variance = lax.stop_gradient(jnp.sum(heads * jax.nn.sigmoid(-spectrum.log_odds - tilt)))
+        present = jax.nn.sigmoid(spectrum.log_odds + tilt)
+        variance = lax.stop_gradient(jnp.sum(present * jax.nn.sigmoid(-spectrum.log_odds - tilt)))
         reached = spectrum.is_resolved_at(tilt) & (settled | (fewest < mean) & (mean < most))
         # A Newton step of length zero, which carries the derivative of the root.
-        miss = jnp.sum(heads) - mean
+        miss = jnp.sum(present) - mean
         return nan_unless(reached, tilt - (miss - lax.stop_gradient(miss)) / jnp.where(variance > 0, variance, 1))
 
     def by_search(dpp: Process, mean: Array) -> Array:
@@ -178,19 +178,19 @@ def _mixed_over_coins(
 ) -> Array:
     """The signed mixture of a `statistic` of z and the eigenvalues of R."""
     log_odds = spectrum.log_odds + polynomials.log_tilt_to_size(spectrum.log_odds, size)
-    tails, heads = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
+    absent, present = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
 
     def at(z: Array) -> tuple[Array, Array]:
-        factors = tails + z * heads
+        factors = absent + z * present
         weight = jnp.prod(factors)
-        return weight * statistic(z, heads / factors), weight
+        return weight * statistic(z, present / factors), weight
 
-    total, mass = fourier.coefficient(at, size, _node_count(dpp, size), heads.dtype)
+    total, mass = fourier.coefficient(at, size, _node_count(dpp, size), present.dtype)
     return nan_unless(spectrum.is_valid(size), total / mass)
 
 
 def _node_count(dpp: Process, size: int) -> int:
-    """Enough nodes that no other size of a sum of coins aliases to `size`; odd, because K = I / 2 is singular at -1."""
+    """Enough nodes that no other size of a Hermitian process aliases to `size`; odd, as K = I / 2 is singular at -1."""
     variance = max(min(size, dpp.traits.rank_bound - size), 0) + 1
     log_inverse_error = 5 - math.log(tolerances.epsilon(dpp.dtype))
     enough = math.ceil(polynomials.bernstein_margin(variance, log_inverse_error)) | 1

@@ -31,6 +31,11 @@ class Spectral(Process):
         eigenvectors: (n, r), orthonormal.
         log_odds: (r,).
 
+    Attributes:
+        eigenvectors: U.
+        log_odds: the logarithms of L's eigenvalues.
+        eigenvalues: those of K.
+
     >>> import jdpp
     >>> jdpp.to_spectral(jdpp.LEnsemble([[3.0, 0.0], [0.0, 1.0]])).eigenvalues.round(6).tolist()
     [0.75, 0.5]

@@ -14,9 +14,22 @@ from jdpp._sampling import elimination
 
 
 def dominating_probabilities(dpp: Process) -> Float[Array, " n"]:
-    """q_k = P(k in X | no earlier item is), and 1 from where that condition is impossible. O(n³).
+    """q_k = P(k in X | no earlier item is), and 1 from where that condition is impossible.
 
     No other history makes item k likelier (Launay, Galerne and Desolneux, proposition 3 and equation 5).
+
+    Args:
+        dpp: a Hermitian process of varying size.
+
+    Returns:
+        (n,) probabilities, in the order of the items.
+
+    Raises:
+        ValueError: for a fixed size or a nonsymmetric kernel.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> jdpp.dominating_probabilities(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]])).round(6).tolist()
@@ -42,6 +55,19 @@ def dominating_size_bound(dpp: Process) -> Float[Array, ""]:
     """A bound on the sum of the dominating probabilities: (1 + λ / 2(1 - λ)) tr K, with λ the largest eigenvalue.
 
     Launay, Galerne and Desolneux, proposition 4. It is infinite when λ = 1.
+
+    Args:
+        dpp: a Hermitian process of varying size.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: for a fixed size or a nonsymmetric kernel.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        One eigendecomposition.
 
     >>> import jdpp
     >>> round(float(jdpp.dominating_size_bound(jdpp.Marginal([[0.5, 0.0], [0.0, 0.5]]))), 6)

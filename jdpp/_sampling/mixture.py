@@ -111,13 +111,13 @@ def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
 
 def mixture_fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
     """The arrays that all mixture samplers have."""
-    tails, heads = spectrum.probabilities
-    bound = size_bound(jnp.sum(heads), jnp.sum(heads * tails), jnp.sum(heads > 0))
+    absent, present = spectrum.probabilities
+    bound = size_bound(jnp.sum(present), jnp.sum(present * absent), jnp.sum(present > 0))
     status = spectrum.status(size)
     if attempt.current().shortcut:
         # Rounding decides the eigenvectors of equal eigenvalues, and with them the draw of a key.
         tied = (
-            jnp.abs(jnp.diff(spectrum.on)) < tolerances.TIED_UNITS * tolerances.epsilon(heads.dtype) * spectrum.on[1:]
+            jnp.abs(jnp.diff(spectrum.on)) < tolerances.TIED_UNITS * tolerances.epsilon(present.dtype) * spectrum.on[1:]
         )
         status = first_failure(status, (jnp.any(tied & (spectrum.off[1:] > 0)), Status.IMPRECISE))
     return {

@@ -45,7 +45,7 @@ class Pivotal(Sampler):
 
     def draw(self, key: Array) -> Subset:
         starts, count = self._starts, len(self._starts)
-        coins, levels = draw_uniforms(key, 2 * count, self._swaps.dtype)[: 2 * count].reshape(2, count)
+        uniforms, levels = draw_uniforms(key, 2 * count, self._swaps.dtype)[: 2 * count].reshape(2, count)
         ends = jnp.pad(starts[1:], (0, 1), constant_values=self.n)
         levels = (1 - levels) * self._carried.at[starts].get(mode="clip")
 
@@ -55,7 +55,7 @@ class Pivotal(Sampler):
             return jnp.where(passed, bounds[0], middle), jnp.where(passed, middle, bounds[1])
 
         takers = loops.fori_loop(0, self.n.bit_length(), halve, (starts, ends))[1]
-        filled, emptied = coins < self._swaps, takers < ends
+        filled, emptied = uniforms < self._swaps, takers < ends
         # The bit that leaves a stratum is that of the last swap so far.
         events = 2 * jnp.arange(count, dtype=jnp.int32) + (~emptied).astype(jnp.int32)
         leaving = lax.cummax(jnp.where(filled | emptied, events, 0)) % 2 == 1

@@ -47,7 +47,7 @@ class Sampler(Pytree):
 
     @abstractmethod
     def draw(self, key: Array) -> Subset:
-        """One draw. It depends on the key alone, not on the other lanes of a `vmap`."""
+        """One draw. It depends on the key alone, not on the other members of a `vmap`."""
 
     @property
     @abstractmethod

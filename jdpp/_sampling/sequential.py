@@ -93,7 +93,7 @@ def _prepare(dpp: Process) -> Sequential:
     if dpp.hermitian:
         bound, known_size = size_facts(K)
     else:
-        # The size of a nonsymmetric process is not a sum of independent coins, so only the rank bounds it.
+        # The size of a nonsymmetric process is not a sum of independent indicators, so only the rank bounds it.
         bound, known_size = jnp.asarray(dpp.traits.rank_bound, jnp.int32), jnp.asarray(-1, jnp.int32)
     return Sequential(status, bound, dpp.n, dpp.traits.rank_bound, K, K.diagonal(), known_size, dpp.hermitian)
 

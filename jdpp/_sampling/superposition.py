@@ -83,7 +83,7 @@ class Superposition(Sampler):
         kind = Sequential if not dpp.hermitian else ChainRule if dpp.n <= tuning.CHAIN_RULE_ITEMS else Rejection
         sampler = kind.prepare(part)
         status, bound = _summary(sampler.status, sampler._size_bound, hits, valid, size)
-        # A sum of coins is at its mean with probability about 1 / √(1 + 12 variance) or more.
+        # A sum of Bernoulli variables is at its mean with probability about 1 / √(1 + 12 variance) or more.
         max_tries = math.ceil(-2 * math.log(tolerances.OVERFLOW_PROBABILITY) * math.sqrt(13 + 12 * (size or 0)))
         return cls(status, bound, dpp.n, dpp.traits.rank_bound, sampler, hits, size, max_tries)
 
@@ -169,6 +169,6 @@ def _summary(status: Array, part_bound: Array, hits: _Hits, valid: Array, size: 
     status = jnp.where(valid, status, status_of(valid))
     if size is not None:
         return status, jnp.asarray(size, jnp.int32)
-    heads, n = -jnp.expm1(-(hits.roots**2)), len(hits.roots)
-    bound = size_bound(jnp.sum(heads), jnp.sum(heads * (1 - heads)), jnp.sum(heads > 0))
+    present, n = -jnp.expm1(-(hits.roots**2)), len(hits.roots)
+    bound = size_bound(jnp.sum(present), jnp.sum(present * (1 - present)), jnp.sum(present > 0))
     return status, jnp.minimum(part_bound + bound, n)

@@ -26,7 +26,7 @@ def design(probabilities: ArrayLike, points: ArrayLike | None = None, *, max_siz
     Loonis and Mary: Determinantal sampling designs.
 
     It costs one sort and O(n) memory. A prepared draw costs O(size log n). `log_prob`, `inclusion_probabilities`, the
-    moments of the size and this module's functions cost O(n); other verbs build an n × size factor of K.
+    moments of the size and this module's functions cost O(n); other functions build an n × size factor of K.
 
     Args:
         probabilities: (n,), each in [0, 1].

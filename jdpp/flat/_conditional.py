@@ -17,9 +17,22 @@ from jdpp._subset import Subset, SubsetLike, as_subset
 def conditional_density(dpp: Process, given: SubsetLike) -> Float[Array, "*batch n"]:
     """For each item x, P(X = given ∪ {x}) divided by its sum over x (Flat, equation 23).
 
-    For an L-ensemble this is proportional to L_xx - L_xY L_Y⁻¹ L_Yx. It takes any process, flat limits included,
-    and needs no normaliser, so a lazy matrix stays lazy: the cost is O(n size³). To draw it as a function of x,
-    make the ground set the given points followed by a grid.
+    For an L-ensemble this is proportional to L_xx - L_xY L_Y⁻¹ L_Yx. It takes any process, flat limits included, and
+    needs no normaliser, so a lazy matrix stays lazy. To draw it as a function of x, make the ground set the given
+    points followed by a grid.
+
+    Args:
+        dpp: any process.
+        given: a `Subset`, a boolean mask or indices, with any leading batch axes.
+
+    Returns:
+        n probabilities for each subset.
+
+    Raises:
+        InvalidKernelError: if no sample consists of `given` and one more item.
+
+    Cost:
+        O(n size³).
 
     >>> import jdpp
     >>> dpp = jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), [0.0, 1.0, 3.0], size=2)

@@ -51,6 +51,14 @@ def flat_limit_expand(
         alpha: positive. It matters only with `power`.
         smoothness: a positive integer or `math.inf`, to use on trust in place of `flat.smoothness_order(kernel)`.
 
+    Returns:
+        A `Projection`, `Extended`, `LEnsemble` or `Marginal`, perhaps inside a `FixedSize`.
+
+    Raises:
+        ValueError: unless exactly one of `size` and `power` is given.
+        InvalidKernelError: if the kernel has no such limit, or `size` is above the number of distinct points.
+        PrecisionError: if the floating-point type cannot resolve the problem.
+
     >>> import jax, jdpp
     >>> points = jax.random.normal(jax.random.key(0), (500, 2))
     >>> dpp = jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), points, size=12)

@@ -24,7 +24,13 @@ from jdpp.flat._polyharmonic import Polyharmonic, as_beta
 
 
 class Interpolant(Pytree):
-    """The function Σ a_i ‖x - x_i‖^β + polynomial(x) that `interpolate` returns. Call it on (q, d) or (q,) points."""
+    """The function Σ a_i ‖x - x_i‖^β + polynomial(x) that `interpolate` returns. Call it on (q, d) or (q,) points.
+
+    Attributes:
+        nodes: the points x_i of the design.
+        beta: the exponent β.
+        degree: that of the polynomial.
+    """
 
     nodes: Array
     _center: Array
@@ -82,7 +88,7 @@ def interpolate(
     beta: float = 3.0,
     degree: int | None = None,
 ) -> Interpolant:
-    """The polyharmonic spline s with s(points[i]) = values[i] for each i in `design`, in O(size³).
+    """The polyharmonic spline s with s(points[i]) = values[i] for each i in `design`.
 
     Its linear system is the saddle-point matrix whose determinant is the design's weight under
     `polyharmonic(points, beta)`, so a sample of that process makes it solvable (Extended L-ensembles, 5.4).
@@ -94,6 +100,16 @@ def interpolate(
         beta: positive and not an even integer; static.
         degree: of the polynomial part; at least, and by default, ⌈β/2⌉ - 1. On a sample of
             `polynomial_ensemble(points, degree)` the spline is the interpolating polynomial.
+
+    Returns:
+        The spline, as a function of points.
+
+    Raises:
+        InvalidKernelError: if the design does not determine a spline.
+        PrecisionError: if the floating-point type cannot resolve the problem.
+
+    Cost:
+        O(size³).
 
     >>> import jdpp
     >>> jdpp.flat.interpolate([0.0, 1.0, 3.0], [0.0, 2.0, 0.0], beta=1)([0.5, 2.5]).round(4).tolist()

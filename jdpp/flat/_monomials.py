@@ -65,6 +65,13 @@ def exponents_up_to(degree: int, dimension: int) -> np.ndarray:
 def magic_sizes(dimension: int, max_size: int) -> list[int]:
     """The sizes C(k + d, d) up to `max_size`, at which all smooth kernels have one limit (Flat, equation 27).
 
+    Args:
+        dimension: the number of coordinates; static.
+        max_size: the largest size to list.
+
+    Returns:
+        The sizes in ascending order, as Python integers.
+
     >>> import jdpp
     >>> jdpp.flat.magic_sizes(2, 30)
     [1, 3, 6, 10, 15, 21, 28]
@@ -78,6 +85,16 @@ def vandermonde(points: ArrayLike, degree: int) -> Float[Array, "n monomials"]:
     """The monomials 1, x, y, x², xy, y², ... up to `degree`, one row a point (Flat, equation 26).
 
     The columns are nearly dependent at any high degree: compute with `orthonormal_basis`.
+
+    Args:
+        points: (n, d), or (n,) on a line.
+        degree: the largest total degree; static.
+
+    Returns:
+        An (n, C(degree + d, d)) array.
+
+    Raises:
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
 
     >>> import jdpp
     >>> jdpp.flat.vandermonde([[2.0, 3.0]], 2).tolist()

@@ -17,6 +17,12 @@ def pencil_limit(A: MatrixLike, V: ArrayLike, *, size: int | None = None, power:
         power: instead of `size`, for the limit of ε^-power (εA + VVᴴ). 0 gives the L-ensemble of VVᴴ, and 1 gives
             `Extended(A, V)`.
 
+    Returns:
+        An `LEnsemble` or `Extended`, inside a `FixedSize` if `size` is given.
+
+    Raises:
+        ValueError: unless exactly one of `size` and `power` is given, or if `power` is above 1.
+
     >>> import jax.numpy as jnp, jdpp
     >>> dpp = jdpp.flat.pencil_limit(jnp.eye(3), [1.0, 0.0, 0.0], power=1)
     >>> jdpp.inclusion_probabilities(dpp).round(6).tolist()

@@ -228,6 +228,15 @@ def smoothness_order(kernel: Callable[[Array, Array], Array]) -> float:
     A Python number, also under `jit`. A `Radial` profile counts as infinitely smooth if it has no odd term up to
     order 64. A term that the rounding of the profile's own constants explains does not count.
 
+    Args:
+        kernel: one of `jdpp.kernels`.
+
+    Returns:
+        A positive integer, or `math.inf`.
+
+    Raises:
+        InvalidKernelError: if the profile is not analytic at 0, or not that of a positive definite function.
+
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.flat.smoothness_order(jdpp.kernels.Radial(lambda r: (1 + r) * jnp.exp(-r)))
     2
@@ -241,6 +250,17 @@ def taylor_coefficients(kernel: Callable[[Array, Array], Array], order: int) -> 
     """f_0, ..., f_order with kernel(x, y) = Σ f_j ‖x - y‖ʲ, scale and length scale included (Flat, equation 3).
 
     Those of a `Radial` kernel come from Taylor-mode automatic differentiation, in O(order²).
+
+    Args:
+        kernel: one of `jdpp.kernels`, with one length scale.
+        order: the last power; static.
+
+    Returns:
+        The order + 1 coefficients.
+
+    Raises:
+        ValueError: if the kernel has several length scales.
+        InvalidKernelError: if the profile is not analytic at 0.
 
     >>> import jdpp
     >>> jdpp.flat.taylor_coefficients(jdpp.kernels.Gaussian(), 4).tolist()

@@ -193,8 +193,22 @@ def polynomials_up_to(points: Array, degree: int) -> tuple[Array, list[Check]]:
 def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     """Orthonormal columns that span the polynomials up to `degree` on the points, in order of degree.
 
-    There are p = min(n, C(degree + d, d)) of them, or fewer on known points that lie on a curve or repeat; such
-    points give NaN if they are traced. Costs O(n p² d), and is stable where `vandermonde` is not.
+    There are p = min(n, C(degree + d, d)) of them, or fewer on known points that lie on a curve or repeat; such points
+    give NaN if they are traced. It is stable where `vandermonde` is not.
+
+    Args:
+        points: (n, d), or (n,) on a line.
+        degree: the largest total degree; static.
+
+    Returns:
+        An (n, p) array.
+
+    Raises:
+        PrecisionError: if the floating-point type cannot resolve the problem.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        O(n p² d).
 
     >>> import jax.numpy as jnp, jdpp
     >>> angles = jnp.arange(20.0)
@@ -219,6 +233,17 @@ def polynomial_ensemble(points: ArrayLike, degree: int) -> Projection:
 
     It is the flat limit of every smooth kernel at the size C(degree + d, d), and no affine map of the points
     changes it. Cost and degenerate points are as for `orthonormal_basis`.
+
+    Args:
+        points: (n, d), or (n,) on a line.
+        degree: the largest total degree; static.
+
+    Returns:
+        A process whose samples have one item for each polynomial.
+
+    Raises:
+        PrecisionError: if the floating-point type cannot resolve the problem.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
 
     >>> import jax.numpy as jnp, jdpp
     >>> dpp = jdpp.flat.polynomial_ensemble([0.0, 1.0, 3.0], 1)

@@ -31,7 +31,17 @@ from jdpp.flat._space import Space
 def wronskian(kernel: Callable[[Array, Array], Array], dimension: int, degree: int) -> Float[Array, "p p"]:
     """W with kernel(x, y) = Σ W_αβ x^α y^β, over the monomials of `vandermonde` (Flat, equation 28).
 
-    `degree` must be below the kernel's smoothness order.
+    Args:
+        kernel: one of `jdpp.kernels`.
+        dimension: the number of coordinates; static.
+        degree: the largest total degree; static.
+
+    Returns:
+        A symmetric array, with a row for each of the C(degree + dimension, dimension) monomials.
+
+    Raises:
+        ValueError: unless `degree` is below the kernel's smoothness order.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
 
     >>> import jdpp
     >>> jdpp.flat.wronskian(jdpp.kernels.Gaussian(), 1, 2).round(6).tolist()

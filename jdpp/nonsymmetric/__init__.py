@@ -1,6 +1,6 @@
 """Nonsymmetric DPPs and attractive couplings, after Poinas, On determinantal point processes with nonsymmetric kernels.
 
-The processes are `jdpp.Marginal` and `jdpp.LEnsemble` with `hermitian=False`, and take the verbs of any other.
+The processes are `jdpp.Marginal` and `jdpp.LEnsemble` with `hermitian=False`, and work like any other.
 """
 
 from jdpp.nonsymmetric._attractive import AttractiveCoupling, attractive_coupling, spectral_coupling

@@ -24,7 +24,14 @@ from jdpp.nonsymmetric._coupling import Coupling
 
 
 class AttractiveCoupling(Coupling):
-    """What `attractive_coupling` returns: a `Coupling` that also holds the arguments that it was made from."""
+    """What `attractive_coupling` returns: a `Coupling` that also holds the arguments that it was made from.
+
+    Attributes:
+        dpp: the law of each copy, before thinning.
+        strength: from 0 to 1.
+        reach: 1 or more.
+        keep: the probability that an item survives, for each copy.
+    """
 
     dpp: Process
     strength: Array
@@ -42,7 +49,7 @@ def attractive_coupling(
 
     The joint kernel is [[K, A], [-A, K]] with A² = strength · K (I - K) (K / ‖K‖)^(reach² - 1), and the
     cross-covariance of items i and j is |A_ij|². This is Poinas's proposition 4.4 with μ = ν, where condition (4.3)
-    allows the largest product μ ν. O(n³), or O(n r²) for low rank, which stays low rank.
+    allows the largest product μ ν.
 
     Args:
         dpp: the law of each copy.
@@ -52,6 +59,16 @@ def attractive_coupling(
             attraction by `reach`, and weakens it.
         keep: for each copy, the probability that an item survives an independent thinning. Use it for patterns of
             unequal density.
+
+    Returns:
+        The coupling, which also holds these arguments.
+
+    Raises:
+        ValueError: for a fixed size, a nonsymmetric kernel, or an argument out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) for low rank, which stays low rank.
 
     >>> import jdpp
     >>> print(jdpp.nonsymmetric.attractive_coupling(jdpp.Marginal([[0.2]]), 0.25).joint.K.round(6))
@@ -102,12 +119,22 @@ def spectral_coupling(dpp: Process, mu: ArrayLike, nu: ArrayLike) -> Coupling:
     """The joint kernel [[K, A], [-B, K]] for a real symmetric K, where A and B share its eigenvectors.
 
     This is Poinas's proposition 4.4. Its condition (4.3), max(μ² + ν², |μ - ν| + 2 μ ν) ≤ 2 λ (1 - λ) for each
-    eigenvalue λ, is checked. O(n³), or O(n r²) for low rank.
+    eigenvalue λ, is checked.
 
     Args:
         dpp: the law of each copy.
         mu: the eigenvalues of A, zero or more, for the eigenvectors of `jdpp.to_spectral(dpp)`: largest λ first.
         nu: those of B.
+
+    Returns:
+        The coupling of two copies of `dpp`.
+
+    Raises:
+        ValueError: for a fixed size, or a kernel that is not real and symmetric.
+        InvalidKernelError: if the process is not valid, or condition (4.3) fails.
+
+    Cost:
+        O(n³), or O(n r²) for low rank.
 
     >>> import jdpp
     >>> print(jdpp.nonsymmetric.spectral_coupling(jdpp.Marginal([[0.5]]), [0.4], [0.3]).joint.K.round(6))
@@ -136,28 +163,28 @@ def _eigenvalues(dpp: Process) -> Array:
 def _condition_4_3(probabilities: tuple[Array, Array], mu: Array, nu: Array) -> Iterator[Check]:
     yield within(mu, "mu", 0, jnp.inf)
     yield within(nu, "nu", 0, jnp.inf)
-    tails, heads = probabilities
-    used, allowed = jnp.maximum(mu**2 + nu**2, jnp.abs(mu - nu) + 2 * mu * nu), 2 * heads * tails
+    absent, present = probabilities
+    used, allowed = jnp.maximum(mu**2 + nu**2, jnp.abs(mu - nu) + 2 * mu * nu), 2 * present * absent
 
     def message() -> str:
         i = int(jnp.argmax(used - allowed))
         return (
-            f"mu[{i}] = {mu[i]:.4g} and nu[{i}] = {nu[i]:.4g} are too large for the eigenvalue {heads[i]:.4g}: "
+            f"mu[{i}] = {mu[i]:.4g} and nu[{i}] = {nu[i]:.4g} are too large for the eigenvalue {present[i]:.4g}: "
             f"max(μ² + ν², |μ - ν| + 2μν) is {used[i]:.4g}, above 2λ(1 - λ) = {allowed[i]:.4g}. "
             "Lower them, or use attractive_coupling, which is always valid."
         )
 
-    yield Check(jnp.max(used - allowed) <= tolerances.slack(heads.dtype, len(heads)) * jnp.max(heads), message)
+    yield Check(jnp.max(used - allowed) <= tolerances.slack(present.dtype, len(present)) * jnp.max(present), message)
 
 
 @compiled()
 def _spectral(dpp: Process, mu: Array, nu: Array) -> Marginal:
     spectrum, mu, nu = dpp.spectral_form(), mu.astype(dpp.dtype), nu.astype(dpp.dtype)
-    vectors, heads, factored = spectrum.vectors, spectrum.probabilities[1], len(spectrum.on) < dpp.n
+    vectors, present, factored = spectrum.vectors, spectrum.probabilities[1], len(spectrum.on) < dpp.n
 
     def block(values: Array) -> Array:
         return jnp.diag(values) if factored else (vectors * values[None, :]) @ vectors.T
 
-    K, floor = block(heads), tolerances.rounding(dpp.dtype, len(heads)) * jnp.max(heads)
+    K, floor = block(present), tolerances.rounding(dpp.dtype, len(present)) * jnp.max(present)
     joint = _joint(vectors if factored else None, [[K, block(mu)], [block(-nu), K]], floor)
     return nan_unless(spectrum.is_valid(None) & all_hold(_condition_4_3(spectrum.probabilities, mu, nu)), joint)

@@ -25,8 +25,17 @@ class Coupling(Pytree):
     """A pair (X₁, X₂) of subsets of n items.
 
     Args:
-        joint: a DPP on 2n items, of which item i stands for i in X₁ and item n + i for i in X₂. Every verb of the
+        joint: a DPP on 2n items, of which item i stands for i in X₁ and item n + i for i in X₂. Every function of the
             library applies to it.
+
+    Attributes:
+        joint: the process on 2n items.
+        n: the number of items of each process.
+        first: the law of X₁ alone.
+        second: the law of X₂ alone.
+
+    Raises:
+        ValueError: if `joint` has a fixed size, or an odd number of items.
 
     >>> import jdpp
     >>> pair = jdpp.nonsymmetric.Coupling(jdpp.nonsymmetric.even_subsets(2))
@@ -75,7 +84,23 @@ def _side(joint: Process, side: int) -> Marginal:
 def sample_pair(
     key: PRNGKeyArray, coupling: Coupling, *, shape: int | tuple[int, ...] = (), max_size: int | None = None
 ) -> tuple[Subset, Subset]:
-    """Exact draws of (X₁, X₂), by `jdpp.sample` of the joint process. `max_size` bounds their sizes together.
+    """Exact draws of (X₁, X₂), by `jdpp.sample` of the joint process.
+
+    Args:
+        key: a JAX key.
+        coupling: the law of the pair.
+        shape: the batch shape.
+        max_size: a bound on the two sizes together, as for `jdpp.sample`.
+
+    Returns:
+        The two subsets, each with batch axes `shape`.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a draw outgrows `max_size`.
+
+    Cost:
+        That of `jdpp.sample` on 2n items.
 
     >>> import jax, jdpp
     >>> twins = jdpp.nonsymmetric.shared_coupling(jdpp.Marginal([[0.5, 0.2], [0.2, 0.5]]), 1.0)
@@ -105,7 +130,22 @@ def join(first: Subset, second: Subset) -> Subset:
 
 
 def log_prob_pair(coupling: Coupling, first: SubsetLike, second: SubsetLike) -> Float[Array, "*batch"]:
-    """log P(X₁ = first, X₂ = second), at the cost of `jdpp.log_prob`. Batch axes broadcast.
+    """log P(X₁ = first, X₂ = second).
+
+    Args:
+        coupling: the law of the pair.
+        first: a `Subset`, a boolean mask or indices, with any leading batch axes.
+        second: likewise. The batch axes of the two broadcast.
+
+    Returns:
+        One log-probability for each pair.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `jdpp.log_prob` on 2n items.
 
     >>> import jax.numpy as jnp, jdpp
     >>> pair = jdpp.nonsymmetric.attractive_coupling(jdpp.Marginal([[0.5]]), 0.6)
@@ -118,6 +158,19 @@ def log_prob_pair(coupling: Coupling, first: SubsetLike, second: SubsetLike) -> 
 
 def cross_covariance(coupling: Coupling) -> Float[Array, "n n"]:
     """P(i in X₁ and j in X₂) - P(i in X₁) P(j in X₂) = -K[i, n + j] K[n + j, i]. Attraction is positive.
+
+    Args:
+        coupling: the law of the pair.
+
+    Returns:
+        An (n, n) array, with a row for each i.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        At most O(n³).
 
     >>> import jdpp
     >>> pair = jdpp.nonsymmetric.attractive_coupling(jdpp.Marginal([[0.5]]), 0.6)
@@ -135,7 +188,20 @@ def _cross_covariance(joint: Process) -> Array:
 
 
 def given_first(coupling: Coupling, first: SubsetLike) -> Marginal:
-    """The law of X₂ given that X₁ is exactly `first`, which is a DPP. O(n³), or O(n r²) for low rank.
+    """The law of X₂ given that X₁ is exactly `first`, which is a DPP.
+
+    Args:
+        coupling: the law of the pair.
+        first: one subset, as a `Subset`, a boolean mask or indices.
+
+    Returns:
+        A process on n items.
+
+    Raises:
+        InvalidKernelError: if the coupling is not valid, or `first` has probability zero.
+
+    Cost:
+        O(n³), or O(n r²) for low rank.
 
     >>> import jdpp
     >>> pair = jdpp.nonsymmetric.attractive_coupling(jdpp.Marginal([[0.5]]), 0.6)
@@ -164,6 +230,19 @@ def _given_first(joint: Process, first: Subset) -> Marginal:
 
 def conditional_inclusion(coupling: Coupling, first: SubsetLike) -> Float[Array, " n"]:
     """P(j in X₂ given X₁ = first) for each item j: the heat maps of Poinas, section 4.5.
+
+    Args:
+        coupling: the law of the pair.
+        first: one subset, as a `Subset`, a boolean mask or indices.
+
+    Returns:
+        (n,) probabilities.
+
+    Raises:
+        InvalidKernelError: if the coupling is not valid, or `first` has probability zero.
+
+    Cost:
+        That of `given_first`.
 
     >>> import jdpp
     >>> pair = jdpp.nonsymmetric.attractive_coupling(jdpp.Marginal([[0.5]]), 0.6)

@@ -24,6 +24,19 @@ from jdpp.nonsymmetric._coupling import Coupling
 def independent_coupling(first: Process, second: Process | None = None) -> Coupling:
     """Independent draws of two DPPs on the same items, by default two of `first`. Low rank stays low rank.
 
+    Args:
+        first: the law of X₁, of varying size.
+        second: the law of X₂.
+
+    Returns:
+        The coupling, whose joint kernel is block diagonal.
+
+    Raises:
+        ValueError: for a fixed size, or different numbers of items.
+
+    Cost:
+        That of `jdpp.to_marginal`.
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.independent_coupling(jdpp.Marginal([[0.5]]), jdpp.Marginal([[0.25]])).joint.K.tolist()
     [[0.5, 0.0], [0.0, 0.25]]
@@ -50,7 +63,20 @@ def _independent(first: Marginal, second: Marginal) -> Marginal:
 def projection_coupling(dpp: Process) -> Coupling:
     """X₁ follows a Hermitian `dpp` and X₂ its complement, with exactly n items together (Poinas, section 4.2).
 
-    The dense joint kernel [[K, S], [S, I - K]] with S = √(K (I - K)) is a projection. O(n³).
+    The dense joint kernel [[K, S], [S, I - K]] with S = √(K (I - K)) is a projection.
+
+    Args:
+        dpp: a Hermitian process of varying size.
+
+    Returns:
+        The coupling.
+
+    Raises:
+        ValueError: for a fixed size or a nonsymmetric kernel.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> print(jdpp.nonsymmetric.projection_coupling(jdpp.Marginal([[0.2]])).joint.K.round(6))
@@ -76,6 +102,20 @@ def shared_coupling(dpp: Process, probability: ArrayLike) -> Coupling:
     The dense joint kernel is [[K, K - diag(p)], [K, K]] (Poinas, proposition 4.1). At p = 1 the copies are equal, and
     at p = 0 they split one draw at random. Their union has the kernel diag(2 - p) K, which must be valid: that is
     checked in full if `dpp` is Hermitian, and otherwise on the diagonal.
+
+    Args:
+        dpp: a process of varying size.
+        probability: p, a number in [0, 1] or n of them.
+
+    Returns:
+        The coupling.
+
+    Raises:
+        ValueError: for a fixed size, or a probability outside [0, 1].
+        InvalidKernelError: if the process or the union is not valid.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> jdpp.nonsymmetric.cross_covariance(jdpp.nonsymmetric.shared_coupling(jdpp.Marginal([[0.5]]), 0.0)).tolist()

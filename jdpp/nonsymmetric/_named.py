@@ -23,9 +23,21 @@ from jdpp.nonsymmetric._arguments import as_vector
 
 
 def companion_l_ensemble(eigenvalues: ArrayLike) -> LEnsemble:
-    """A real L with these eigenvalues, if any valid L has them (Poinas, proposition 2.9). O(n³).
+    """A real L with these eigenvalues, if any valid L has them (Poinas, proposition 2.9).
 
     It draws the last k items with weight eₖ(eigenvalues), and no other subset. Complex values come in conjugate pairs.
+
+    Args:
+        eigenvalues: n real or complex numbers.
+
+    Returns:
+        A nonsymmetric L-ensemble on n items.
+
+    Raises:
+        InvalidKernelError: if no valid kernel has these eigenvalues.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> print(jdpp.nonsymmetric.companion_l_ensemble([1 + 1j, 1 - 1j]).L[-1].round(6))
@@ -43,9 +55,21 @@ def _companion_l_ensemble(eigenvalues: Array) -> LEnsemble:
 
 
 def companion_marginal(eigenvalues: ArrayLike) -> Marginal:
-    """A real K with these eigenvalues, if any valid K has them (Poinas, proposition 2.10). O(n²).
+    """A real K with these eigenvalues, if any valid K has them (Poinas, proposition 2.10).
 
     It draws the last k items, where k has the law that the eigenvalues dictate. The eigenvalue 1 is allowed.
+
+    Args:
+        eigenvalues: n real or complex numbers.
+
+    Returns:
+        A nonsymmetric process on n items.
+
+    Raises:
+        InvalidKernelError: if no valid kernel has these eigenvalues.
+
+    Cost:
+        O(n²).
 
     >>> import jdpp
     >>> print(jdpp.nonsymmetric.companion_marginal([0.5 + 0.5j, 0.5 - 0.5j]).K.round(6))
@@ -128,6 +152,19 @@ def _mass_checks(u: Array, v: Array, signed: bool) -> Iterator[Check]:
 def rank_one(u: ArrayLike, v: ArrayLike) -> Marginal:
     """K = u vᵀ, in low-rank form: item i alone with probability uᵢ vᵢ, or no item (Poinas, proposition 2.11).
 
+    Args:
+        u: (n,).
+        v: (n,).
+
+    Returns:
+        A nonsymmetric process with at most one item.
+
+    Raises:
+        InvalidKernelError: if some uᵢ vᵢ is negative, or their sum is above 1.
+
+    Cost:
+        O(n).
+
     >>> import jdpp
     >>> jdpp.inclusion_probabilities(jdpp.nonsymmetric.rank_one([1.0, -1.0], [0.5, -0.25])).tolist()
     [0.5, 0.25]
@@ -147,6 +184,19 @@ def perturbed_uniform(u: ArrayLike, v: ArrayLike) -> Marginal:
 
     P(X = S) = (1 - Σ_{i in S} uᵢ vᵢ + Σ_{i not in S} uᵢ vᵢ) / 2ⁿ. `sample_perturbed_uniform` draws it in O(n).
 
+    Args:
+        u: (n,).
+        v: (n,).
+
+    Returns:
+        A nonsymmetric process on n items.
+
+    Raises:
+        InvalidKernelError: if that sum is above 1.
+
+    Cost:
+        O(n²).
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.perturbed_uniform([1.0, 1.0], [0.5, -0.5]).K.tolist()
     [[0.25, 0.25], [-0.25, 0.75]]
@@ -165,7 +215,20 @@ def _perturbed_uniform(u: Array, v: Array) -> Marginal:
 def sample_perturbed_uniform(key: Array, u: ArrayLike, v: ArrayLike, *, shape: int | tuple[int, ...] = ()) -> Subset:
     """Exact draws from `perturbed_uniform(u, v)`: a uniform subset or its complement (Poinas, corollary 2.13).
 
-    O(n) a draw, and no matrix is built.
+    Args:
+        key: a JAX key.
+        u: (n,).
+        v: (n,).
+        shape: the batch shape.
+
+    Returns:
+        A `Subset` with batch axes `shape`.
+
+    Raises:
+        InvalidKernelError: if Σ |uᵢ vᵢ| is above 1.
+
+    Cost:
+        O(n) a draw, and no matrix is built.
 
     >>> import jax, jdpp
     >>> jdpp.nonsymmetric.sample_perturbed_uniform(jax.random.key(0), [1.0], [-1.0]).to_list()
@@ -194,6 +257,16 @@ def _sample_perturbed_uniform(key: Array, u: Array, v: Array, shape: tuple[int, 
 def even_subsets(n: int, dtype: DTypeLike = float) -> Marginal:
     """The uniform law on the subsets of even size, an orthogonal DPP (Poinas, proposition 2.14).
 
+    Args:
+        n: the number of items.
+        dtype: the type of the kernel.
+
+    Returns:
+        A process with a dense n × n kernel.
+
+    Raises:
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.even_subsets(2).K.tolist()
     [[0.5, -0.5], [0.5, 0.5]]
@@ -203,6 +276,16 @@ def even_subsets(n: int, dtype: DTypeLike = float) -> Marginal:
 
 def odd_subsets(n: int, dtype: DTypeLike = float) -> Marginal:
     """The uniform law on the subsets of odd size, an orthogonal DPP (Poinas, proposition 2.14).
+
+    Args:
+        n: the number of items.
+        dtype: the type of the kernel.
+
+    Returns:
+        A process with a dense n × n kernel.
+
+    Raises:
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
 
     >>> import jdpp
     >>> jdpp.nonsymmetric.odd_subsets(2).K.tolist()

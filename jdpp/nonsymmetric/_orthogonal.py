@@ -33,6 +33,15 @@ def orthogonal(vectors: ArrayLike, angles: ArrayLike) -> Marginal:
         vectors: (n, r), real orthonormal columns.
         angles: one number or a vector, at most r / 2 of them.
 
+    Returns:
+        A nonsymmetric process of rank r.
+
+    Raises:
+        ValueError: if there are too many angles, or the columns are not orthonormal.
+
+    Cost:
+        O(n r²).
+
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.size_distribution(jdpp.nonsymmetric.orthogonal(jnp.eye(3), jnp.pi / 3)).round(6).tolist()
     [0.0, 0.75, 0.0, 0.25]
@@ -76,8 +85,22 @@ def sample_two_projections(
     """Exact draws from `orthogonal(vectors, angle)` with one angle (Poinas, proposition 3.10).
 
     With probability sin²(angle / 2) a draw is from the projection DPP on all columns, and otherwise from that on all
-    but the first two. It costs one draw of each, so for large n hardly depends on n. With more angles there is no such
-    mixture: use `jdpp.sample`.
+    but the first two. With more angles there is no such mixture: use `jdpp.sample`.
+
+    Args:
+        key: a JAX key.
+        vectors: (n, r), real orthonormal columns.
+        angle: one number.
+        shape: the batch shape.
+
+    Returns:
+        A `Subset` with batch axes `shape`.
+
+    Raises:
+        ValueError: if there are fewer than two columns, or they are not orthonormal.
+
+    Cost:
+        It costs one draw of each, so for large n hardly depends on n.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> jdpp.nonsymmetric.sample_two_projections(jax.random.key(0), jnp.eye(3), 0.0).to_list()
@@ -109,9 +132,22 @@ def _sample_two_projections(key: Array, vectors: Array, angles: Array, shape: tu
 
 
 def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
-    """A random orthogonal DPP, such that drawing from it is drawing from `dpp` (Poinas, proposition 3.6). O(n³).
+    """A random orthogonal DPP, such that drawing from it is drawing from `dpp` (Poinas, proposition 3.6).
 
     Each singular value σ of the parity kernel, which must be real with norm at most 1, becomes ±1 with mean σ.
+
+    Args:
+        key: a JAX key.
+        dpp: a real process of varying size.
+
+    Returns:
+        A process whose parity kernel is orthogonal.
+
+    Raises:
+        ValueError: for a fixed size, a complex kernel, or a parity kernel of norm above 1.
+
+    Cost:
+        O(n³).
 
     >>> import jax, jdpp
     >>> jdpp.nonsymmetric.draw_orthogonal(jax.random.key(0), jdpp.Marginal([[0.25]])).K.item() in (0, 1)

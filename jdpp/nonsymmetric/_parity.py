@@ -26,6 +26,20 @@ from jdpp.nonsymmetric._arguments import require_dpp
 def to_parity(dpp: Process) -> Inexact[Array, "n n"]:
     """The dense parity kernel M = I - 2K, whose minor det M_S is E (-1)^|X ∩ S| (Poinas, definition 3.2).
 
+    Args:
+        dpp: a process of varying size.
+
+    Returns:
+        The (n, n) array M.
+
+    Raises:
+        ValueError: for a process of fixed size.
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        That of `jdpp.to_marginal`, and n² entries.
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.to_parity(jdpp.Marginal([[0.25]])).tolist()
     [[0.5]]
@@ -42,6 +56,18 @@ def from_parity(M: MatrixLike) -> Marginal:
     """The process with K = (I - M) / 2. It is valid for any real M of norm at most 1 (Poinas, proposition 2.4).
 
     An orthogonal M gives an orthogonal DPP. Like any constructor this does not check; see `check_validity`.
+
+    Args:
+        M: the parity kernel, a square matrix.
+
+    Returns:
+        A process with `hermitian=False`.
+
+    Raises:
+        ValueError: if M is not one square matrix.
+
+    Cost:
+        O(n²).
 
     >>> import jdpp
     >>> jdpp.size_distribution(jdpp.nonsymmetric.from_parity([[0, -1], [1, 0]])).round(6).tolist()
@@ -63,7 +89,19 @@ def _one_matrix(matrix: MatrixLike) -> Array:
 
 
 def cayley(matrix: MatrixLike) -> Inexact[Array, "n n"]:
-    """(I - A)(I + A)⁻¹, in O(n³). It maps the parity kernel M to L, and L back to M (Poinas, proposition 3.1).
+    """(I - A)(I + A)⁻¹. It maps the parity kernel M to L, and L back to M (Poinas, proposition 3.1).
+
+    Args:
+        matrix: A, a square matrix.
+
+    Returns:
+        An (n, n) array.
+
+    Raises:
+        InvalidKernelError: if I + A is singular.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> jdpp.nonsymmetric.cayley([[0, 1], [-1, 0]]).round(6).tolist()
@@ -89,7 +127,19 @@ def _cayley(A: Array) -> Array:
 def expected_product(dpp: Process, x: ArrayLike) -> Inexact[Array, ""]:
     """E Π_{i in X} xᵢ = det(I - diag(1 - x) K), for one real or complex xᵢ an item (Poinas, proposition 1.5 f).
 
-    O(n³), or O(n r²) for low rank.
+    Args:
+        dpp: a process of varying size.
+        x: (n,).
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: for a fixed size, or unless `x` is n finite numbers.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) for low rank.
 
     >>> import jdpp
     >>> float(jdpp.nonsymmetric.expected_product(jdpp.Marginal([[0.5, 0.0], [0.0, 0.5]]), [3.0, 0.0]))
@@ -111,8 +161,19 @@ def _expected_product(dpp: Process, x: Array) -> Array:
 def parity_probabilities(dpp: Process, sets: SubsetLike) -> Float[Array, "..."]:
     """The joint law of the parities of |X ∩ S| for one set S or k of them (Poinas, proposition 3.3).
 
-    The result has one axis of length 2 for each set: 0 is even and 1 is odd. It is a Walsh transform of 2ᵏ minors
-    of the parity kernel, each O(n³), or O(n r²) for low rank. The sets may overlap, and k is at most 20.
+    Args:
+        dpp: a process of varying size.
+        sets: one subset, or a batch of up to 20. They may overlap.
+
+    Returns:
+        Probabilities, with one axis of length 2 for each set: 0 is even and 1 is odd.
+
+    Raises:
+        ValueError: for a fixed size, or too many sets.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        A Walsh transform of 2ᵏ minors of the parity kernel, each O(n³), or O(n r²) for low rank.
 
     >>> import jdpp
     >>> even = jdpp.nonsymmetric.even_subsets(3)
@@ -146,7 +207,20 @@ def _parity_probabilities(dpp: Process, sets: Subset) -> Array:
 def factorial_moment(dpp: Process, order: int) -> Float[Array, ""]:
     """E |X| (|X| - 1) ... (|X| - order + 1) = order! · e_order(eigenvalues of K) (Poinas, proposition 1.5 e).
 
-    It needs no eigenvalue, and keeps its relative accuracy at high orders. O(n³), or O(n r²) for low rank.
+    It needs no eigenvalue, and keeps its relative accuracy at high orders.
+
+    Args:
+        dpp: any process.
+        order: a non-negative integer; static.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        O(n³), or O(n r²) for low rank.
 
     >>> import jdpp
     >>> round(float(jdpp.nonsymmetric.factorial_moment(jdpp.nonsymmetric.even_subsets(2), 2)), 6)

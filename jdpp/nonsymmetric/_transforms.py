@@ -32,6 +32,21 @@ def particle_hole(dpp: Process, items: SubsetLike) -> Marginal:
 
     The rows of `items` come from I - K and the others from K. The result is dense.
 
+    Args:
+        dpp: a process of varying size.
+        items: one subset, as a `Subset`, a boolean mask or indices.
+
+    Returns:
+        A nonsymmetric process on the same items.
+
+    Raises:
+        ValueError: for a process of fixed size.
+        InvalidKernelError: if the process is not valid.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        That of `jdpp.to_marginal`, and n² entries.
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.particle_hole(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]]), [0]).K.tolist()
     [[0.5, -0.5], [0.5, 0.5]]
@@ -50,6 +65,20 @@ def flip(dpp: Process, probability: ArrayLike) -> Marginal:
 
     Its dense kernel is diag(p)(I - K) + diag(1 - p) K (Poinas, proposition 1.8).
 
+    Args:
+        dpp: a process of varying size.
+        probability: p, a number in [0, 1] or n of them.
+
+    Returns:
+        A process on the same items.
+
+    Raises:
+        ValueError: for a fixed size, or a probability outside [0, 1].
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `jdpp.to_marginal`, and n² entries.
+
     >>> import jdpp
     >>> jdpp.nonsymmetric.flip(jdpp.Marginal([[1.0]]), 0.25).K.tolist()
     [[0.75]]
@@ -67,9 +96,22 @@ def _flip(dpp: Process, probability: Array) -> Marginal:
 
 
 def principal_pivot(dpp: Process, items: SubsetLike) -> LEnsemble:
-    """`particle_hole` as an L-ensemble: the principal pivot transform of L (Poinas, proposition 1.11). O(n³).
+    """`particle_hole` as an L-ensemble: the principal pivot transform of L (Poinas, proposition 1.11).
 
     It exists if the process is an L-ensemble under which `items` has positive probability.
+
+    Args:
+        dpp: a process of varying size.
+        items: one subset, as a `Subset`, a boolean mask or indices.
+
+    Returns:
+        A nonsymmetric L-ensemble on the same items.
+
+    Raises:
+        InvalidKernelError: if the process is no valid L-ensemble, or `items` has probability zero.
+
+    Cost:
+        O(n³).
 
     >>> import jdpp
     >>> jdpp.nonsymmetric.principal_pivot(jdpp.LEnsemble([[2.0, 1.0], [1.0, 2.0]]), [0]).L.tolist()
@@ -101,6 +143,16 @@ def shrink(dpp: Process, amount: ArrayLike | None = None) -> Marginal:
 
     Without `amount` it takes the least that brings the norm of the parity kernel down to 1, in O(n³). That makes
     any real kernel valid, including one that was not (proposition 2.4). Every item moves toward probability 1 / 2.
+
+    Args:
+        dpp: a process of varying size.
+        amount: a number in [0, 1].
+
+    Returns:
+        A process on the same items.
+
+    Raises:
+        ValueError: for a fixed size, an amount outside [0, 1], or a complex nonsymmetric kernel without one.
 
     >>> import jdpp
     >>> jdpp.nonsymmetric.shrink(jdpp.Marginal([[0.5, 1.0], [-1.0, 0.5]], hermitian=False)).K.round(6).tolist()

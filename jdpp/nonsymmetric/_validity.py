@@ -55,6 +55,17 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
 
     This runs on the host in double precision, so it needs known values.
 
+    Args:
+        dpp: a process of varying size.
+        max_exhaustive: the largest n at which all subsets are tried.
+
+    Returns:
+        The answer, its reason and any witness.
+
+    Raises:
+        TypeError: under `jit`, `vmap` or `grad`.
+        ValueError: for a fixed size, or `max_exhaustive` above 30.
+
     >>> import jdpp
     >>> validity = jdpp.nonsymmetric.check_validity(jdpp.LEnsemble([[1, 2], [3, 1]], hermitian=False))
     >>> validity.answer, validity.witness.to_list()

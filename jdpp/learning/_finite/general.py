@@ -43,11 +43,9 @@ def fit(
 ) -> Fit[Any]:
     """Minimise penalty(params) - mean log P(subset) under the process `build(params)`.
 
-    A step costs one normaliser and one determinant for each distinct subset of the batch, with their gradients.
-
     Args:
-        build: a JAX function from parameters to a process that is valid for all of them. It is static: define
-            it once, because each new function object compiles anew.
+        build: a JAX function from parameters to a process that is valid for all of them. It is static: define it once,
+            because each new function object compiles anew.
         params: the starting point, any pytree of real or complex arrays.
         subsets: the observations, as a `Subset`, boolean masks or lists of indices.
         penalty: a function of the parameters, added to the mean.
@@ -64,10 +62,20 @@ def fit(
         sharding: a `NamedSharding` of the batch axis. Each device scores its part of every batch.
         return_params: put the fitted parameters in `.model`, in place of the process that they build.
 
+    Returns:
+        A `Fit` whose model is `build` of the fitted parameters.
+
+    Raises:
+        ValueError: if an option is out of range, or the starting model cannot draw one of the subsets.
+        DivergenceError: if the objective stops being finite.
+
+    Cost:
+        A step costs one normaliser and one determinant for each distinct subset of the batch, with their gradients.
+
     >>> import jax.numpy as jnp, jdpp
-    >>> def coins(log_odds):
+    >>> def independent(log_odds):
     ...     return jdpp.LEnsemble(jnp.diag(jnp.exp(log_odds)))
-    >>> model = jdpp.learning.fit(coins, jnp.zeros(2), [[0], [0, 1], [0], []]).model
+    >>> model = jdpp.learning.fit(independent, jnp.zeros(2), [[0], [0, 1], [0], []]).model
     >>> jdpp.inclusion_probabilities(model).round(3).tolist()
     [0.75, 0.25]
     """

@@ -34,12 +34,11 @@ def fit_picard(
 ) -> Fit[LEnsemble]:
     """Maximum likelihood for a full symmetric kernel, by L ← L + a L Δ L.
 
-    Δ is the gradient of the mean log-likelihood: the mean of the subsets' L_A⁻¹, each put back in its place, minus
-    (I + L)⁻¹. With a = 1 the likelihood never falls and L stays positive definite (Mariet and Sra, Fixed-point
-    algorithms for learning determinantal point processes). A longer step that fails either test is replaced by
-    that one, so the history, which is the mean negative log-likelihood, never rises beyond rounding. The
-    likelihood is not concave: the result is a stationary point. A step costs O(n³) plus one inverse for each
-    distinct subset.
+    Δ is the gradient of the mean log-likelihood: the mean of the subsets' L_A⁻¹, each put back in its place, minus (I +
+    L)⁻¹. With a = 1 the likelihood never falls and L stays positive definite (Mariet and Sra, Fixed-point algorithms
+    for learning determinantal point processes). A longer step that fails either test is replaced by that one, so the
+    history, which is the mean negative log-likelihood, never rises beyond rounding. The likelihood is not concave: the
+    result is a stationary point.
 
     Args:
         subsets: the observations, as a `Subset`, boolean masks or lists of indices.
@@ -50,6 +49,17 @@ def fit_picard(
         max_steps: the most steps to take.
         tolerance: the fit has converged after three steps in a row with a smaller relative gain.
         dtype: float32 or float64; by default that of `initial`, or JAX's default.
+
+    Returns:
+        A `Fit` whose model is an `LEnsemble` with a dense L.
+
+    Raises:
+        ValueError: if an option is out of range, or `initial` is not positive definite.
+        DivergenceError: if the objective stops being finite.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        A step costs O(n³) plus one inverse for each distinct subset.
 
     >>> import jdpp
     >>> model = jdpp.learning.fit_picard([[0], [1]] * 3 + [[0, 1], []] * 2).model

@@ -24,8 +24,22 @@ def next_item_scores(dpp: Process, basket: SubsetLike) -> Float[Array, "*batch n
     """For each item i, the probability that it is the one missing from `basket`: P(X = basket ∪ {i}), normalised.
 
     Items of the basket score 0, and so do all items if none can complete it. A `FixedSize` is scored as the process
-    inside it, so that a basket can grow from any size. For an L-ensemble this is the diagonal of a Schur complement:
-    O(n k²) for k items, or O(n k r) at rank r. Other processes take one small determinant an item.
+    inside it, so that a basket can grow from any size.
+
+    Args:
+        dpp: any process.
+        basket: a `Subset`, a boolean mask or indices, with any leading batch axes.
+
+    Returns:
+        n scores for each basket, which sum to 1 unless all are 0.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        For an L-ensemble this is the diagonal of a Schur complement: O(n k²) for k items, or O(n k r) at rank r. Other
+        processes take one small determinant an item.
 
     >>> import jdpp
     >>> dpp = jdpp.LEnsemble([[1.0, 0.5, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 0.75]])
@@ -105,6 +119,20 @@ def mean_percentile_rank(dpp: Process, baskets: SubsetLike) -> Float[Array, ""]:
     itself included; other items that tie with it count half. Percentiles are averaged within each basket of two or
     more items, then over those baskets.
 
+    Args:
+        dpp: any process.
+        baskets: the held-out subsets, as a `Subset`, boolean masks or lists of indices.
+
+    Returns:
+        A scalar from 0 to 100.
+
+    Raises:
+        ValueError: if no basket has two or more items.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `next_item_scores`, for each item of each basket.
+
     >>> import jax.numpy as jnp, jdpp
     >>> dpp = jdpp.LEnsemble(jnp.diag(jnp.array([3.0, 2.0, 1.0])))
     >>> float(jdpp.learning.mean_percentile_rank(dpp, [[0, 1], [0, 2]]))
@@ -145,6 +173,22 @@ def auc(key: Array, dpp: Process, baskets: SubsetLike, *, repeats: int = 1) -> F
     Each basket gets `repeats` decoys, drawn uniformly among the subsets of its size. The result is the area under
     the ROC curve: the share of all pairs of a basket and a decoy in which the basket is more probable, with ties
     counting half.
+
+    Args:
+        key: a JAX key.
+        dpp: any process.
+        baskets: the held-out subsets, as a `Subset`, boolean masks or lists of indices.
+        repeats: the number of random subsets for each basket.
+
+    Returns:
+        A scalar from 0 to 1.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+        InvalidKernelError: if the process is not valid.
+
+    Cost:
+        That of `jdpp.log_prob` on all these subsets.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.LEnsemble(jnp.diag(jnp.array([3.0, 2.0, 1.0])))

@@ -68,8 +68,7 @@ def fit_coupling(
     """Fit `jdpp.nonsymmetric.attractive_coupling(build(params), strength, reach=reach, keep=keep)` to pairs.
 
     Every iterate is valid. The history is minus the mean log-probability of a pair, so a second fit with `strength=0`
-    gives the likelihood ratio against independence. A step costs one eigendecomposition, and one determinant of order
-    2n for each pair; if `build` gives an `LEnsemble`, only one of those in all.
+    gives the likelihood ratio against independence.
 
     Args:
         build: a JAX function from parameters to a Hermitian DPP, as for `fit`, or a process to hold fixed.
@@ -83,6 +82,14 @@ def fit_coupling(
 
     Returns:
         A `Fit` whose model holds the estimates as `.dpp`, `.strength`, `.reach` and `.keep`.
+
+    Raises:
+        TypeError: unless it gets a function with parameters, or a process with None.
+        DivergenceError: if the objective stops being finite.
+
+    Cost:
+        A step costs one eigendecomposition, and one determinant of order 2n for each pair; if `build` gives an
+        `LEnsemble`, only one of those in all.
 
     >>> import jdpp
     >>> first, second = [[0]] * 5 + [[]] * 5, [[0]] * 4 + [[]] * 5 + [[0]]

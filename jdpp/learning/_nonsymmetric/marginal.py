@@ -53,18 +53,29 @@ def fit_marginal(
     """Fit a dense nonsymmetric K, which can express attraction as well as repulsion and is valid at every step.
 
     It searches the kernels whose parity kernel has norm at most 1 (Poinas, proposition 2.4). Up to their boundary,
-    these are the K = L (I + L)⁻¹ with L + Lᵀ positive semi-definite. So a step costs O(n³) once and then the cube of
-    each subset's size. The likelihood has local maxima; other keys start elsewhere. For many items use `fit_low_rank`.
+    these are the K = L (I + L)⁻¹ with L + Lᵀ positive semi-definite. The likelihood has local maxima; other keys start
+    elsewhere. For many items use `fit_low_rank`.
 
     Args:
         key: draws the starting point, and shuffles any minibatches.
         subsets: the observations, as a `Subset`, boolean masks or lists of indices.
         n: the number of items, if lists of indices do not reach the last.
-        penalty: the weight, against the total log-likelihood, of a ridge toward independent items. It keeps items
-            and pairs that were never seen possible. Zero gives plain maximum likelihood.
+        penalty: the weight, against the total log-likelihood, of a ridge toward independent items. It keeps items and
+            pairs that were never seen possible. Zero gives plain maximum likelihood.
         dtype: the real type to compute in; by default JAX's.
-        **options: `validation`, `batch_size`, `optimizer`, `max_steps`, `tolerance`, `patience` and `sharding`, as
-            for `fit`.
+        **options: `validation`, `batch_size`, `optimizer`, `max_steps`, `tolerance`, `patience` and `sharding`, as for
+            `fit`.
+
+    Returns:
+        A `Fit` whose model is a nonsymmetric `Marginal`.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or is out of range.
+        DivergenceError: if the objective stops being finite.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
+
+    Cost:
+        A step costs O(n³) once, and then the cube of each subset's size.
 
     >>> import jax, jdpp
     >>> twins = [[0, 1]] * 500 + [[]] * 500
