@@ -55,6 +55,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Topics:
+      - select.md
       - representations.md
       - sampling.md
       - jit.md

@@ -24,6 +24,7 @@ from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, P
 from jdpp._sampling.dominating import dominating_probabilities, dominating_size_bound
 from jdpp._sampling.interface import prepare, sample
 from jdpp._sampling.sampler import Sampler
+from jdpp._select.interface import select
 from jdpp._subset import Subset
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ __all__ = [
     "restrict",
     "sample",
     "save",
+    "select",
     "size_distribution",
     "size_variance",
     "thin",

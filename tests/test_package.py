@@ -15,7 +15,7 @@ from tests.isolated import ROOT, run_python
 LAYERS = [
     {"plot", "numpyro", "_files"},
     {"learning"},
-    {"flat", "graphs", "nonsymmetric", "continuous", "ensembles", "estimation"},
+    {"flat", "graphs", "nonsymmetric", "continuous", "ensembles", "estimation", "_select"},
     {"_sampling", "_greedy", "gibbs"},
     {"_operations"},
     {"_processes", "_subset"},

@@ -99,6 +99,16 @@ OFF_CIRCLE = 0.3719
 # A projection whose draw has the wrong size through rounding is drawn again, this often at most.
 PROJECTION_ATTEMPTS = 8
 
+# --- Selection
+# Small enough that a duplicate loses to almost any other item, and large enough that float32 resolves it.
+DEFAULT_RIDGE = 1e-4
+# A search takes at least this many units of rounding as its ridge.
+FEWEST_RIDGE_UNITS = 64
+# Standardised scores are below √n and log-residuals below 800, so a step of this size outweighs both.
+INCLUDED_MERIT = 2.0**17
+# An item whose squared quality is e to this power above or below the marginal one is in every draw or in none.
+LOG_QUALITY_REACH = 50.0
+
 # --- Gibbs chains
 # The relative error that rounding may leave in the weights of the subsets where a chain stays.
 CHAIN_ERROR = 1 / RESOLVED_UNITS

@@ -82,12 +82,32 @@ MOST_EXPECTED_TRIES = 10_000
 # --- Greedy search
 # Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
 VALIDATED_ITEMS = 128
-# One item in this many is listed.
-SHORTLIST_SHARE = 8
-# Below this many items, a step costs the same whatever it reads.
-SHORTLIST_FROM = 4096
-# Diagonal entries from which the bar for the list is estimated, which spares a sort of them all.
-SHORTLIST_PROBE = 1024
+# Up to this many items, a list of the best ones saves nothing.
+PLAIN_SEARCH_ITEMS = 256
+# Up to this many gains, one slow pass for the best item beats several fast ones.
+ONE_PASS_ITEMS = 1024
+# Up to this many picks, equal qualities are searched without a list; the second is for a dense kernel.
+FLAT_PICKS, FLAT_DENSE_PICKS = 32, 128
+# Qualities count as equal if the diagonal varies by less than this share.
+FLAT_DIAGONAL = 0.01
+# One item in this many of a dense kernel is listed.
+STORED_LIST_SHARE = 8
+# In a batch, a list saves time from this many items a pick.
+ITEMS_PER_BATCHED_PICK = 8
+# A product of matrices makes this many rows of a kernel in the time that one row takes alone.
+ROWS_PER_PRODUCT = 4
+# (largest size, picks that update all items in one product). A wide block is faster, unless it stays half empty.
+PICKS_PER_UPDATE = ((32, 8), (256, 16), (1024, 32), (2**31, 64))
+# A list has at least this many items and at most as many a pick. A round on it takes at most this many picks.
+LISTED_PER_PICK, PICKS_PER_ROUND = 32, 256
+# A wide factor is read this many columns at a time, which skips those that are still zero.
+FACTOR_PANEL = 512
+# A pair of a skew kernel is sought among this many of the longest rows, whose lengths this many products estimate.
+PAIR_ROWS, PAIR_PROBES = 256, 8
+# A search that fills a factor of fewer entries ends before a progress bar would show. A bar hears of these many picks.
+REPORTED_ENTRIES, PICKS_PER_REPORT = 2**20, 32
+# XLA reads a host array in place if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
 
 # --- Gibbs chains
 # Up to this many possible items, a tail bound could save little.

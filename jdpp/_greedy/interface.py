@@ -6,17 +6,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jdpp._base import loops, tuning
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.errors import InvalidKernelError, Status, status_of
+from jdpp._base.errors import InvalidKernelError, status_of
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import any_lane, compiled
-from jdpp._greedy.shortlist import is_worthwhile, shortlist
+from jdpp._base.tracing import compiled, is_known, is_staging
+from jdpp._greedy.blocked import search
+from jdpp._greedy.pairs import paired_search
+from jdpp._greedy.plain import Objective
+from jdpp._greedy.progress import Report, progress
+from jdpp._matrices.pivoted import pivot_noise
 from jdpp._processes import Process, require_process
-from jdpp._processes.forms import LikelihoodForm
-from jdpp._processes.pivoting import pick, search_checks
+from jdpp._processes.pivoting import Picks, Remainder, search_checks
 from jdpp._subset import Subset, from_items
 
 
@@ -26,7 +29,7 @@ class GreedyOrder(Pytree):
     Attributes:
         items: in the order picked. Past the rank, which only a traced call returns, they are n.
         gains: the factor by which each pick multiplied the determinant, and 0 past the rank. The first p picks
-            of an extended process gain their leverage in V.
+            of an extended process gain their leverage in V, and the two items of a pair each the root of its gain.
         status: `Status.OK`, or `Status.INVALID_KERNEL` for an invalid kernel or a size above the rank.
         n: the size of the ground set.
     """
@@ -40,9 +43,19 @@ class GreedyOrder(Pytree):
 def greedy_map(dpp: Process, size: int | None = None) -> Subset:
     """A likely subset of `size` items: each pick multiplies the probability by as much as one item can.
 
-    Incremental Cholesky, O(n size²), reading `size` rows of L, so a lazy kernel is never built. Beyond 128 items
-    only what it reads is validated. A `Marginal` is converted to its likelihood form first. `size` defaults to
-    that of a `FixedSize`. The search is a heuristic: finding the likeliest subset is NP-hard.
+    Incremental Cholesky, O(n size²), reading about `size` rows of L, so a lazy kernel is never built. Beyond 128
+    items only what it reads is validated. Where a nonsymmetric kernel leaves no single item a gain, as a skew one
+    does, it picks a pair. The search is a heuristic: finding the likeliest subset is NP-hard.
+
+    Args:
+        dpp: any process. A `Marginal` is converted to its likelihood form first.
+        size: static; by default that of a `FixedSize`.
+
+    Returns:
+        The subset, which under a trace is empty and has a `status` where this would raise.
+
+    Raises:
+        InvalidKernelError: if the kernel proves invalid, or `size` is above its rank. `Ridge` lifts the rank.
 
     >>> import jdpp
     >>> jdpp.greedy_map(jdpp.LEnsemble([[3.0, 2.9, 0.0], [2.9, 2.9, 0.0], [0.0, 0.0, 1.0]]), 2)
@@ -74,38 +87,30 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
         )
         raise InvalidKernelError(f"size={size} is impossible: {limit}.")
 
-    def checks(known: Process) -> Iterator[Check]:
-        return search_checks(known, pick(known, known.likelihood_form(), size), size)
+    def checks(known: Process, _: Report | None) -> Iterator[Check]:
+        return search_checks(known, _picks(known, size, None), size)
 
-    return call(_greedy_order, dpp.varying, checks=checks, size=size)
+    with progress("greedy", dpp.n, size, is_known(dpp) and not is_staging()) as report:
+        return call(_greedy_order, dpp.varying, report, checks=checks, size=size)
 
 
 @compiled("size")
-def _greedy_order(dpp: Process, size: int) -> GreedyOrder:
+def _greedy_order(dpp: Process, report: Report | None, size: int) -> GreedyOrder:
     dpp = lax.stop_gradient(dpp)
-    pair = dpp.likelihood_form()
-    if not dpp.hermitian or len(pair.active) or not is_worthwhile(dpp.n, size):
-        return _search(dpp, pair, size)
-    items, listed, bound = shortlist(pair.L)
-
-    def on_the_list() -> GreedyOrder:
-        order = _search(dpp, pair._replace(L=listed, V=pair.V[items]), size)
-        return order._replace(items=items[order.items])
-
-    def on_all_items() -> GreedyOrder:
-        return _search(dpp, pair, size)
-
-    # Equal qualities, for one, leave the list no chance.
-    promising = any_lane(jnp.sum(jnp.real(listed.diagonal()) > bound) >= size)
-    blank = GreedyOrder(jnp.zeros(size, jnp.int32), jnp.zeros(size, bound.dtype), jnp.zeros((), jnp.int32), dpp.n)
-    order = loops.cond(promising, on_the_list, lambda: blank)
-    settled = (order.status == Status.OK) & (jnp.min(order.gains) > bound)
-    return loops.cond(any_lane(~settled), on_all_items, lambda: order)
-
-
-def _search(dpp: Process, pair: LikelihoodForm, size: int) -> GreedyOrder:
-    picks = pick(dpp, pair, size)
+    picks = _picks(dpp, size, report)
     valid = all_hold(search_checks(dpp, picks, size)) & jnp.all(jnp.isfinite(picks.gains))
     if dpp.n <= tuning.VALIDATED_ITEMS:
         valid &= dpp.is_valid(affordably=True)
     return GreedyOrder(picks.items, picks.gains, status_of(valid), dpp.n)
+
+
+def _picks(dpp: Process, size: int, report: Report | None) -> Picks:
+    left = Remainder.of(dpp, dpp.likelihood_form(), size)
+    if not dpp.hermitian:
+        return left.completed(paired_search(left.L, left.magnitude, left.is_open, size, left.limit, report), False)
+    diagonal = jnp.real(left.L.diagonal())
+    objective = Objective(
+        jnp.where(left.is_open, jnp.zeros_like(diagonal), -jnp.inf), pivot_noise(left.magnitude, size)
+    )
+    is_flat = jnp.min(diagonal) > (1 - tuning.FLAT_DIAGONAL) * jnp.max(diagonal)
+    return left.completed(search(left.L, diagonal, objective, size, left.limit, report, is_flat), True)

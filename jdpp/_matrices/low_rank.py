@@ -108,6 +108,9 @@ class LowRank(Factorable):
     def column(self, item: Array) -> Array:
         return self.factor @ self.core_times(jnp.conj(take_rows(self.factor, item)))
 
+    def columns(self, items: Array) -> Array:
+        return self.factor @ self.core_times(adjoint(take_rows(self.factor, items)))
+
     def times(self, columns: Array) -> Array:
         return self.factor @ self.core_times(adjoint(self.factor) @ columns)
 

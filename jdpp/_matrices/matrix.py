@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -94,6 +95,10 @@ class Matrix(Pytree):
     def column(self, item: Array) -> Array:
         """A[:, item]."""
         return self.block(jnp.arange(self.n), item[None])[:, 0]
+
+    def columns(self, items: Array) -> Array:
+        """A[:, items], for a Hermitian matrix, whose rows are the cheaper to read."""
+        return jnp.conj(jax.vmap(self.row, out_axes=1)(items))
 
     def scaled(self, factor: Array) -> "Matrix":
         """factor · A, for a positive scalar."""

@@ -58,7 +58,7 @@ def pivoted(
 
     def next_pivot(state: Pivoted) -> tuple[Array, Array]:
         """Whether there is one, and its item."""
-        score, item = _first_largest(jnp.where(state.residual > noise, state.residual * preference, 0))
+        score, item = first_largest(jnp.where(state.residual > noise, state.residual * preference, 0))
         return (state.taken < most) & (score > 0) & (jnp.sum(state.residual) > enough_trace), item
 
     def take_one(loop: tuple[Array, Array, Array, Pivoted]) -> tuple[Array, Array, Array, Pivoted]:
@@ -100,16 +100,16 @@ def pivot_noise(magnitude: Array, steps: int) -> Array:
     return 8 * tolerances.rounding(magnitude.dtype, steps) * magnitude
 
 
-def _first_largest(scores: Array) -> tuple[Array, Array]:
-    """The largest of non-negative scores and its position. On a CPU `argmax` is several times slower than `max`."""
+def first_largest(scores: Array) -> tuple[Array, Array]:
+    """The largest score and its first position. On a CPU `argmax` is several times slower than `max`."""
     if len(scores) <= 4 * tuning.ARGMAX_BLOCK:
         largest, last = jnp.max(scores), len(scores) - 1
         return largest, jnp.min(jnp.where(scores == largest, jnp.arange(len(scores), dtype=jnp.int32), last))
     whole = (len(scores) - 1) // tuning.ARGMAX_BLOCK * tuning.ARGMAX_BLOCK
     maxima = jnp.append(jnp.max(scores[:whole].reshape(-1, tuning.ARGMAX_BLOCK), axis=1), jnp.max(scores[whole:]))
-    largest, block = _first_largest(maxima)
+    largest, block = first_largest(maxima)
     start = jnp.minimum(block * tuning.ARGMAX_BLOCK, len(scores) - tuning.ARGMAX_BLOCK)
-    return largest, start + _first_largest(lax.dynamic_slice_in_dim(scores, start, tuning.ARGMAX_BLOCK))[1]
+    return largest, start + first_largest(lax.dynamic_slice_in_dim(scores, start, tuning.ARGMAX_BLOCK))[1]
 
 
 def _minus_combination(row: Array, weights: Array, rows: Array, count: Array) -> Array:

@@ -109,6 +109,9 @@ class Ridge(Factorable):
     def column(self, item: Array) -> Array:
         return self.base.column(item) + self._unit_row(item)
 
+    def columns(self, items: Array) -> Array:
+        return self.base.columns(items) + jax.vmap(self._unit_row, out_axes=1)(items)
+
     def times(self, columns: Array) -> Array:
         product = self.base.times(columns)
         return product + (self.shifts.astype(product.dtype) * columns.T).T

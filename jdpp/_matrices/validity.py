@@ -1,6 +1,7 @@
 """Checks that an explicit matrix is Hermitian and that its eigenvalues lie in range."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix
-from jdpp._matrices.pivoted import Pivoted
 from jdpp._matrices.ridge import Ridge
 from jdpp._numerics import linalg
 
@@ -175,7 +175,20 @@ def diagonal_check(matrix: Factorable, name: str, floor: Array, upper: float = n
     return Check(jnp.max(excess) <= allowed, message)
 
 
-def pivoting_checks(matrix: Matrix, steps: Pivoted, name: str, magnitude: Array) -> Iterator[Check]:
+class Steps(Protocol):
+    """The items of a pivoted factorisation, padded with n, and the diagonal that they leave."""
+
+    @property
+    def taken(self) -> Array: ...
+    @property
+    def items(self) -> Array: ...
+    @property
+    def pivots(self) -> Array: ...
+    @property
+    def residual(self) -> Array: ...
+
+
+def pivoting_checks(matrix: Matrix, steps: Steps, name: str, magnitude: Array) -> Iterator[Check]:
     """What a pivoted factorisation shows about a matrix that should be Hermitian and semi-definite."""
     yield finite(steps.residual, f"A row of {name}")
     if len(steps.items):

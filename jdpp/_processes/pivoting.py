@@ -34,32 +34,55 @@ class Picks(NamedTuple):
     checks: tuple[Check, ...]
 
 
+class Remainder(NamedTuple):
+    """What is left to pick once the items that V requires are taken: up to `limit` open items, under the kernel L."""
+
+    L: Matrix
+    # The size of the terms in each diagonal entry; at a taken item, so large that the entry counts as rounding.
+    magnitude: Array
+    is_open: Array
+    limit: Array
+    required: Array
+    first: Pivoted | None
+    checks: tuple[Check, ...]
+
+    @classmethod
+    def of(cls, dpp: Process, pair: LikelihoodForm, size: int, key: Array | None = None) -> "Remainder":
+        pair = lax.stop_gradient(pair)
+        L, magnitude = pair.L, jnp.abs(pair.L.diagonal())
+        required = jnp.sum(pair.active, dtype=jnp.int32)
+        checks: list[Check] = []
+        first, is_open = None, jnp.ones(L.n, bool)
+        if len(pair.active):
+            right, left = orthonormal_sides(pair)
+            checks += saddle.column_checks(pair.V, pair.active, span(pair.V))
+            first = pivoted(_outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=key)
+            L, magnitude = _given_basis(L, right, right if left is None else left, first.items)
+            is_open = ~mask_of(first.items, L.n)
+        magnitude += dpp.noise_floor / tolerances.rounding(dpp.dtype)
+        if first is not None:
+            magnitude = jnp.where(is_open, magnitude, jnp.max(magnitude) / tolerances.epsilon(dpp.dtype))
+        limit = jnp.minimum(size - required, pair.L.rank_bound)
+        return cls(L, magnitude, is_open, limit, required, first, tuple(checks))
+
+    def completed(self, rest: validity.Steps, hermitian: bool) -> Picks:
+        """The required items, and then those that a search of L took."""
+        checks, first, required = self.checks, self.first, self.required
+        if hermitian:
+            checks += tuple(validity.pivoting_checks(self.L, rest, "L", jnp.where(self.is_open, self.magnitude, 0)))
+        items, gains, count = rest.items, rest.pivots, rest.taken
+        if first is not None:
+            items, gains = _joined(first.items, items, required), _joined(first.pivots, gains, required)
+            count = jnp.where(first.taken == required, jnp.minimum(required + count, len(items)), first.taken)
+        return Picks(items, gains, count, required, jnp.asarray(self.L.n, gains.dtype), checks)
+
+
 def pick(dpp: Process, pair: LikelihoodForm, size: int, key: Array | None = None) -> Picks:
     """The items that V requires and then more up to `size`: the best each time, or a random good one with `key`."""
-    pair = lax.stop_gradient(pair)
     keys = (None, None) if key is None else tuple(jax.random.split(key))
-    L, magnitude = pair.L, jnp.abs(pair.L.diagonal())
-    required = jnp.sum(pair.active, dtype=jnp.int32)
-    checks: list[Check] = []
-    first = None
-    if len(pair.active):
-        right, left = orthonormal_sides(pair)
-        checks += saddle.column_checks(pair.V, pair.active, span(pair.V))
-        first = pivoted(_outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=keys[0])
-        L, magnitude = _given_basis(L, right, right if left is None else left, first.items)
-    magnitude += dpp.noise_floor / tolerances.rounding(dpp.dtype)
-    if first is not None:
-        magnitude = jnp.where(mask_of(first.items, L.n), jnp.max(magnitude) / tolerances.epsilon(dpp.dtype), magnitude)
-    limit = jnp.minimum(size - required, pair.L.rank_bound)
-    rest = pivoted(L, size, hermitian=dpp.hermitian, magnitude=magnitude, limit=limit, key=keys[1])
-    if dpp.hermitian:
-        free = magnitude if first is None else jnp.where(mask_of(first.items, L.n), 0, magnitude)
-        checks += validity.pivoting_checks(L, rest, "L", free)
-    items, gains, count = rest.items, rest.pivots, rest.taken
-    if first is not None:
-        items, gains = _joined(first.items, rest.items, required), _joined(first.pivots, rest.pivots, required)
-        count = jnp.where(first.taken == required, jnp.minimum(required + rest.taken, size), first.taken)
-    return Picks(items, gains, count, required, required + _mean_bound(L, rest), tuple(checks))
+    left = Remainder.of(dpp, pair, size, keys[0])
+    rest = pivoted(left.L, size, hermitian=dpp.hermitian, magnitude=left.magnitude, limit=left.limit, key=keys[1])
+    return left.completed(rest, dpp.hermitian)._replace(mean_bound=left.required + _mean_bound(left.L, rest))
 
 
 def orthonormal_sides(pair: LikelihoodForm) -> tuple[Array, Array | None]:

@@ -9,8 +9,9 @@ import pytest
 import jdpp
 from jdpp._base.pytree import Pytree
 from jdpp._files import container, schema
-from jdpp._greedy.shortlist import _Listed
+from jdpp._greedy.blocked import _Listed
 from jdpp._matrices import Matrix
+from jdpp._select.cosine import Cosine
 from tests.files import pin
 from tests.files.compare import assert_same
 
@@ -40,8 +41,8 @@ def test_every_class_that_a_user_can_hold_is_saved_or_refused_on_purpose():
     roots = {kind for kind in public if isinstance(kind, type) and issubclass(kind, Pytree)}
     roots |= {Matrix, jdpp.kernels.Gaussian.__base__}
     held = roots.union(*map(subclasses, roots))
-    # Base classes have no instances of their own, Radial holds a user's function, and _Listed is never returned.
-    concrete = {kind for kind in held if not subclasses(kind)} - {jdpp.kernels.Radial, _Listed}
+    # Base classes have no instances of their own, Radial holds a user's function, and the others are never returned.
+    concrete = {kind for kind in held if not subclasses(kind)} - {jdpp.kernels.Radial, Cosine, _Listed}
     unknown = {kind for kind in concrete - set(schema.NAMES) if not issubclass(kind, tuple(schema.TRANSIENT))}
     assert not unknown, "Add them to jdpp/_files/schema.py and to tests/files/pin.py, and run that."
 

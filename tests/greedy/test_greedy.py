@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jdpp
+from jdpp._base import tuning
 from tests import zoo
 
 pytestmark = pytest.mark.tiny
@@ -42,16 +43,16 @@ def by_projections(F, size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["dense", "low rank", "lazy"])
-def test_a_search_that_starts_from_a_shortlist_is_the_whole_search(form):
-    """The list holds all picks; its items are all alike, so it fails late; it has no chance."""
+def test_a_blocked_search_is_the_plain_search(form):
+    """The first list holds all picks; its items are all alike; most gains tie; the qualities are flat."""
     rng = np.random.default_rng(2)
-    plain = rng.normal(size=(4100, 12))
+    plain = rng.normal(size=(1100, 12))
     plain /= np.linalg.norm(plain, axis=1, keepdims=True)
-    uneven, alike = plain * rng.lognormal(size=(4100, 1)), plain * rng.uniform(0.9, 1, size=(4100, 1))
-    alike[:1000] = rng.normal(size=(1000, 4)) @ plain[:4] * 3 + plain[:1000] / 10
-    ties = np.eye(12)[rng.integers(12, size=4100)]
+    uneven, alike = plain * rng.lognormal(size=(1100, 1)), plain * rng.uniform(0.9, 1, size=(1100, 1))
+    alike[:300] = rng.normal(size=(300, 4)) @ plain[:4] * 3 + plain[:300] / 10
+    ties = np.eye(12)[rng.integers(12, size=1100)] * (np.arange(1100) % 9 > 0)[:, None]
     build = {"dense": lambda F: F @ F.T, "low rank": jdpp.LowRank, "lazy": lambda F: jdpp.Gram(jax.numpy.dot, F)}[form]
-    for F in (uneven, alike, ties):
+    for F in (uneven, alike, ties, plain * rng.uniform(0.999, 1, size=(1100, 1))):
         assert jdpp.greedy_order(jdpp.LEnsemble(build(F)), 6).items.tolist() == by_projections(F, 6)
     if form == "low rank":
         stacked = jax.vmap(lambda F: jdpp.greedy_order(jdpp.LEnsemble(build(F)), 6).items)(np.stack([uneven, alike]))
@@ -98,3 +99,39 @@ def test_vmap_over_queries():
     F, qualities = RNG.normal(size=(30, 20)), RNG.uniform(0.1, 1, size=(3, 30))
     subsets = jax.vmap(lambda q: jdpp.greedy_map(jdpp.LEnsemble(jdpp.LowRank(q[:, None] * F)), 4))(qualities)
     assert subsets.to_list() == [sorted(by_determinants(np.outer(q, q) * (F @ F.T), 4)[0]) for q in qualities]
+
+
+@pytest.mark.slow
+def test_a_complex_factor_that_spans_several_panels(monkeypatch):
+    monkeypatch.setattr(tuning, "FACTOR_PANEL", 8)
+    rng = np.random.default_rng(3)
+    F = rng.normal(size=(301, 40)) + 1j * rng.normal(size=(301, 40))
+    assert jdpp.greedy_order(jdpp.LEnsemble(jdpp.LowRank(F)), 37).items.tolist() == by_projections(F, 37)
+
+
+def minor(L, items):
+    return np.linalg.det(L[np.ix_(items, items)])
+
+
+@pytest.mark.parametrize("form", ["dense", "low rank"])
+def test_a_skew_kernel_gives_the_best_pair_each_time(form):
+    rng = np.random.default_rng(4)
+    F, core = rng.normal(size=(14, 6)), rng.normal(size=(6, 6))
+    L, items = F @ (core - core.T) @ F.T, []
+    for _ in range(3):
+        pairs = [[i, j] for i in range(14) for j in range(i) if not {i, j} & set(items)]
+        items += max(pairs, key=lambda pair: minor(L, items + pair))
+    with jax.enable_x64(False):
+        dpp = jdpp.LEnsemble(L if form == "dense" else jdpp.LowRank(F, core - core.T), hermitian=False)
+        order = jax.jit(jdpp.greedy_order, static_argnums=1)(dpp, 7)
+    assert np.sort(order.items[:6].reshape(3, 2))[:, ::-1].ravel().tolist() == items
+    assert np.prod(order.gains[:6]) == pytest.approx(minor(L, items), rel=1e-4)
+    assert order.items[6] == 14 and order.status == jdpp.Status.INVALID_KERNEL
+
+
+@pytest.mark.slow
+def test_a_single_item_gives_way_to_a_pair_among_many():
+    L = np.zeros((401, 401))
+    L[np.arange(0, 400, 2), np.arange(1, 400, 2)] = np.linspace(1, 2, 200) ** 8
+    dpp = jdpp.LEnsemble(L - L.T + np.diag(np.arange(401) == 400), hermitian=False)
+    assert jdpp.greedy_map(dpp, 4).to_list() == [396, 397, 398, 399]

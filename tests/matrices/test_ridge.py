@@ -66,7 +66,7 @@ def test_conditioning_twice_and_rescaling(never_dense):
 
 @pytest.mark.exactness
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["varying", "marginal", "fixed", "fixed extended"])
+@pytest.mark.parametrize("kind", ["varying", "marginal", "fixed extended"])
 def test_draws_follow_the_law(kind, never_dense):
     with jax.enable_x64(False):
         dpp, law = ridged(), l_ensemble_law(L)

@@ -158,6 +158,8 @@ def laplacian(x):
 OF_POINTS = {
     "flat_limit_expand": lambda x: scored(jdpp.flat_limit_expand(GAUSSIAN(), x, size=4)),
     "flat_limit_expand by power": lambda x: scored(jdpp.flat_limit_expand(MATERN(), x, power=3)),
+    "select": lambda x: jdpp.select(x, 4, scores=x[:, 0], include=[1]),
+    "select by a kernel, in a window": lambda x: jdpp.select(x, 4, kernel=GAUSSIAN(), window=3),
     "flat.polyharmonic": lambda x: scored(flat.polyharmonic(x, 3.0, expected_size=4.0)),
     "flat.polynomial_ensemble": lambda x: jdpp.log_prob(flat.polynomial_ensemble(x, 1), [0, 1, 2]),
     "flat.orthonormal_basis": lambda x: flat.orthonormal_basis(x, 1),

@@ -1,0 +1,1 @@
+"""From embeddings and scores to a diverse subset, by greedy search or by an exact draw."""

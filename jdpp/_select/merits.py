@@ -1,0 +1,82 @@
+"""What the scores, the mask and the included items contribute to each item's gain."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdpp._base import tolerances
+from jdpp._base.tracing import compiled
+from jdpp._select.candidates import not_finite
+
+
+def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, dtype: np.dtype) -> Any:
+    """(1 - diversity) z for the standardised scores z, or at diversity 0 a number in their order.
+
+    It is -inf for an item that is not allowed, and for all items if traced input is invalid. The included items stand
+    far above the others, the first of them highest. Known scores are standardised in float64, whatever their offset.
+    """
+    precedence = tolerances.INCLUDED_MERIT * np.arange(len(include), 0, -1, dtype=dtype) if len(include) else None
+    if any(isinstance(part, jax.core.Tracer) for part in (scores, allowed, include, diversity, ridge)):
+        if isinstance(scores, np.ndarray) and isinstance(allowed, np.ndarray):
+            scores, known = np.zeros(len(allowed)), scores
+            scores[allowed] = _of_known(known, allowed, diversity != 0 if type(diversity) is float else True)
+        scores = np.zeros(len(allowed), dtype) if scores is None else scores
+        may_rank = type(diversity) is not float or not diversity
+        return _traced(scores, allowed, include, precedence, diversity, ridge, dtype, may_rank)
+    merit = np.full(len(allowed), -np.inf, dtype)
+    merit[allowed] = 0 if scores is None else _of_known(scores, allowed, diversity > 0) * (1 - diversity)
+    if precedence is not None:
+        merit[include] = precedence
+    return merit
+
+
+def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.ndarray:
+    """The allowed scores, standardised or ranked."""
+    values = scores[allowed].astype(np.float64, copy=False)
+    lowest, highest = (float(values.min()), float(values.max())) if len(values) else (0, 0)
+    if not (math.isfinite(lowest) and math.isfinite(highest)):
+        row = np.argmax(allowed & ~np.isfinite(scores))
+        raise not_finite("scores", row, scores[row])
+    if lowest == highest or not standardise:
+        return _ranks(np, values)
+    # Measured from the best score, in units of their range, close scores keep their digits and none overflows.
+    gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
+    gaps -= gaps.sum() / len(gaps)
+    return gaps / math.sqrt(gaps.dot(gaps) / len(gaps))
+
+
+def _ranks(xp: Any, scores: Any) -> Any:
+    """Within [0, 1), and equal for equal scores."""
+    return xp.searchsorted(xp.sort(scores), scores).astype(scores.dtype) / 2.0 ** len(scores).bit_length()
+
+
+@compiled("dtype", "may_rank")
+def _traced(
+    scores: Array,
+    allowed: Array,
+    include: Array,
+    precedence: Array | None,
+    diversity: Array,
+    ridge: Array,
+    dtype: np.dtype,
+    may_rank: bool,
+) -> Array:
+    scores, diversity = scores.astype(jnp.promote_types(scores.dtype, dtype)), jnp.asarray(diversity, dtype)
+    is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
+    valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
+    scores, count = jnp.where(allowed & is_finite, scores, limits.min), jnp.sum(allowed, dtype=scores.dtype)
+    gaps = jnp.where(allowed, scores / 2 - jnp.max(scores) / 2, 0)
+    gaps /= jnp.maximum(-jnp.min(gaps), limits.tiny)
+    gaps = jnp.where(allowed, gaps - jnp.sum(gaps) / jnp.maximum(count, 1), 0)
+    spread = jnp.sqrt(jnp.sum(gaps * gaps) / jnp.maximum(count, 1))
+    merit = (gaps / jnp.maximum(spread, limits.tiny)).astype(dtype) * (1 - diversity)
+    if may_rank:
+        merit = jnp.where(diversity > 0, merit, _ranks(jnp, scores).astype(dtype))
+    if precedence is not None:
+        merit = merit.at[include].set(precedence, mode="drop", wrap_negative_indices=False)
+        valid &= jnp.sum(allowed & (merit >= tolerances.INCLUDED_MERIT)) == len(include)
+    return jnp.where(allowed & valid, merit, -np.inf)
