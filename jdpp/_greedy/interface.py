@@ -72,6 +72,18 @@ def _as_subset(order: GreedyOrder) -> Subset:
 def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
     """The picks of `greedy_map` in their order, with their gains.
 
+    Given the earlier picks A, item i gains det L_(A + i) / det L_A. The cost is O(n size²).
+
+    Args:
+        dpp: any process.
+        size: static; by default that of a `FixedSize`.
+
+    Returns:
+        The items, their gains and a status.
+
+    Raises:
+        InvalidKernelError: as for `greedy_map`.
+
     >>> import jdpp
     >>> order = jdpp.greedy_order(jdpp.LEnsemble([[1.0, 1.0], [1.0, 4.0]]), 2)
     >>> order.items.tolist(), order.gains.tolist()
