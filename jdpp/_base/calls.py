@@ -118,7 +118,8 @@ def haste_for(subject: Any, *others: Any) -> int:
     """Small arguments run for far less time than it takes to optimise their code."""
     entries = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((subject, others)))
     is_batch = any(math.prod(getattr(other, "shape", ())) >= tuning.SWEPT_FROM for other in others)
-    return 1 if is_batch or entries + subject.has_exact_entries() * subject.n**2 > tuning.BRIEF_ENTRIES else 2
+    # A lazy matrix reads all its points for each row.
+    return 1 if is_batch or entries * (subject.n if subject.has_exact_entries() else 1) > tuning.BRIEF_ENTRIES else 2
 
 
 def _padded(arguments: Any) -> tuple[Any, ...] | None:

@@ -47,7 +47,7 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
                 cls,
                 serialized_name=name,
                 serialize_auxdata=_to_json,
-                deserialize_auxdata=lambda text: tuple(json.loads(text)),
+                deserialize_auxdata=lambda text: _as_tuples(json.loads(text)),
             )
 
     def _replace(self, **changes: Any) -> Self:
@@ -63,6 +63,10 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
 
 def _to_json(structure: tuple[Any, ...]) -> bytes:
     return json.dumps(structure).encode()
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def assign(tree: Pytree, **fields: Any) -> None:

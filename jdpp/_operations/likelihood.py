@@ -1,5 +1,7 @@
 """Probabilities of whole subsets and of partial observations."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -67,7 +69,13 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
-    return call(_log_prob, require_process(dpp), as_subset(subset, dpp.n), cut=unchanged)
+    subsets = as_subset(subset, require_process(dpp).n)
+    return call(_log_prob, dpp, subsets, cut=_cut(dpp.traits.entries_per_weight > 0, subsets))
+
+
+def _cut(grows_with_n: bool, *batches: Subset) -> Callable[[Array], Array] | None:
+    """No padding where each subset of a batch would pay for it."""
+    return None if grows_with_n and any(batch.size.size > tuning.FEW_DRAWS for batch in batches) else unchanged
 
 
 @compiled()
@@ -132,7 +140,8 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     0.4
     """
     n = require_process(dpp).n
-    return call(_log_marginal, dpp, as_subset(include, n, "include"), as_subset(exclude, n, "exclude"), cut=unchanged)
+    sets = as_subset(include, n, "include"), as_subset(exclude, n, "exclude")
+    return call(_log_marginal, dpp, *sets, cut=_cut(dpp.traits.fixed_size is not None, *sets))
 
 
 @compiled()
