@@ -103,4 +103,6 @@ def _spec_like(leaf: Any, arguments: Any, mesh: AbstractMesh) -> PartitionSpec:
             is_table = len(shape) > 2 and jnp.size(leaf) >= len(argument) and jnp.issubdtype(leaf.dtype, jnp.inexact)
             if shape[0] == len(argument) or (is_table and shape[0] % mesh.size == 0):
                 return PartitionSpec(axis)
+            if shape[1:] == (len(argument),) and len(argument) > tuning.SMALL_GATHER:
+                return PartitionSpec(None, axis)
     return PartitionSpec()

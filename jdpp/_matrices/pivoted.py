@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, meshes, tolerances, tuning
 from jdpp._base.tracing import any_lane
 from jdpp._matrices.matrix import Matrix
 
@@ -65,11 +65,11 @@ def pivoted(
         step, alive, item, state = loop
         pivot = jnp.where(alive, state.residual[item], 0)
         scale = jnp.where(alive, lax.rsqrt(pivot), 0)
-        weights = jnp.conj(state.rows[:, item]) if state.columns is None else state.columns[:, item]
+        weights = jnp.conj(column_of(state.rows, item)) if state.columns is None else column_of(state.columns, item)
         row = scale * _minus_combination(matrix.row(item), weights, state.rows, step)
         column, columns = jnp.conj(row), None
         if state.columns is not None:
-            column = scale * _minus_combination(matrix.column(item), state.rows[:, item], state.columns, step)
+            column = scale * _minus_combination(matrix.column(item), column_of(state.rows, item), state.columns, step)
             columns = lax.dynamic_update_index_in_dim(state.columns, column, step, 0)
         residual = jnp.where(alive & (jnp.arange(n) == item), 0, state.residual - jnp.real(row * column))
         state = Pivoted(
@@ -93,6 +93,13 @@ def pivoted(
     if not steps:
         return start
     return loops.while_loop(lambda loop: any_lane(loop[1]), take_one, (zero, *next_pivot(start), start))[3]
+
+
+def column_of(rows: Array, item: Array) -> Array:
+    """rows[:, item]. A slice would gather items that are spread over devices, and a sum over all but one does not."""
+    if meshes.devices_behind(rows) == 1 and meshes.devices_behind(item) == 1:
+        return rows[:, item]
+    return jnp.sum(jnp.where((jnp.arange(rows.shape[1]) == item)[None, :], rows, 0), axis=1)
 
 
 def pivot_noise(magnitude: Array, steps: int) -> Array:
