@@ -18,6 +18,7 @@ LAYERS = [
     {"flat", "graphs", "nonsymmetric", "continuous", "ensembles", "estimation", "_select"},
     {"_sampling", "_greedy", "gibbs"},
     {"_operations"},
+    {"_sketching"},
     {"_processes", "_subset"},
     {"_matrices", "kernels"},
     {"_numerics"},

@@ -109,6 +109,21 @@ INCLUDED_MERIT = 2.0**17
 # An item whose squared quality is e to this power above or below the marginal one is in every draw or in none.
 LOG_QUALITY_REACH = 50.0
 
+# --- Sketches of large kernels
+# An urn has this many equally likely tickets, so that 32 bits hold their running count.
+URN_TICKETS = 2**31
+# Bound on the error in a log-weight beyond which a float32 sketch is made again in float64.
+SKETCH_ERROR = ROUGH_LOG / 4
+# A log acceptance ratio above this proves a kernel indefinite, however large its entries are.
+LARGEST_LEEWAY = 0.1
+# The bound on the tries of a draw allows for an estimate of their mean that is this many times too low.
+TRIES_MARGIN = 4
+# The items that stand for a process too large to diagonalise: this many for each expected one, within these limits.
+CORESET_ITEMS_PER_ITEM = 16
+CORESET_ITEMS = (2048, 4096)
+# The largest share of them that a draw may hold.
+CORESET_DENSITY = 0.25
+
 # --- Gibbs chains
 # The relative error that rounding may leave in the weights of the subsets where a chain stays.
 CHAIN_ERROR = 1 / RESOLVED_UNITS

@@ -79,6 +79,52 @@ TABLE_CELL = 4
 # A size that needs more tries than this on average lies in a valley of the law. It is drawn on request only.
 MOST_EXPECTED_TRIES = 10_000
 
+# --- Rejection of whole subsets
+# A queue holds this many draws for each lane at most, and on a CPU at least the second number.
+QUEUED_ROUNDS = 32
+DRAWS_PER_LANE = 16
+# One try from a dominating process takes as long as the sequential sampler needs for this many items.
+ITEMS_PER_TRY = 200
+# On fewer items the sequential sampler is quick enough, and compiles sooner.
+DOMINATION_ITEMS = 2000
+
+# --- Sketches of large kernels
+# Landmarks in a survey: this many for each item of a draw, within the next two limits.
+LANDMARKS_PER_ITEM = 8
+FEWEST_LANDMARKS = 128
+MOST_LANDMARKS = 1024
+CANDIDATES_PER_LANDMARK = 4
+# Items from which a survey estimates the spectrum, and the most surveys in a set-up.
+SURVEYED_ITEMS = 16_384
+SURVEYS = 3
+# Scores may add up to this share more than a survey expects, and this much more, before it is repeated.
+SCORE_NOISE = 0.05
+SCORE_EXCESS = 0.5
+# Where rough scores do, the log of their bound on the normaliser may be this much too high for each item.
+ROUGH_SKETCH = 0.2
+# The correction is the faster sampler up to this log of its tries. More landmarks must lower that by the second number.
+CORRECTED_LOG_TRIES = 2.5
+NEGLIGIBLE_LOG_TRIES = 0.05
+# At a varying size, its number of independent items has a long tail beyond this trace of the residual.
+LARGEST_CORRECTED_TAIL = 0.2
+# A sketch is improved if subsampling takes this many times the tries that a perfect one would.
+TOLERATED_TRIES = 8
+LONGEST_SUBSAMPLE = 4096
+# Costs in operations of a matrix product: of a kernel entry, of any try, and of diagonalising, for each of n² and n³.
+ENTRY_COST = 250
+TRY_COST = 2e6
+EIGEN_COST = (4000, 10)
+# The cost of the tries that estimate the expected tries, and the limits on their number.
+PILOT_COST = 5e9
+PILOT_TRIES = (2, 512)
+# The set-up is weighed against this many draws.
+PLANNED_DRAWS = 100
+# A draw that costs more would take minutes on a CPU, and is refused.
+MOST_DRAW_COST = 5e12
+# "auto" counts this much for a sketch, most of it compilation, and takes a prepared sampler to make this many draws.
+SKETCH_COST = 3e11
+OPEN_ENDED_DRAWS = 10_000
+
 # --- Greedy search
 # Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
 VALIDATED_ITEMS = 128

@@ -84,6 +84,11 @@ def float64() -> Iterator[None]:
         yield
 
 
+def allowing(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """The setting in which to trace a core on arrays that a set-up left in this type, whatever the caller's is."""
+    return jax.enable_x64(jax.config.jax_enable_x64 or dtype in _NARROWER)
+
+
 def widened(tree: T) -> T:
     """`tree` in float64. A `Pytree` may have a method `widened(wide)` that amends its wide copy."""
 

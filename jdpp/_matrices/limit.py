@@ -12,6 +12,10 @@ from jdpp._base.errors import LimitError
 
 # A JAX user context is part of jit's cache key, so a changed limit also reaches compiled functions.
 _limit = jax.make_user_context(default_value=2**31)
+_REMEDY = (
+    "Exact draws from an LEnsemble or Extended do without it, if jdpp.prepare runs outside jit with method='auto' or "
+    "'intermediate'. Otherwise use jdpp.low_rank_approximation, jdpp.truncated_spectrum, jdpp.gibbs or jdpp.greedy_map"
+)
 
 
 def dense_limit(max_bytes: float) -> AbstractContextManager[Any]:
@@ -44,13 +48,11 @@ def dense_fits(rows: int, columns: int, dtype: DTypeLike) -> bool:
     return rows * columns * np.dtype(dtype).itemsize <= _limit.value * (2 if attempt.current().widened else 1)
 
 
-def require_dense_fits(rows: int, columns: int, dtype: DTypeLike) -> None:
-    """Refuse, at trace time, a matrix beyond the limit."""
+def require_dense_fits(rows: int, columns: int, dtype: DTypeLike, remedy: str = _REMEDY) -> None:
+    """Refuse, at trace time, a matrix beyond the limit. `remedy` is a sentence without its full stop."""
     if not dense_fits(rows, columns, dtype):
         needed = rows * columns * np.dtype(dtype).itemsize
         raise LimitError(
             f"This needs a dense {rows} × {columns} matrix of {needed / 2**30:.3g} GiB, above the limit of "
-            f"{_limit.value / 2**30:.3g} GiB. Use jdpp.low_rank_approximation, jdpp.truncated_spectrum, "
-            "jdpp.gibbs or jdpp.greedy_map, which never build it, or raise the limit with "
-            "`with jdpp.dense_limit(max_bytes):`."
+            f"{_limit.value / 2**30:.3g} GiB. {remedy}, or raise the limit with `with jdpp.dense_limit(max_bytes):`."
         )

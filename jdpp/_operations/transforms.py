@@ -5,19 +5,22 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_inexact
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.tracing import compiled, nan_unless
+from jdpp._base.tracing import compiled, known, nan_unless
 from jdpp._matrices import Dense
-from jdpp._matrices.limit import require_dense_fits
+from jdpp._matrices.limit import dense_fits, require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import overlap
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Spectral, require_process, size_law
+from jdpp._sketching.coreset import Coreset
+from jdpp._sketching.pair import obstacle_to_sketching
 from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 
 
@@ -26,6 +29,13 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
 
     The result has the same class and structure. It costs one eigendecomposition, and is differentiable in
     both arguments.
+
+    A known lazy `LEnsemble` or `Extended` beyond `dense_limit` is never built. The factor then comes from a few
+    thousand items drawn by their leverage scores, in time linear in n, and misses the expected size by up to about 1%.
+
+    Raises:
+        InvalidKernelError: if no factor gives this expected size.
+        LimitError: beyond `dense_limit`, for traced values or an expected size above 1,024.
 
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.rescale(jdpp.LEnsemble(jnp.eye(4)), 3).L[0].round(4).tolist()
@@ -49,6 +59,16 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
             f"expected_size={lax.stop_gradient(target):g} is out of reach: it must lie strictly between {reach}."
         )
 
+    def unresolved(*_: Any) -> Exception:
+        return InvalidKernelError(
+            f"expected_size={mean:g} is out of reach on the items that stand for this process: there L is not positive "
+            "semi-definite, or its numerical rank is too low. Lower expected_size, or add a jdpp.Ridge."
+        )
+
+    is_too_large = dpp.traits.is_lazy and not dense_fits(dpp.n, dpp.n, dpp.dtype)
+    if is_too_large and known(expected_size) is not None and not obstacle_to_sketching(dpp):
+        mean = float(np.asarray(known(expected_size)))
+        return call(_rescale, dpp, target, Coreset.for_mean(known(dpp) or dpp, mean), error=unresolved)
     return call(_rescale, dpp, target, checks=out_of_reach, cut=_cut_like(dpp))
 
 
@@ -63,8 +83,9 @@ def _cut_like(dpp: Process) -> Callable[[Any], Any] | None:
 
 
 @compiled()
-def _rescale(dpp: Process, target: Array) -> Process:
-    log_factor = size_law.log_tilt_to_mean(dpp, target.astype(dpp.real_dtype))
+def _rescale(dpp: Process, target: Array, coreset: Coreset | None = None) -> Process:
+    stand_in = dpp if coreset is None else coreset.process(dpp)
+    log_factor = size_law.log_tilt_to_mean(stand_in, target.astype(dpp.real_dtype))
     return nan_unless(jnp.isfinite(log_factor), dpp.scaled(log_factor))
 
 

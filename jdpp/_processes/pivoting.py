@@ -57,7 +57,7 @@ class Remainder(NamedTuple):
             right, left = orthonormal_sides(pair)
             checks += saddle.column_checks(pair.V, pair.active, span(pair.V))
             first = pivoted(_outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=key)
-            L, magnitude = _given_basis(L, right, right if left is None else left, first.items)
+            L, magnitude = given_basis(L, right, right if left is None else left, first.items)
             is_open = ~mask_of(first.items, L.n)
         magnitude += dpp.noise_floor / tolerances.rounding(dpp.dtype)
         if first is not None:
@@ -101,7 +101,7 @@ def _outer(right: Array, left: Array | None) -> Matrix:
     return LowRank(jnp.concatenate([right, left], axis=1), jnp.block([[zeros, overlap], [zeros, zeros]]))
 
 
-def _given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tuple[Matrix, Array]:
+def given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tuple[Matrix, Array]:
     """The Schur complement of the saddle-point matrix on items whose rows of V are a basis, and its magnitudes."""
     used, everything = basis_items < L.n, jnp.arange(L.n)
     to_right, to_left = (

@@ -40,15 +40,15 @@ class EigenvectorChoice(Pytree):
     def rank(self) -> int:
         return self.log_table.shape[1] - 1
 
-    def draw(self, key: Array, capacity: int) -> tuple[Array, Array]:
-        """`capacity` column numbers, and how many count; more than `capacity` means an overflow."""
+    def draw(self, key: Array, capacity: int, fewer: Array | int = 0) -> tuple[Array, Array]:
+        """`capacity` column numbers, and how many count: a fixed size less `fewer`; above `capacity` an overflow."""
         rank = self.rank
         steps = capacity + 1 if self.size is None else self.size
         uniforms = draw_uniforms(key, steps, self.log_table.dtype)
 
         def choose(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             step, available, columns, count = state
-            row = jnp.zeros_like(step) if self.size is None else self.size - step
+            row = jnp.zeros_like(step) if self.size is None else jnp.maximum(self.size - fewer - step, 0)
             target = self.log_table[row, available] + jnp.log1p(-uniforms[step])
             last = jnp.minimum(first_at_least(self.log_table[row], target), available)
             last = jnp.where(step < self.sure, rank - step, last)

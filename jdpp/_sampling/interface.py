@@ -19,7 +19,7 @@ from jdpp._base.tracing import compiled, is_known, known, round_up
 from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.dual import Dual
-from jdpp._sampling.methods import choose_method
+from jdpp._sampling.methods import choose_method, prepared_by_values
 from jdpp._sampling.mixture import MixtureSampler
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
@@ -33,13 +33,14 @@ def prepare(
     Args:
         dpp: any process.
         method: "spectral" (the chain rule, O(n size²) a draw), "rejection" (a draw does not depend on n),
+            "intermediate" (a set-up linear in n for a kernel of any rank, which must be known and not traced),
             "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or
             "auto" for the fastest over many draws.
         max_size: the padded length of the draws. By default a bound that a draw passes with probability
             below 1e-12, rounded up; for a traced process, its rank bound.
-        max_tries: for a nonsymmetric process of fixed size, the most sequential passes in a draw. The sampler's
-            `expected_tries` is their mean. By default a bound passed with probability below 1e-12, unless the
-            mean is above 10,000: then a draw fails at once.
+        max_tries: the most proposals in a draw, for "intermediate" and for a nonsymmetric process by rejection or
+            of fixed size. The sampler's `expected_tries` is their mean. By default a bound passed with probability
+            below 1e-12, unless a nonsymmetric mean is above 10,000: then a draw fails at once.
 
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2))
@@ -135,8 +136,9 @@ def _sampler(
         # A process that a jitted function closes over is prepared once, while tracing, not in every call.
         algorithms = choose_method(source, method, draws), choose_method(source, method, None)
         cut = unchanged if is_casual else None
-        source = call(
-            _set_up, known(source) or source, cut=cut, at_once=True, algorithms=algorithms, is_casual=is_casual
+        dpp = known(source) or source
+        source = prepared_by_values(dpp, method, draws) or call(
+            _set_up, dpp, cut=cut, at_once=True, algorithms=algorithms, is_casual=is_casual
         )
     source = source if max_size is None else source._replace(max_size=as_count(max_size, "max_size"))
     return source if max_tries is None else source.limited_to(as_count(max_tries, "max_tries", minimum=1))

@@ -1,26 +1,39 @@
-"""The table of exact methods, and how "auto" chooses among them from static facts."""
+"""The table of exact methods, and how "auto" chooses among them: from static facts, and for some from known values."""
+
+from jax import Array
 
 from jdpp._base import tuning
+from jdpp._base.calls import call
+from jdpp._base.errors import InvalidKernelError, LimitError, Status
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up
+from jdpp._matrices.limit import dense_fits
 from jdpp._processes import Process
 from jdpp._sampling.chain_rule import ChainRule
+from jdpp._sampling.domination import Domination
+from jdpp._sampling.intermediate import Intermediate
 from jdpp._sampling.pivotal import Pivotal
+from jdpp._sampling.planning import plan
 from jdpp._sampling.rejection import Rejection
 from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
 from jdpp._sampling.size_rejection import SizedSequential
 from jdpp._sampling.sized_thinning import SizedThinning
+from jdpp._sampling.subsampling import eigen_cost
 from jdpp._sampling.superposition import Superposition
 from jdpp._sampling.thinning import Thinning
+from jdpp._sketching.pair import with_pair
 
 METHODS: dict[str, type[Sampler]] = {
-    sampler.method: sampler for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition, Pivotal)
+    sampler.method: sampler
+    for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition, Pivotal, Intermediate)
 }
 
 
 def choose_method(dpp: Process, method: str, draws: int | None) -> type[Sampler]:
     """The sampler for `dpp`. `draws` is how many will be made, or None for an open-ended number."""
-    table: dict[str, type[Sampler]]
-    table = METHODS if dpp.hermitian or dpp.traits.fixed_size is None else {**METHODS, "sequential": SizedSequential}
+    table = METHODS if dpp.hermitian else METHODS | {"rejection": Domination}
+    if not dpp.hermitian and dpp.traits.fixed_size is not None:
+        table |= {"sequential": SizedSequential}
     if method == "auto" and draws is not None and draws <= tuning.FEW_DRAWS and SizedThinning.is_worthwhile(dpp):
         return SizedThinning
     if method == "auto":
@@ -43,3 +56,54 @@ def _fastest(dpp: Process, draws: int | None) -> type[Sampler]:
     if draws is not None and draws <= tuning.FEW_DRAWS and dpp.traits.fixed_size is None and not dpp.traits.is_factored:
         return Sequential if dpp.n <= tuning.SEQUENTIAL_ITEMS else Thinning
     return ChainRule if dpp.n <= tuning.CHAIN_RULE_ITEMS else Rejection
+
+
+def prepared_by_values(dpp: Process, method: str, draws: int | None) -> Sampler | None:
+    """The sampler, if it is one that the values of a known process choose or shape. Else `choose_method` decides."""
+    if not is_known(dpp) or method not in ("auto", Intermediate.method):
+        return None
+    sampler: Sampler | None
+    if method != "auto":
+        sampler = choose_method(dpp, method, draws).prepare(dpp)
+    else:
+        sampler = _intermediate_if_better(dpp, draws) if dpp.hermitian else _domination_if_better(dpp)
+    if sampler is None or dpp.traits.fixed_size is not None:
+        return sampler
+    return sampler.fitted_to(min(round_up(int(sampler._size_bound)), dpp.traits.rank_bound))
+
+
+def _intermediate_if_better(dpp: Process, draws: int | None) -> Sampler | None:
+    traits, n = dpp.traits, dpp.n
+    is_needed = traits.is_lazy and not dense_fits(n, n, dpp.dtype)
+    # A few draws cost a dense kernel little more than the Cholesky factorisation that validates it.
+    few = draws is not None and draws <= tuning.FEW_DRAWS
+    budget = (traits.is_lazy * n**3 if few else eigen_cost(n)) - tuning.SKETCH_COST
+    if traits.is_factored or traits.is_ridged or not (is_needed or budget > 0) or Intermediate.obstacle(dpp):
+        return None
+    if is_needed:
+        return Intermediate.prepare(dpp)
+    with eagerly_if_known(dpp):
+        most_cost = budget / (tuning.OPEN_ENDED_DRAWS if draws is None else max(draws, 1))
+        try:
+            sampler = with_pair(dpp, lambda pair: plan(pair, traits.fixed_size, most_cost))
+        except (InvalidKernelError, LimitError):
+            # The matrix resolves more, and names the cause better.
+            return None
+        return sampler if traits.is_lazy or _is_valid(dpp.varying) else None
+
+
+@compiled()
+def _is_valid(dpp: Process) -> Array:
+    return dpp.is_valid()
+
+
+def _domination_if_better(dpp: Process) -> Sampler | None:
+    if dpp.n < tuning.DOMINATION_ITEMS or Domination.obstacle(dpp):
+        return None
+    try:
+        sampler = call(Domination.prepare, dpp, at_once=True)
+    except InvalidKernelError:
+        return None
+    # A kernel that may be invalid goes to the sequential sampler, which checks every item.
+    is_usable = int(sampler.status) == Status.OK and bool(sampler._is_certified) and int(sampler.max_tries) > 0
+    return sampler if is_usable and float(sampler.expected_tries) <= dpp.n / tuning.ITEMS_PER_TRY else None

@@ -16,6 +16,8 @@ from jdpp._base import loops, tuning
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared, adjoint
+from jdpp._numerics.polynomials import size_bound
+from jdpp._sampling.eigenvector_choice import EigenvectorChoice
 from jdpp._sampling.mixture import MixtureSampler, residual_floor
 from jdpp._sampling.proposals import ProposalTables
 
@@ -37,6 +39,12 @@ class Rejection(MixtureSampler):
     @classmethod
     def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self:
         return cls(**shared, _vectors=vectors, _tables=_build_tables(vectors))
+
+    @classmethod
+    def of_spectrum(cls, vectors: Array, log_odds: Array, size: int | None) -> Self:
+        """For another sampler's proposals, from orthonormal vectors and descending log-odds that it vouches for."""
+        shared = {"n": len(vectors), "max_size": len(log_odds) if size is None else size, "_has_tail_bound": False}
+        return cls._from_vectors(_spectrum_fields(log_odds, size=size) | shared, vectors)
 
     @property
     def entries_per_draw(self) -> int:
@@ -80,6 +88,13 @@ class Rejection(MixtureSampler):
 
 
 _build_tables = compiled()(ProposalTables.build)
+
+
+@compiled("size")
+def _spectrum_fields(log_odds: Array, size: int | None) -> dict[str, Any]:
+    heads = jax.nn.sigmoid(log_odds)
+    bound = size_bound(jnp.sum(heads), jnp.sum(heads * (1 - heads)), len(heads)) if size is None else jnp.int32(size)
+    return {"status": jnp.int32(0), "_size_bound": bound, "_choice": EigenvectorChoice.build(log_odds, size)}
 
 
 def _pool_size(width: int) -> int:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import tolerances
+from jdpp._base import tolerances, widening
 from jdpp._base.arguments import as_count, as_inexact
 from jdpp._base.calls import construction
-from jdpp._base.checks import Check, guarded, undecided
+from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError
 from jdpp._base.pytree import static, unchecked
 from jdpp._base.tracing import compiled, is_known, known
@@ -72,7 +72,7 @@ def enough_points(distinct: Array | int, size: int) -> Check:
 def at_scale(points: Array, V: Array, beta: float, lengthscale: Array, scale: Array) -> tuple[Extended, list[Check]]:
     """The process of varying size, and its checks."""
     dpp = Extended(Gram(unchecked(Polyharmonic, lengthscale=lengthscale, scale=scale, beta=beta), points), V)
-    return dpp, [_resolution_check(dpp, beta, None)]
+    return _resolved(dpp, beta, None)
 
 
 def at_any_scale(points: Array, V: Array, beta: float, lengthscale: Array, size: int) -> tuple[Extended, list[Check]]:
@@ -83,7 +83,23 @@ def at_any_scale(points: Array, V: Array, beta: float, lengthscale: Array, size:
     dpp = Extended(Gram(kernel, points), V)
     if size <= V.shape[1]:
         return dpp, []
-    return dpp, [enough_points(find_copies(points).distinct, size), _resolution_check(dpp, beta, size)]
+    pending = undecided([enough_points(find_copies(points).distinct, size)])
+    dpp, checks = _resolved(dpp, beta, size)
+    return dpp, pending + checks
+
+
+def _resolved(dpp: Extended, beta: float, size: int | None) -> tuple[Extended, list[Check]]:
+    """The process and its check. If only float64 passes that, the process keeps float64 arrays for later calls."""
+    check = _resolution_check(dpp, beta, size)
+    if not is_known(dpp) or check.holds or not widening.can_widen(dpp):
+        return dpp, [check]
+    with widening.float64():
+        L = widening.widened(dpp.L)
+        assert isinstance(L, Gram)
+        wide = Extended(L, polynomials_up_to(L.points, math.ceil(beta / 2) - 1)[0])
+        # Points that lie on a curve up to float32's rounding do not in float64.
+        enforce([_resolution_check(wide, beta, size) if wide.V.shape == dpp.V.shape else check])
+    return widening.narrowed(wide), []
 
 
 def _resolution_check(dpp: Extended, beta: float, size: int | None) -> Check:
@@ -138,8 +154,9 @@ def polyharmonic(
 ) -> Process:
     """The extended L-ensemble of L = γ (-1)^⌈β/2⌉ ‖x - y‖^β and the polynomials of degree below ⌈β/2⌉.
 
-    It has no length scale, and repels more as β grows (Extended L-ensembles, equation 28). L is lazy; exact
-    sampling costs O(n³), and so does `expected_size`. Give at most one of the last three arguments.
+    It has no length scale, and repels more as β grows (Extended L-ensembles, equation 28). L is lazy. On a large
+    cloud, exact draws of up to about 100 items take a set-up linear in n, and so does `expected_size`, which is then
+    approximate (see `jdpp.rescale`). Give at most one of the last three arguments.
 
     Args:
         points: (n, d), or (n,) on a line.

@@ -98,8 +98,10 @@ def test_float32_serves_a_rough_kernel_while_its_law_is_right():
     points = np.random.default_rng(0).normal(size=(400, 2)).astype(np.float32)
     single, double = (flat.polyharmonic(x, 3, size=30) for x in (points, points.astype(float)))
     assert total_variation(single, double) < 2e-3
-    with pytest.raises(jdpp.PrecisionError, match="use float64"):
-        flat.polyharmonic(points, 3, size=100)
+    # Float64 resolves this size, and steps in wherever the values are known.
+    single, double = (flat.polyharmonic(x, 3, size=100) for x in (points, points.astype(float)))
+    assert single.dtype == np.float32 and total_variation(single, double) < 2e-3
+    assert np.isnan(jax.jit(lambda x: flat.polyharmonic(x, 3, size=100).dpp.V)(points)).all()
 
 
 def test_what_cannot_be_resolved_is_refused():

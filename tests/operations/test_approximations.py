@@ -59,7 +59,7 @@ def test_truncated_spectrum_is_within_its_certificate(rank):
 
 def test_a_huge_dense_matrix_is_refused_at_once():
     dpp = jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(), np.arange(100_000.0)))
-    for call in (jdpp.prepare, jdpp.to_marginal, lambda dpp: jdpp.log_prob(dpp, [0])):
+    for call in (jax.jit(jdpp.prepare), jdpp.to_marginal, lambda dpp: jdpp.log_prob(dpp, [0])):
         with pytest.raises(jdpp.LimitError, match=r"74\.5 GiB.*low_rank_approximation.*dense_limit"):
             call(dpp)
 

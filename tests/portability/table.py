@@ -70,6 +70,7 @@ VERBS = {
     "prepare": (lambda dpp: jdpp.sample(key(), jdpp.prepare(dpp)), PROCESSES),
     "sample": (sampling("auto"), PROCESSES),
     "sample by rejection": (sampling("rejection"), HERMITIAN),
+    "sample by domination": (sampling("rejection"), ["nonsymmetric low-rank L"]),
     "sample by thinning": (sampling("thinning"), zoo.VARYING),
     "sample sequentially": (sampling("sequential"), VARYING),
     "greedy_map": (lambda dpp: jdpp.greedy_map(dpp, 3), PROCESSES),

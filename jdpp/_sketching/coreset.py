@@ -1,0 +1,57 @@
+"""A few thousand weighted items whose process has nearly the expected size of the whole, at every nearby scale."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdpp._base import tolerances
+from jdpp._base.errors import InvalidKernelError, LimitError
+from jdpp._base.tracing import round_up
+from jdpp._matrices.matrix import take_rows
+from jdpp._processes import Extended, LEnsemble, Process
+from jdpp._sketching.pair import DefinitePair, with_pair
+from jdpp._sketching.survey import settled_leverage
+from jdpp._sketching.urn import Weighted
+
+
+class Coreset(NamedTuple):
+    """Items, and the factors on their rows and columns."""
+
+    items: np.ndarray
+    roots: np.ndarray
+
+    @classmethod
+    def for_mean(cls, dpp: Process, mean: float) -> "Coreset":
+        """Drawn by the leverage scores that a known process has when it is scaled to this expected size."""
+        fewest, most = tolerances.CORESET_ITEMS
+
+        def of(pair: DefinitePair) -> "Coreset":
+            if not pair.V.shape[1] < mean < dpp.n:
+                raise InvalidKernelError(
+                    f"expected_size={mean:g} is out of reach: it must lie strictly between {pair.V.shape[1]}, the size "
+                    f"of the projection part, and the number of items, {dpp.n}."
+                )
+            count = min(max(round_up(math.ceil(tolerances.CORESET_ITEMS_PER_ITEM * mean)), fewest), most)
+            if mean > (largest := tolerances.CORESET_DENSITY * most):
+                raise LimitError(
+                    f"expected_size={mean:g} is above {largest:g}, the most that can be reached without the {dpp.n} × "
+                    f"{dpp.n} matrix. Use jdpp.FixedSize, which needs no scale, or raise jdpp.dense_limit."
+                )
+            scores = settled_leverage(pair, math.ceil(mean)).scores
+            items, weights, threshold = Weighted.by_priority(scores, count, np.random.default_rng(0))
+            # The resolvent is concave in a weight, so plain inverse probabilities would give too small a size.
+            weights = weights * (1 - np.minimum(scores[items], threshold)) / (1 - threshold)
+            return cls(items, np.sqrt(weights).astype(dpp.real_dtype))
+
+        return with_pair(dpp, of)
+
+    def process(self, dpp: Process) -> Process:
+        """`dpp` on these items. It carries the derivatives."""
+        L, V, active, _ = dpp.likelihood_form()
+        items, roots = jnp.asarray(self.items), jnp.asarray(self.roots)
+        block: Array = L.block(items, items) * jnp.outer(roots, roots).astype(L.dtype)
+        rows = take_rows(V, items) * roots.astype(V.dtype)[:, None]
+        return Extended(block, rows, active=active) if len(active) else LEnsemble(block)

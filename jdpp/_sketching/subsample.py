@@ -1,0 +1,180 @@
+"""The process on a few hundred items that were drawn by their leverage scores, and an exact draw from it.
+
+With item i weighted by its number of copies over their expected number, a minor of the small kernel is an unbiased
+estimate of the same minor of L.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from jdpp._base import loops, tolerances
+from jdpp._base.pytree import Pytree, static
+from jdpp._base.tracing import max_over_lanes
+from jdpp._matrices.matrix import take_rows
+from jdpp._numerics import linalg, polynomials
+from jdpp._numerics.gram_schmidt import next_direction
+from jdpp._numerics.linalg import adjoint
+from jdpp._sketching.pair import DefinitePair
+from jdpp._sketching.survey import Leverage
+from jdpp._sketching.urn import Urn, uniforms
+
+
+def count_bound(mean: float) -> int:
+    """A tail bound for a Poisson count or a sum of coins, rounded up so that similar means share compiled code."""
+    bound = mean + polynomials.bernstein_margin(mean, -math.log(tolerances.OVERFLOW_PROBABILITY))
+    return 8 * math.ceil(bound / 8)
+
+
+class Subsample(NamedTuple):
+    """Items in slots. A repeated item has all its weight in its first slot, and an empty slot has none."""
+
+    items: Array
+    weights: Array
+
+
+class Factored(NamedTuple):
+    """I + L̃ = factor factorᴴ, and an orthonormal basis of factor⁻¹ Ṽ. This is as accurate at any qualities."""
+
+    factor: Array
+    basis: Array
+    log_normalizer: Array
+    # Of the diagonal of L̃.
+    magnitudes: Array
+    # What rounding may add to `log_normalizer`, or to an eigenvalue of the marginal kernel.
+    leeway: Array
+
+
+class Coins(NamedTuple):
+    """The eigenvectors of the marginal kernel, likeliest first, and the probability that each is left out."""
+
+    vectors: Array
+    tails: Array
+    is_definite: Array
+
+    def log_table(self, size: int) -> Array:
+        """Row i holds the log-probabilities of 0..size heads among the first i coins."""
+        return polynomials.prefix_table(jnp.log(self.tails), jnp.log1p(-self.tails), size)
+
+
+class Subsampler(Pytree):
+    """Draws subsamples of (`scale` · L; V).
+
+    Attributes:
+        rate: an item's weight for each copy is 1 / (rate · its probability in the urn).
+        count_law: the distribution function of the number of items drawn.
+        size: the fixed size, or None.
+        width: no subset is larger, but with probability `tolerances.OVERFLOW_PROBABILITY`.
+    """
+
+    pair: DefinitePair
+    urn: Urn
+    scale: Array
+    rate: Array
+    count_law: Array
+    size: int | None = static()
+    width: int = static()
+    slack: float = static()
+
+    @classmethod
+    def of(cls, leverage: Leverage, urn: Urn, rate: float, mean_count: float, slots: int) -> "Subsampler":
+        """At a fixed size the subsamples fill all slots. Otherwise their number of new items is Poisson."""
+        model = leverage.model
+        law = scipy.special.pdtr(np.arange(slots), mean_count) if model.size is None else np.zeros(slots)
+        arrays = (jnp.asarray(np.asarray(x, model.pair.real_dtype)) for x in (model.scale, rate, law))
+        mean = max(leverage.scores.sum(), model.mean)
+        width = min(count_bound(mean), model.pair.L.n, slots) if model.size is None else model.size
+        return cls(model.pair, urn, *arrays, model.size, width, tolerances.slack(model.pair.real_dtype, slots))  # type: ignore[call-arg, arg-type]
+
+    @property
+    def slots(self) -> int:
+        return len(self.count_law)
+
+    def draw(self, key: Array, held: Array | None = None) -> tuple[Subsample, Array]:
+        """Independent items after the `held` ones, which ascend and are padded with n; and how many slots are full."""
+        n, real, positions = self.pair.L.n, self.pair.real_dtype, jnp.arange(self.slots, dtype=jnp.int32)
+        count = jnp.sum(self.count_law <= uniforms(jax.random.fold_in(key, 0), 1, real)[0], dtype=jnp.int32)
+        items = self.urn.draw(jax.random.fold_in(key, 1), self.slots)
+        if held is not None:
+            size = jnp.sum(held < n, dtype=jnp.int32)
+            items, count = jnp.where(positions < size, take_rows(held, positions), items), count + size
+        items = jnp.where(positions < count, items, n)
+        same, expected = items[:, None] == items[None, :], self.rate * self.urn.probabilities(items, real)
+        is_first = ~jnp.any(same & (positions[None, :] < positions[:, None]), axis=1) & (expected > 0)
+        copies = jnp.sum(same, axis=1, dtype=real)
+        return Subsample(items, jnp.where(is_first, copies / jnp.where(is_first, expected, 1), 0)), count
+
+    def factored(self, subsample: Subsample) -> Factored:
+        """The normaliser is NaN if L̃ has an eigenvalue below -1, and -inf if Ṽ has dependent columns."""
+        items, weights = subsample
+        roots, dtype = jnp.sqrt(weights), self.pair.V.dtype
+        scaled = (roots * jnp.sqrt(self.scale)).astype(dtype)
+        block = self.pair.L.block(items, items) * scaled[:, None] * scaled[None, :]
+        factor = linalg.cholesky(linalg.add_to_diagonal(block, 1.0))
+        pivots, basis = jnp.diagonal(factor), take_rows(self.pair.V, items) * roots.astype(dtype)[:, None]
+        if basis.shape[1]:
+            basis, triangle = linalg.qr(linalg.solve_triangular(factor, basis, lower=True))
+            pivots = jnp.concatenate([pivots, jnp.diagonal(triangle)])
+        magnitudes = self.scale * take_rows(self.pair.magnitudes, items) * weights
+        leeway = jnp.minimum(self.slack * jnp.sum(1 + magnitudes), tolerances.LARGEST_LEEWAY)
+        return Factored(factor, basis, 2 * jnp.sum(jnp.log(jnp.abs(pivots))), magnitudes, leeway)
+
+    def coins(self, factored: Factored) -> Coins:
+        factor, basis, _, magnitudes, leeway = factored
+        root = linalg.solve_triangular(factor, jnp.eye(self.slots, dtype=factor.dtype), lower=True)
+        tails, vectors = linalg.eigh(linalg.gram(root - basis @ (adjoint(basis) @ root)))
+        # Left in, the rounding of a zero eigenvalue would let an empty slot or both copies of a point be drawn.
+        noise = tolerances.rounding(tails.dtype, self.slots) + tolerances.rounding(tails.dtype) * (
+            magnitudes @ linalg.abs_squared(vectors)
+        )
+        denoised = jnp.where(tails < 1 - noise, jnp.maximum(tails, 0), 1)
+        is_sure = jnp.arange(self.slots, dtype=jnp.int32) < basis.shape[1]
+        return Coins(vectors, jnp.where(is_sure, 0, denoised), tails[-1] <= 1 + leeway)
+
+    def choose(self, key: Array, subsample: Subsample, coins: Coins) -> tuple[Array, Array]:
+        """An exact draw from the subsample's process: `width` items padded with n, and how many there should be."""
+        real, width = coins.tails.dtype, max(self.width, 1)
+        tosses, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
+        used = tosses >= coins.tails if self.size is None else _heads_given_count(coins, tosses, self.size)
+        count = jnp.sum(used, dtype=jnp.int32)
+        ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
+        chosen = jnp.zeros((width, self.slots), coins.vectors.dtype).at[ranks].set(coins.vectors.T, mode="drop")
+        slots = _chain_rule(jnp.where((subsample.weights > 0)[None, :], chosen, 0), count, picks)
+        items = jnp.where(slots < self.slots, take_rows(subsample.items, slots), self.pair.L.n)
+        return items[: self.width], count
+
+
+def _heads_given_count(coins: Coins, tosses: Array, size: int) -> Array:
+    """Decides the coins from the last to the first, each given how many heads are still wanted."""
+    table = coins.log_table(size)
+
+    def toss(wanted: Array, coin: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        before, after, log_tail, uniform = coin
+        is_head = (wanted > 0) & (jnp.log1p(-uniform) + after[wanted] > before[wanted] + log_tail)
+        return wanted - is_head.astype(jnp.int32), is_head
+
+    return loops.scan(toss, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), tosses), reverse=True)[1]
+
+
+def _chain_rule(vectors: Array, count: Array, picks: Array) -> Array:
+    """Slots from the projection DPP on the first `count` rows, padded with the number of slots."""
+    width, length = vectors.shape
+    positions, leverage = jnp.arange(length, dtype=jnp.int32), jnp.sum(linalg.abs_squared(vectors), axis=0)
+    floor = 2 * tolerances.rounding(leverage.dtype, width) * leverage
+
+    def pick(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        residuals, basis, slots = state
+        is_open = (residuals > floor) & (step < count)
+        running = jnp.where(is_open, jnp.cumsum(jnp.where(is_open, residuals, 0)), 0)
+        slot = jnp.min(jnp.where(is_open & (running >= picks[step] * jnp.max(running)), positions, length))
+        direction = next_direction(basis, vectors[:, jnp.minimum(slot, length - 1)])
+        residuals = jnp.where(positions == slot, 0, residuals - linalg.abs_squared(jnp.conj(direction) @ vectors))
+        return residuals, basis.at[step].set(direction), slots.at[step].set(slot)
+
+    state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.full(width, length, jnp.int32)
+    return loops.fori_loop(jnp.int32(0), max_over_lanes(jnp.minimum(count, width)), pick, state)[2]
