@@ -163,6 +163,14 @@ STEPS_AT_ONCE = 128
 # A matrix of at least this size waits for this many updates; for a smaller one the bookkeeping costs more.
 DELAYED_UPDATES_FROM = 48
 DELAYED_UPDATES = 8
+# A block holds this many new items for each one of the subset, and this many in all at most.
+BLOCK_ITEMS_PER_ITEM = 4
+LONGEST_BLOCK = 8192
+# Its default burn-in and thinning. A step keeps about a fifth of the subset.
+BLOCK_STEPS = (10, 2)
+# "auto" takes the block chain from this many items on, if a subset holds at most this share of them.
+BLOCK_CHAIN_ITEMS = 5000
+BLOCK_CHAIN_SHARE = 0.05
 
 # --- Flat limits
 # A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.

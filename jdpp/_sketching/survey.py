@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -174,11 +175,12 @@ def survey(pair: DefinitePair, size: int | None, importance: np.ndarray | None =
             importance, has_looked = _balanced(np.where(importance < np.inf, importance, 0), residuals), True
 
 
-def settled_leverage(pair: DefinitePair, size: int | None) -> Leverage:
-    """Scores that are right within a small factor, for a use that needs no more."""
+def settled_leverage(pair: DefinitePair, size: int | None, affordable: Callable[[float], object] = float) -> Leverage:
+    """Scores that are right within a small factor. `affordable` sees the mean size before any pass, and may raise."""
     importance = None
     for number in range(tuning.SURVEYS):
         found = survey(pair, size, importance, number)
+        affordable(found.model.mean)
         enough = found.model.log_bound() + tuning.ROUGH_SKETCH * (1 + found.model.mean)
         leverage = next(model for model in found.models() if model.log_bound() <= enough).leverage()
         if leverage.is_settled:

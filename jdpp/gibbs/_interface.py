@@ -13,10 +13,13 @@ from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
-from jdpp._base.tracing import compiled, is_known, map_in_chunks
+from jdpp._base.tracing import compiled, is_known, known, map_in_chunks
 from jdpp._matrices.limit import dense_fits
 from jdpp._processes import Process, require_process
+from jdpp._sketching.pair import obstacle_to_sketching
+from jdpp._sketching.subsample import Subsampler
 from jdpp._subset import Subset, SubsetLike, as_subset, from_items
+from jdpp.gibbs._block import prepare_blocks, run_blocks
 from jdpp.gibbs._chain import Info, State, draw_randomness, move
 from jdpp.gibbs._start import FLOAT64, explain_start, likely_capacity, start
 from jdpp.gibbs._stretch import take_steps
@@ -39,7 +42,8 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
     >>> jdpp.gibbs.init(jax.random.key(0), dpp, subset=[1, 4]).subset
     Subset([1, 4], n=5)
     """
-    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
+    key, first = as_key(key), _checked_start(dpp, subset, max_size)
+    capacity = _capacity(dpp, first, max_size)
 
     def error(state: State, _: Array, dpp: Process, first: Subset | None) -> Exception:
         return _start_error(state.status, key, dpp, first, capacity)
@@ -98,6 +102,7 @@ def run(
     dpp: Process,
     *,
     num_samples: int,
+    method: str = ...,
     burn_in: int | None = ...,
     thinning: int | None = ...,
     num_chains: int | None = ...,
@@ -113,6 +118,7 @@ def run(
     dpp: Process,
     *,
     num_samples: int,
+    method: str = ...,
     burn_in: int | None = ...,
     thinning: int | None = ...,
     num_chains: int | None = ...,
@@ -127,6 +133,7 @@ def run(
     dpp: Process,
     *,
     num_samples: int,
+    method: str = "auto",
     burn_in: int | None = None,
     thinning: int | None = None,
     num_chains: int | None = None,
@@ -142,23 +149,47 @@ def run(
         key: a JAX key.
         dpp: any process, as for `init`.
         num_samples: samples to keep.
-        burn_in: steps before the first of them; 10 n by default.
-        thinning: steps from one to the next; n by default.
+        method: "swap" changes one item a step, in O(size²). "block" redraws the subset from five times as many items,
+            in O(size³) after a set-up linear in n; it needs a known Hermitian `LEnsemble` or `Extended`. "auto" is
+            "block" for such a process on 5,000 items or more, unless it is of low rank or `burn_in` or `thinning` is
+            given, since those count the steps of one method.
+        burn_in: steps before the first of them; by default 10 n swaps, or 10 blocks.
+        thinning: steps from one to the next; by default n swaps, or 2 blocks.
         num_chains: run this many independent chains, along a new leading axis.
         max_size: as for `init`.
         subset: as for `init`.
-        return_acceptance: also return each chain's share of accepted moves after the burn-in.
+        return_acceptance: also return each chain's share of accepted moves after the burn-in, or the share of
+            its items that a block replaces.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)
     >>> jdpp.gibbs.run(jax.random.key(0), dpp, num_samples=10, burn_in=50, thinning=5, num_chains=3)
     Subset(shape=(3, 10), sizes 2 to 2, n=5)
     """
-    key, (first, capacity) = as_key(key), _settle(dpp, subset, max_size)
-    burn_in = as_count(10 * dpp.n if burn_in is None else burn_in, "burn_in")
-    thinning = as_count(dpp.n if thinning is None else thinning, "thinning", minimum=1)
+    key, first = as_key(key), _checked_start(dpp, subset, max_size)
+    num_samples = as_count(num_samples, "num_samples", minimum=1)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=1)
-    plan = as_count(num_samples, "num_samples", minimum=1), min(thinning, tuning.STEPS_AT_ONCE), chains, capacity
+    blocks = _blocks_for(dpp, method, burn_in is None and thinning is None)
+    usual_burn_in, usual_thinning = (10 * dpp.n, dpp.n) if blocks is None else tuning.BLOCK_STEPS
+    burn_in = as_count(usual_burn_in if burn_in is None else burn_in, "burn_in")
+    thinning = as_count(usual_thinning if thinning is None else thinning, "thinning", minimum=1)
+    if blocks is not None:
+        subsampler, origin = blocks[0], blocks[1] if first is None else first
+        width = subsampler.width if max_size is None or subsampler.size is not None else min(max_size, dpp.n)
+        shapes: dict[str, Any] = {"num_samples": num_samples, "chains": chains, "max_size": width}
+        subsets, renewed, _ = call(
+            run_blocks,
+            subsampler,
+            key,
+            origin,
+            burn_in,
+            thinning,
+            error=lambda run, *_: _error(run.status, dpp),
+            **shapes,
+        )
+        return (subsets, renewed.astype(dpp.real_dtype)) if return_acceptance else subsets
+    capacity = _capacity(dpp, first, max_size)
+    plan = num_samples, min(thinning, tuning.STEPS_AT_ONCE), chains, capacity
 
     def error(run: _Run, dpp: Process, *_: Any) -> Exception:
         key, status = run.worst_start
@@ -166,6 +197,26 @@ def run(
 
     subsets, acceptance, *_ = call(_run, dpp, key, first, burn_in, thinning, error=error, plan=plan)
     return (subsets, acceptance) if return_acceptance else subsets
+
+
+def _blocks_for(dpp: Process, method: str, has_default_steps: bool) -> tuple[Subsampler, Subset] | None:
+    """The set-up of the block chain, if `method` comes to that."""
+    if method not in ("auto", "swap", "block"):
+        raise ValueError(f"Unknown method {method!r}. Choose 'auto', 'swap' or 'block'.")
+    if method == "block":
+        if obstacle := obstacle_to_sketching(dpp):
+            raise ValueError(f"method='block' cannot serve this process: {obstacle}. Use 'swap', or 'auto'.")
+        return prepare_blocks(known(dpp) or dpp)
+    traits, most = dpp.traits, tuning.BLOCK_CHAIN_SHARE * dpp.n
+    is_large = dpp.n >= tuning.BLOCK_CHAIN_ITEMS and not traits.is_factored and (traits.fixed_size or 0) <= most
+    if method == "swap" or not (has_default_steps and is_large) or obstacle_to_sketching(dpp):
+        return None
+    try:
+        blocks = prepare_blocks(known(dpp) or dpp)
+    except (LimitError, PrecisionError):
+        # Swaps serve larger subsets, and qualities of any range.
+        return None
+    return blocks if blocks[0].width <= most else None
 
 
 class _Run(NamedTuple):
@@ -238,15 +289,18 @@ def _all_or_none(subsets: Subset) -> Subset:
     return from_items(subsets.indices, subsets.n, status)
 
 
-def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tuple[Subset | None, int]:
-    """The checked start and the capacity."""
+def _checked_start(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> Subset | None:
     fixed = require_process(dpp).traits.fixed_size
     first = None if subset is None else as_subset(subset, dpp.n, tight=True)
     if first is not None and first.shape:
         raise ValueError(f"subset must be one subset, not a batch of shape {first.shape}. Use jax.vmap.")
     if max_size is not None and as_count(max_size, "max_size") < (fixed or 0):
         raise LimitError(f"max_size={max_size} is below the fixed size {fixed}. Raise max_size.")
-    if fixed is not None or max_size is not None:
+    return first
+
+
+def _capacity(dpp: Process, first: Subset | None, max_size: int | None) -> int:
+    if (fixed := dpp.traits.fixed_size) is not None or max_size is not None:
         capacity = fixed if fixed is not None else min(as_count(max_size, "max_size"), dpp.n)
     elif is_known(dpp) and dpp.hermitian:
         with jax.core.eval_context():
@@ -255,7 +309,7 @@ def _settle(dpp: Process, subset: SubsetLike | None, max_size: int | None) -> tu
         capacity = dpp.traits.rank_bound
     if not dense_fits(capacity, capacity, dpp.dtype):
         raise LimitError(f"A chain with room for {capacity} items needs too much memory. Pass a smaller max_size.")
-    return first, capacity
+    return capacity
 
 
 def _start_error(status: Array, key: Array, dpp: Process, first: Subset | None, capacity: int) -> Exception:
@@ -269,6 +323,10 @@ def _error(status: Array, dpp: Process) -> Exception:
         return InvalidKernelError(
             "The chain met a subset whose weight is negative or not finite, so the kernel defines no process. "
             f"jdpp.{'validate' if dpp.hermitian else 'nonsymmetric'} can look for the cause."
+        )
+    if int(status) == Status.INVALID_SUBSET:
+        return InvalidKernelError(
+            "The starting subset has probability zero. Leave it out, and the chain finds a start."
         )
     if int(status) != Status.IMPRECISE:
         return Status(int(status)).error()

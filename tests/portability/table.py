@@ -78,6 +78,7 @@ VERBS = {
     "gibbs.init": (lambda dpp: gibbs.init(key(), dpp).subset, PROCESSES),
     "gibbs.step": (lambda dpp: gibbs.step(key(), dpp, gibbs.init(key(), dpp))[0].subset, PROCESSES),
     "gibbs.run": (lambda dpp: gibbs.run(key(), dpp, num_samples=2, num_chains=2), PROCESSES),
+    "gibbs.rhat": (lambda dpp: gibbs.rhat(dpp, [[[0, 2, 5], [0, 1, 2]] * 2]), ["dense L", "fixed extended"]),
     "flat.conditional_density": (
         lambda dpp: flat.conditional_density(dpp, [0, 2]),
         ["fixed dense L", "fixed extended"],
@@ -207,6 +208,7 @@ OF_POINTS = {
 
 # Their results are discrete, or decided by discrete choices. docs/jit.md lists them.
 WITHOUT_GRADIENT = {
+    "gibbs.rhat",
     "truncated_spectrum",
     "greedy_order",
     "learning.mean_percentile_rank",
