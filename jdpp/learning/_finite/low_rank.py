@@ -37,6 +37,7 @@ def fit_low_rank(
     n: int | None = None,
     penalty: float = 0.01,
     skew_penalty: float = 1.0,
+    tries_penalty: float = 0.0,
     validation: float | SubsetLike | None = 0.1,
     batch_size: int | None = 512,
     optimizer: optax.GradientTransformation | None = None,
@@ -65,6 +66,8 @@ def fit_low_rank(
         n: the number of items, if `subsets` are lists that may miss the last ones.
         penalty: weight of rank · Σ ‖vᵢ‖² / oddsᵢ against the total log-likelihood, for item i's observed odds.
         skew_penalty: the same for √skew_rank · Σ ‖bᵢ‖² / oddsᵢ, with D - Dᵀ in its canonical form.
+        tries_penalty: weight, against the mean log-likelihood, of the logarithm of the `expected_tries` that
+            `jdpp.sample` needs with method="rejection". It is for models of so many items that a pass over them is slow.
         validation: the share of the subsets that is set aside to find the best number of steps, after which the fit
             starts again on all of them; or other subsets to stop on; or None to run to convergence. A share that
             comes to fewer than 20 subsets counts as None.
@@ -81,7 +84,7 @@ def fit_low_rank(
     """
     rng, dtype, everything = generator(key), as_float_type(dtype), observe(subsets, n)
     rank, skew_rank = as_count(rank, "rank", 1), as_count(skew_rank, "skew_rank") // 2 * 2
-    for name, weight in (("penalty", penalty), ("skew_penalty", skew_penalty)):
+    for name, weight in (("penalty", penalty), ("skew_penalty", skew_penalty), ("tries_penalty", tries_penalty)):
         if not 0 <= weight < np.inf:
             raise ValueError(f"{name} must be a finite number, zero or more, not {weight}.")
     training, held_out, refit = _split(everything, validation, rng)
@@ -97,7 +100,8 @@ def fit_low_rank(
 
     def constants(seen: Observations) -> _Constants:
         scales, per_subset = np.sqrt(seen.odds).astype(dtype), (weights / len(seen.indices)).astype(dtype)
-        return _Constants(core, scales[:, None], units[None, :], seen.counts[:, None] > 0, per_subset[None, :])
+        penalties = per_subset[None, :], np.asarray(tries_penalty, dtype) if tries_penalty and skew_rank else None
+        return _Constants(core, scales[:, None], units[None, :], seen.counts[:, None] > 0, *penalties)
 
     largest = max(part.indices.shape[1] for part in (everything, held_out) if part is not None)
     trainer = Trainer(
@@ -154,6 +158,7 @@ class _Constants(NamedTuple):
     column_scales: Array | np.ndarray
     seen: Array | np.ndarray
     penalties: Array | np.ndarray
+    tries_penalty: Array | np.ndarray | None
 
 
 def _free(params: Array, constants: _Constants) -> Array:
@@ -166,7 +171,25 @@ def _factor(params: Array, constants: _Constants) -> Array:
 
 
 def _penalty(params: Array, constants: _Constants) -> Array:
-    return jnp.sum(constants.penalties * jnp.where(constants.seen, params, 0) ** 2)
+    ridge = jnp.sum(constants.penalties * jnp.where(constants.seen, params, 0) ** 2)
+    if constants.tries_penalty is None:
+        return ridge
+    return ridge + constants.tries_penalty * _log_tries(_factor(params, constants), jnp.asarray(constants.core))
+
+
+def _log_tries(factor: Array, core: Array) -> Array:
+    """log det(I + S + |A|) - log det(I + S + A), for the symmetric and skew parts S and A of L."""
+    gram, unit = linalg.gram(factor), tolerances.rounding(factor.dtype, len(core))
+    root = linalg.cholesky(linalg.add_to_diagonal(gram, unit * lax.stop_gradient(jnp.trace(gram))))
+    M = linalg.add_to_diagonal(root.T @ core @ root, 1.0)
+    squared = linalg.gram((M - M.T) / 2)
+    # Its eigenvalues come in pairs, where eigenvectors have no derivative. That of the root solves a Sylvester equation.
+    values, vectors = linalg.eigh(lax.stop_gradient(squared))
+    roots = jnp.sqrt(jnp.maximum(values, 0))
+    sums = roots[:, None] + roots[None, :] + unit**0.5 * roots[-1] + jnp.finfo(roots.dtype).tiny
+    change = vectors.T @ (squared - lax.stop_gradient(squared)) @ vectors / sums
+    modulus = vectors @ linalg.add_to_diagonal(change, roots) @ vectors.T
+    return linalg.slogdet(linalg.hermitian_part(M) + modulus)[1] - linalg.slogdet(M)[1]
 
 
 def _log_likelihood(params: Array, constants: _Constants, batch: Batch) -> Array:

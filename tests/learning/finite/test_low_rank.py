@@ -4,10 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
+import scipy.linalg
 
 import jdpp
 from jdpp.learning import DivergenceError, fit_low_rank
 from jdpp.learning._finite.data import Observations, minibatches, quotas
+from jdpp.learning._finite.low_rank import _log_tries
 from tests.reference import all_masks, l_ensemble_law
 
 KEY = jax.random.key(0)
@@ -120,3 +122,31 @@ def test_float64_needs_64_bit_mode():
 def test_bad_arguments(changes, error, message):
     with pytest.raises(error, match=message):
         fit_low_rank(**{"key": KEY, "subsets": [[0], [1]], "rank": 1, **changes})
+
+
+@pytest.mark.tiny
+def test_the_penalty_on_tries_and_its_gradient():
+    rng = np.random.default_rng(0)
+    factor, direction = rng.normal(size=(2, 9, 6))
+    core = scipy.linalg.block_diag(np.eye(2), np.kron(np.eye(2), [[0, 1], [-1, 0]]))
+
+    def log_tries(factor):
+        L = factor @ core @ factor.T
+        dominating = (L + L.T) / 2 + scipy.linalg.polar((L - L.T) / 2)[1]
+        return np.linalg.slogdet(np.eye(9) + dominating)[1] - np.linalg.slogdet(np.eye(9) + L)[1]
+
+    value, gradient = jax.jit(jax.value_and_grad(_log_tries))(factor, core)
+    slope = (log_tries(factor + 1e-5 * direction) - log_tries(factor - 1e-5 * direction)) / 2e-5
+    np.testing.assert_allclose([value, np.sum(gradient * direction)], [log_tries(factor), slope], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_penalty_on_tries_gives_up_attraction_for_them():
+    baskets = [[0, 1]] * 30 + [[2, 3]] * 30 + [[0, 1, 2, 3]] * 30 + [[]] * 30 + [[0], [1], [2], [3]] * 5
+
+    def tries(weight):
+        options = {"skew_rank": 4, "skew_penalty": 0.01, "tries_penalty": weight, "validation": None, "max_steps": 100}
+        model = jdpp.learning.fit_low_rank(jax.random.key(0), baskets, 4, **options).model
+        return np.exp(jax.jit(_log_tries)(model.L.factor, model.L.core))
+
+    assert tries(3.0) < 1.2 and tries(1e-6) > 2
