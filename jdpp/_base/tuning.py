@@ -179,6 +179,16 @@ UNROLLED_DEGREE = 64
 # From this many items a column, passes over the rows are all that diagonalising costs.
 TALL_ITEMS = 1000
 
+# --- Random walks on graphs
+# Random choices that are drawn at a time.
+WALK_BLOCK = 2**14
+# A walk that has taken this many steps for each arc checks that the graph is connected.
+PATIENT_STEPS_PER_ARC = 32
+# The default bound on the steps: this many times the longest mean, between the next two, or this many for each node.
+WALK_MARGIN = 32
+WALK_STEPS = (10**7, 10**9)
+WALK_STEPS_PER_NODE = 1000
+
 # --- Validity of nonsymmetric kernels
 # Items that the search for a witness eliminates with one matrix product.
 WITNESS_BLOCK = 64

@@ -171,6 +171,8 @@ OF_POINTS = {
     "flat.taylor_coefficients": lambda x: flat.taylor_coefficients(GAUSSIAN(x[0, 0], x[0, 1]), 4),
     "flat.wronskian": lambda x: flat.wronskian(GAUSSIAN(x[0, 0], x[0, 1]), 2, 1),
     "graphs.spanning_tree": lambda x: jdpp.log_prob(graphs.spanning_tree(EDGES, 4, x[:, 0]), [0, 1, 2]),
+    "graphs.sample_tree": lambda x: graphs.sample_tree(key(), EDGES, 4, x[:, 0], shape=2),
+    "graphs.sample_forest_roots": lambda x: graphs.sample_forest_roots(key(), EDGES, 4, x[0, 0]),
     "graphs.forest_roots": lambda x: scored(graphs.forest_roots(laplacian(x), x[0, 0])),
     "nonsymmetric.cayley": lambda x: nonsymmetric.cayley(x[:2]),
     "nonsymmetric.from_parity": lambda x: nonsymmetric.from_parity(x[:2] / 2),
@@ -218,6 +220,7 @@ WITHOUT_GRADIENT = {
 
 # They run on the host, on known values. docs/jit.md lists them.
 NOT_TRACEABLE = {
+    "graphs.edge_list",
     "dense_limit",
     "load",
     "save",

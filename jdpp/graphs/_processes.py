@@ -1,14 +1,15 @@
-"""Determinantal processes on graphs: the edges of a random spanning tree and the roots of a random forest."""
+"""Spanning trees and the roots of forests as processes, for every verb. Their matrices are dense."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, loops, tolerances
-from jdpp._base.arguments import as_count, as_inexact, unboxed
+from jdpp._base import checks, tolerances
+from jdpp._base.arguments import as_inexact, is_sparse
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
@@ -20,34 +21,21 @@ from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
 from jdpp._processes import Marginal, Projection
-
-__all__ = ["forest_roots", "spanning_tree"]
-
-
-def _components(n: int, lowest_neighbour: Callable[[Array], Array]) -> Array:
-    """For each node, the lowest node of its connected component, by hooking and pointer jumping."""
-
-    def merge(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        labels, _, rounds = state
-        lowest = jnp.minimum(labels, lowest_neighbour(labels))
-        hooked = lowest.at[labels].min(lowest)
-        return hooked[hooked], jnp.any(hooked != labels), rounds + 1
-
-    start = jnp.arange(n, dtype=jnp.int32), jnp.array(True), 0
-    return loops.while_loop(lambda state: state[1] & (state[2] < n), merge, start)[0]
+from jdpp.graphs._edges import Graph, components, connectivity, rate_checks
 
 
 @construction
-def spanning_tree(edges: ArrayLike, num_nodes: int, weights: ArrayLike | None = None) -> Projection:
+def spanning_tree(edges: Any, num_nodes: int | None = None, weights: ArrayLike | None = None) -> Projection:
     """The edges of a random spanning tree, with P(tree) ∝ the product of its weights.
 
     It is the projection DPP on the columns of the weighted incidence matrix, so an edge's inclusion probability is
-    its weight times its effective resistance. That matrix is dense: set-up costs O(edges · nodes²).
+    its weight times its effective resistance. That matrix is dense: set-up costs O(edges · nodes²). To draw
+    from a large graph, use `sample_tree`.
 
     Args:
         edges: (m, 2) node indices of a connected undirected graph. Item j is edges[j]. Parallel edges are separate
-            items, and a loop is never drawn.
-        num_nodes: static.
+            items, and a loop is never drawn. Or a SciPy sparse adjacency matrix, numbered as by `edge_list`.
+        num_nodes: static. A sparse matrix needs none.
         weights: (m,), not negative; by default all 1.
 
     >>> import jax.numpy as jnp, jdpp
@@ -55,41 +43,16 @@ def spanning_tree(edges: ArrayLike, num_nodes: int, weights: ArrayLike | None = 
     >>> round(float(jnp.exp(jdpp.log_prob(triangle, [0, 1]))), 5)
     0.2
     """
-    pairs, n = jnp.asarray(unboxed(edges)), as_count(num_nodes, "num_nodes", 1)
-    pairs = pairs if pairs.size else jnp.zeros((0, 2), int)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or not jnp.issubdtype(pairs.dtype, jnp.integer):
-        raise ValueError(f"edges must be integers of shape (m, 2), not {jax.typeof(pairs)}.")
-    strengths = jnp.ones(len(pairs)) if weights is None else as_inexact(weights, "weights")
-    if strengths.shape != (len(pairs),) or jnp.iscomplexobj(strengths):
-        raise ValueError(f"weights must be {len(pairs)} real numbers, one an edge, not {jax.typeof(strengths)}.")
-    if len(pairs) < n - 1:
-        raise InvalidKernelError(f"The graph is not connected: {n} nodes need {n - 1} edges or more, not {len(pairs)}.")
-    if not len(pairs):
+    graph = Graph.of(edges, num_nodes, weights)
+    graph.require_enough_edges()
+    strengths = jnp.ones(len(graph.edges)) if graph.weights is None else graph.weights
+    if not len(strengths):
         # A ground set is never empty, so a lone node gets a loop.
         return Projection(jnp.zeros((1, 0), strengths.dtype))
-    require_dense_fits(len(pairs), n - 1, strengths.dtype)
-    fixed, pairs = lax.stop_gradient(strengths), pairs.astype(int)
-    outside = (pairs < 0) | (pairs >= n)
-    pending = undecided(
-        [
-            Check(
-                ~jnp.any(outside),
-                lambda: f"edges holds the node {pairs[outside][0]}, outside 0 to {n - 1}. Check num_nodes={n}.",
-                ValueError,
-            ),
-            checks.finite(fixed, "weights"),
-            Check(jnp.all(fixed >= 0), lambda: f"weights must not be negative, and one is {jnp.min(fixed):g}."),
-        ]
-    )
-    incidence, labels = _incidence(pairs, strengths, n)
-
-    def disconnected() -> str:
-        return (
-            f"The graph is not connected, so it has no spanning tree: it has {len(jnp.unique(labels))} components, "
-            f"and no path of positive weights joins nodes 0 and {jnp.max(labels)}. Take one component at a time."
-        )
-
-    tree = guarded(Projection(incidence), [*pending, Check(jnp.all(labels == 0), disconnected)])
+    require_dense_fits(len(strengths), graph.n - 1, strengths.dtype, "Draw trees with jdpp.graphs.sample_tree")
+    fixed, pending = lax.stop_gradient(strengths), undecided(graph.checks())
+    incidence, labels = _incidence(graph, strengths)
+    tree = guarded(Projection(incidence), [*pending, connectivity(labels)])
     if (
         is_known(tree)
         and jnp.min(fixed, where=fixed > 0, initial=jnp.inf) < tolerances.epsilon(fixed.dtype) * fixed.max()
@@ -108,17 +71,13 @@ def _require_resolved(tree: Projection, weights: Array) -> None:
         ) from None
 
 
-@compiled("n")
-def _incidence(edges: Array, weights: Array, n: int) -> tuple[Array, Array]:
-    present = weights > 0
-
-    def lowest_neighbour(labels: Array) -> Array:
-        return labels.at[edges].min(jnp.where(present[:, None], labels[edges[:, ::-1]], n))
-
+@compiled()
+def _incidence(graph: Graph, weights: Array) -> tuple[Array, Array]:
+    edges, n, present = graph.edges, graph.n, weights > 0
     nodes = jnp.arange(1, n, dtype=edges.dtype)[None, :]
     signs = (edges[:, :1] == nodes).astype(weights.dtype) - (edges[:, 1:] == nodes)
     roots = jnp.where(present, jnp.sqrt(jnp.where(present, weights, 1)), 0)
-    return signs * roots[:, None], _components(n, lowest_neighbour)
+    return signs * roots[:, None], graph.labels()
 
 
 @construction
@@ -138,6 +97,9 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     >>> [round(p, 5) for p in jdpp.inclusion_probabilities(dpp).tolist()]
     [0.75, 0.75, 1.0]
     """
+    if is_sparse(laplacian):
+        n, remedy = np.shape(laplacian)[0], "Draw roots with jdpp.graphs.sample_forest_roots"  # type: ignore[arg-type]
+        require_dense_fits(n, n, jnp.result_type(float), remedy)
     matrix, rates = as_dense(laplacian), as_inexact(q, "q")
     if matrix.ndim != 2 or jnp.iscomplexobj(matrix):
         raise ValueError(f"laplacian must be one real matrix, not {jax.typeof(matrix)}. Map over many with jax.vmap.")
@@ -164,8 +126,7 @@ def _laplacian_checks(matrix: Array, rates: Array) -> list[Check]:
     remedy = "Pass diag(W.sum(1)) - W for the symmetric, non-negative weights W, not normalised."
     return [
         checks.finite(matrix, "laplacian"),
-        checks.finite(rates, "q"),
-        Check(jnp.all(rates > 0), lambda: f"q must be positive, not {jnp.min(rates):g}."),
+        *rate_checks(rates),
         *validity.symmetry_checks(Dense(matrix), "laplacian", jnp.zeros((), matrix.dtype), remedy),
         Check(
             jnp.all(between <= slack[:, None]),
@@ -182,7 +143,7 @@ def _laplacian_checks(matrix: Array, rates: Array) -> list[Check]:
 def _root_kernel(laplacian: Array, rates: Array) -> tuple[Array, Array]:
     n, roots = len(laplacian), jnp.sqrt(rates)
     weights = jnp.where(jnp.eye(n, dtype=bool), 0, -linalg.hermitian_part(laplacian))
-    labels = _components(n, lambda labels: jnp.min(jnp.where(weights > 0, labels[None, :], n), axis=1))
+    labels = components(n, lambda labels: jnp.min(jnp.where(weights > 0, labels[None, :], n), axis=1))
     together = labels[:, None] == labels[None, :]
     scaled = linalg.add_to_diagonal(-weights, jnp.sum(weights, axis=1)) / jnp.outer(roots, roots)
     # The null space is known exactly. Shifting it away keeps the solve accurate however small q is.
