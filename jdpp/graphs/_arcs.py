@@ -69,7 +69,7 @@ class Arcs(NamedTuple):
     def randomness(self, key: Array, count: int) -> Array:
         """For `count` calls of `choose`. Its uniforms are fine near zero, where they meet the shares."""
         if self.shares is None:
-            return jax.random.bits(key, (count,), jnp.uint32)
+            return lax.bitcast_convert_type(jax.random.bits(key, (count,), jnp.uint32), jnp.int32)
         high, low = jax.random.bits(key, (2 * count,), jnp.uint32).astype(self.shares.dtype).reshape(2, count)
         return (high + (low + 0.5) / 2.0**32) / 2.0**32
 
@@ -77,12 +77,12 @@ class Arcs(NamedTuple):
         """One stage of choosing an arc, from offset and depth 0: the new offset, and whether it is final."""
         start = at(self.starts, node)
         degree = jnp.maximum(at(self.starts, node + 1) - start, 1)
+        span = jnp.int32(1) << (32 - lax.clz(degree - 1))
         if self.shares is None:
-            count = degree.astype(jnp.uint32)
-            remainder = lax.rem(random, count)
-            # The last, incomplete run of words would favour the first arcs.
-            return remainder.astype(jnp.int32), random - remainder <= -count
-        stride = lax.shift_right_logical(jnp.int32(1) << (32 - lax.clz(degree - 1)), depth + 1)
+            # Rejection from the next power of two is exact, and needs no division.
+            offset = random & (span - 1)
+            return offset, offset < degree
+        stride = lax.shift_right_logical(span, depth + 1)
         share = at(self.shares, start + offset + stride)
         is_second = (offset + stride < degree) & jnp.where(share > 0, random < share, random >= -share)
         return jnp.where(is_second, offset + stride, offset), stride <= 1

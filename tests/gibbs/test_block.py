@@ -20,13 +20,13 @@ def run(name, dtype, monkeypatch):
     monkeypatch.setattr(tuning, "BLOCK_ITEMS_PER_ITEM", 1)
     dpp, law = zoo.process(name, dtype)
     plan = {"num_samples": 250, "num_chains": 8, "burn_in": 20, "thinning": 8}
-    return dpp, law, *gibbs.run(KEY, dpp, method="block", return_acceptance=True, **plan)
+    return law, *gibbs.run(KEY, dpp, method="block", return_acceptance=True, **plan)
 
 
 @pytest.mark.exactness
 @zoo.cases(["lazy L"], ["fixed extended"], quick=["fixed extended"])
 def test_the_law_is_stationary(name, dtype, monkeypatch):
-    dpp, law, subsets, renewed = run(name, dtype, monkeypatch)
+    law, subsets, renewed = run(name, dtype, monkeypatch)
     assert_follows(subsets, law)
     assert renewed.shape == (8,) and renewed.dtype == dtype and np.all((renewed > 0.1) & (renewed < 0.5))
 
@@ -41,7 +41,7 @@ def test_a_slightly_wrong_step_is_caught(monkeypatch):
 
     monkeypatch.setattr(Subsampler, "draw", flattened)
     jax.clear_caches()
-    _, law, subsets, _ = run("fixed extended", np.float64, monkeypatch)
+    law, subsets, _ = run("fixed extended", np.float64, monkeypatch)
     jax.clear_caches()
     with pytest.raises(AssertionError, match="chi-square"):
         assert_follows(subsets, law)

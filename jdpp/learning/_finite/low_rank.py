@@ -67,7 +67,7 @@ def fit_low_rank(
         penalty: weight of rank · Σ ‖vᵢ‖² / oddsᵢ against the total log-likelihood, for item i's observed odds.
         skew_penalty: the same for √skew_rank · Σ ‖bᵢ‖² / oddsᵢ, with D - Dᵀ in its canonical form.
         tries_penalty: weight, against the mean log-likelihood, of the logarithm of the `expected_tries` that
-            `jdpp.sample` needs with method="rejection". It is for models of so many items that a pass over them is slow.
+            `jdpp.sample` needs with method="rejection". That method serves models of very many items.
         validation: the share of the subsets that is set aside to find the best number of steps, after which the fit
             starts again on all of them; or other subsets to stop on; or None to run to convergence. A share that
             comes to fewer than 20 subsets counts as None.
@@ -183,7 +183,7 @@ def _log_tries(factor: Array, core: Array) -> Array:
     root = linalg.cholesky(linalg.add_to_diagonal(gram, unit * lax.stop_gradient(jnp.trace(gram))))
     M = linalg.add_to_diagonal(root.T @ core @ root, 1.0)
     squared = linalg.gram((M - M.T) / 2)
-    # Its eigenvalues come in pairs, where eigenvectors have no derivative. That of the root solves a Sylvester equation.
+    # Eigenvectors have no derivative at its paired eigenvalues. That of the root solves a Sylvester equation.
     values, vectors = linalg.eigh(lax.stop_gradient(squared))
     roots = jnp.sqrt(jnp.maximum(values, 0))
     sums = roots[:, None] + roots[None, :] + unit**0.5 * roots[-1] + jnp.finfo(roots.dtype).tiny
