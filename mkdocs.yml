@@ -58,6 +58,7 @@ nav:
       - select.md
       - representations.md
       - sampling.md
+      - large.md
       - jit.md
       - sharding.md
       - precision.md

@@ -86,7 +86,7 @@ def float64() -> Iterator[None]:
 
 def allowing(dtype: Any) -> contextlib.AbstractContextManager[Any]:
     """The setting in which to trace a core on arrays that a set-up left in this type, whatever the caller's is."""
-    return jax.enable_x64(jax.config.jax_enable_x64 or dtype in _NARROWER)
+    return jax.enable_x64(True) if dtype in _NARROWER else contextlib.nullcontext()
 
 
 def widened(tree: T) -> T:

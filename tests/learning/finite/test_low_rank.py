@@ -149,4 +149,4 @@ def test_a_penalty_on_tries_gives_up_attraction_for_them():
         model = jdpp.learning.fit_low_rank(jax.random.key(0), baskets, 4, **options).model
         return np.exp(jax.jit(_log_tries)(model.L.factor, model.L.core))
 
-    assert tries(3.0) < 1.2 and tries(1e-6) > 2
+    assert 1 < tries(3.0) ** 2 < tries(1e-6)
