@@ -47,8 +47,8 @@ class Sketch(Pytree):
 
     def placed(self, pair: DefinitePair) -> "Sketch":
         """The host's float64 arrays in the types of the pair."""
-        maps = (jnp.asarray(array.astype(pair.V.dtype)) for array in (self.from_entries, self.from_V))
-        return Sketch(jnp.asarray(self.landmarks), *maps, jnp.asarray(pair.real_dtype.type(self.allowance)))
+        entries, V = (jnp.asarray(array.astype(pair.V.dtype)) for array in (self.from_entries, self.from_V))
+        return Sketch(jnp.asarray(self.landmarks), entries, V, jnp.asarray(pair.real_dtype.type(self.allowance)))
 
 
 class Moments(NamedTuple):

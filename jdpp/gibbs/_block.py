@@ -82,7 +82,7 @@ def run_blocks(
         drawn = jnp.sum(items < n, dtype=jnp.int32)
         status = first_failure(
             jnp.where(subset.status != Status.OK, subset.status, status_of(coins.is_definite)),
-            (subsampler.pair.V.shape[1] > 0 and ~jnp.isfinite(factored.log_normalizer), Status.INVALID_SUBSET),
+            (factored.log_normalizer == -jnp.inf, Status.INVALID_SUBSET),
             (count > min(width, max_size), Status.OVERFLOW),
             (drawn != (count if subsampler.size is None else subsampler.size), Status.IMPRECISE),
         )
