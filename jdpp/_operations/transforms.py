@@ -31,7 +31,7 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     both arguments.
 
     A known lazy `LEnsemble` or `Extended` beyond `dense_limit` is never built. The factor then comes from a few
-    thousand items drawn by their leverage scores, in time linear in n, and misses the expected size by up to about 1%.
+    thousand items drawn by their leverage scores, in time linear in n, and misses the expected size by about 1%.
 
     Raises:
         InvalidKernelError: if no factor gives this expected size.

@@ -10,6 +10,7 @@ from jdpp._base import tolerances, tuning
 from jdpp._sampling import subsampling
 from jdpp._sampling.correction import Correction
 from jdpp._sampling.subsampling import Subsampling
+from tests.isolated import run_python
 from tests.reference import assert_follows, extended_law, given_size, l_ensemble_law
 
 KEY = jax.random.key(0)
@@ -183,3 +184,21 @@ def test_what_it_cannot_serve():
         jdpp.prepare(jdpp.Marginal(np.eye(3) / 2), method="intermediate")
     with pytest.raises(jdpp.InvalidKernelError, match="at least 2 items"):
         jdpp.prepare(jdpp.FixedSize(jdpp.Extended(np.eye(6), X), 1), method="intermediate")
+
+
+SHARDED_ITEMS = """
+import jax, numpy as np, jdpp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+points = np.random.default_rng(0).uniform(size=(64, 2))
+meshes = Mesh(jax.devices(), ("items",)), jax.make_mesh((2,), ("items",))
+results = []
+for x in (points, *(jax.device_put(points, NamedSharding(mesh, PartitionSpec("items"))) for mesh in meshes)):
+    dpp = jdpp.FixedSize(jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Exponential(), x)), 3)
+    results.append(jdpp.sample(jax.random.key(0), dpp, shape=4, method="intermediate").to_list())
+    print(results[-1] == results[0], flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_sharded_items_give_the_same_draws():
+    assert run_python("-c", SHARDED_ITEMS, devices=2).split() == ["True"] * 3
