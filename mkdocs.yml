@@ -54,6 +54,11 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - Guides:
+      - estimation.md
+      - ensembles.md
+      - point-cloud.md
+      - baskets.md
   - Topics:
       - select.md
       - representations.md
@@ -64,8 +69,6 @@ nav:
       - precision.md
       - flat-limits.md
       - nonsymmetric.md
-      - estimation.md
-      - ensembles.md
       - learning.md
       - continuous.md
       - files.md

@@ -12,7 +12,7 @@ class Docstrings(griffe.Extension):
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
-            text, prompt, example = obj.docstring.value.partition("\n\n>>> ")
+            text, prompt, example = obj.docstring.value.replace("\nExample:", "\nExamples:").partition("\n\n>>> ")
             text = re.sub(r"`[^`]*`|\]\[", lambda match: r"]\[" if match[0] == "][" else match[0], text)
             examples = "\n\nExamples:\n" + textwrap.indent(f">>> {example}", "    ") if prompt else ""
             obj.docstring.value = text + examples

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 TOPICS = {
     "Processes": ["_processes"],
     "Matrices": ["_matrices"],
-    "Sampling and selection": ["_sampling", "_greedy", "_selection", "_subset"],
+    "Sampling and selection": ["_sampling", "_greedy", "_select", "_subset"],
     "Probabilities and transforms": ["_operations", "flat"],
     "Files and errors": ["_files", "_base"],
 }
