@@ -39,7 +39,6 @@ plugins:
             docstring_options:
               {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
-            inherited_members: true
             line_length: 90
             members_order: source
             merge_init_into_class: true
@@ -75,7 +74,8 @@ nav:
       - glossary.md
   - Other libraries:
       - dppy.md
-  - Reference: []
+  - Reference:
+      - reference.md
   - About:
       - promises.md
       - benchmarks.md

@@ -45,7 +45,7 @@ def _entry(module: Any, name: str) -> str:
     if inspect.isclass(member):
         named = dict.fromkeys(re.findall(r"`\.?([a-z]\w*)[`(]", member.__doc__ or ""))
         methods = [word for word in named if inspect.isroutine(getattr(member, word, None))]
-    return _directive(f"{module.__name__}.{name}", members=methods)
+    return _directive(f"{module.__name__}.{name}", members=methods, inherited_members=methods)
 
 
 def _directive(path: str, **options: Any) -> str:
@@ -65,7 +65,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for title, content in pages.items():
         files.append(File.generated(config, _address(title), content=content))
     [section] = [entry for entry in config.nav if isinstance(entry, dict) and "Reference" in entry]
-    section["Reference"] = [{title: _address(title)} for title in pages]
+    section["Reference"] += [{title: _address(title)} for title in pages]
     return files
 
 
