@@ -54,6 +54,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guides:
+      - select.md
       - estimation.md
       - ensembles.md
       - point-cloud.md

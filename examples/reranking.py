@@ -4,7 +4,6 @@ A query is the mean of images of four different digits, and a page of results sh
 scikit-learn: Alpaydin and Kaynak, Optical Recognition of Handwritten Digits (UCI, CC BY 4.0).
 """
 
-import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +12,7 @@ from sklearn.datasets import load_digits
 from sklearn.preprocessing import normalize
 
 import jdpp
+from _command_line import make_parser
 
 MEANINGS, CANDIDATES, PAGE = 4, 200, 10
 DIVERSITIES = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
@@ -67,14 +67,10 @@ def main(queries: int, output: Path) -> None:
     ax.annotate("diversity 0.5", curves[0, 5], (-6, -4), textcoords="offset points", ha="right", color="C0")
     ax.set(xlabel="relevance: mean cosine with the query", ylabel="coverage: share of the query's digits")
     ax.legend()
-    output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "reranking.png", dpi=90)
     print(f"\nSaved {output / 'reranking.png'}")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="make fewer queries")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options = parser.parse_args()
+    options = make_parser(__doc__, quick="make fewer queries").parse_args()
     main(20 if options.quick else 1000, options.output)

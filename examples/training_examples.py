@@ -4,7 +4,6 @@ The data ships with scikit-learn: Alpaydin and Kaynak, Optical Recognition of Ha
 and Mangasarian, Breast Cancer Wisconsin (both UCI, CC BY 4.0). No method sees a label.
 """
 
-import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,6 +15,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 
 import jdpp
+from _command_line import make_parser
 
 SIZES = [10, 20, 40, 80, 160]
 METHODS = ["uniform", "select, cosine", "select, Gaussian kernel"]
@@ -57,14 +57,10 @@ def main(splits: int, output: Path) -> None:
         ax.set_xticks(SIZES, map(str, SIZES))
         ax.minorticks_off()
     axes[0].legend()
-    output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "training_examples.png", dpi=90)
     print(f"\nSaved {output / 'training_examples.png'}")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="use one split")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    options = parser.parse_args()
+    options = make_parser(__doc__, quick="use one split").parse_args()
     main(1 if options.quick else 30, options.output)
