@@ -44,7 +44,8 @@ def _entry(module: Any, name: str) -> str:
     member, methods = getattr(module, name), []
     if inspect.isclass(member):
         named = dict.fromkeys(re.findall(r"`\.?([a-z]\w*)[`(]", member.__doc__ or ""))
-        methods = [word for word in named if inspect.isroutine(getattr(member, word, None))]
+        arguments = inspect.signature(member.__init__).parameters
+        methods = [word for word in named if word not in arguments and inspect.isroutine(getattr(member, word, None))]
     return _directive(f"{module.__name__}.{name}", members=methods, inherited_members=methods)
 
 

@@ -132,7 +132,7 @@ class Marginal(Process):
     def split_form(self) -> SplitForm:
         assert isinstance(self.K, Ridge)
         present = jnp.minimum(self.K.shifts, 1)
-        # 1 - present is known up to the rounding of present, and too small a value would lift an eigenvalue above 1.
+        # `absent` has the rounding error of `present`, and too small a value would lift an eigenvalue above 1.
         absent = 1 - present + tolerances.rounding(self.dtype) * present
         return SplitForm(self._replace(K=self.K.base.weighted(lax.rsqrt(absent))), -jnp.log1p(-present))
 

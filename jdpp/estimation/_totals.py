@@ -21,7 +21,7 @@ from jdpp._subset import Subset, SubsetLike, as_subset, resized
 
 
 def weights(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch max_size"]:
-    """1 / P(i in X) for each slot of the subset, and 0 on padding.
+    """1 / P(i in X) for each entry of `subset.indices`, and 0 on padding.
 
     They line up with `subset.indices` and `subset.take(array)`, so a weighted sum over the sample is an unbiased
     estimate of the sum over all items. The cost is that of `inclusion_probabilities`, once for the batch.
