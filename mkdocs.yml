@@ -59,13 +59,14 @@ nav:
       - ensembles.md
       - point-cloud.md
       - baskets.md
+      - large.md
+      - sharding.md
   - Topics:
       - select.md
       - representations.md
       - sampling.md
       - large.md
       - jit.md
-      - sharding.md
       - precision.md
       - flat-limits.md
       - nonsymmetric.md

@@ -27,15 +27,23 @@ from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     """The process whose L is multiplied by the one factor that gives this expected size.
 
-    The result has the same class and structure. It costs one eigendecomposition, and is differentiable in
-    both arguments.
-
     A known lazy `LEnsemble` or `Extended` beyond `dense_limit` is never built. The factor then comes from a few
     thousand items drawn by their leverage scores, in time linear in n, and misses the expected size by about 1%.
+
+    Args:
+        dpp: a process of varying size.
+        expected_size: strictly between the smallest and the largest size that the process can have.
+
+    Returns:
+        A process of the same class and structure, differentiable in both arguments.
 
     Raises:
         InvalidKernelError: if no factor gives this expected size.
         LimitError: beyond `dense_limit`, for traced values or an expected size above 1,024.
+        ValueError: for a process of fixed size.
+
+    Cost:
+        One eigendecomposition.
 
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.rescale(jdpp.LEnsemble(jnp.eye(4)), 3).L[0].round(4).tolist()

@@ -1,4 +1,4 @@
-"""Choosing the eigenvectors of one draw, with one search each and not one coin per eigenvector.
+"""Choosing the eigenvectors of one draw, with one search each and not one random trial per eigenvector.
 
 Number the optional eigenvectors by ascending eigenvalue. With k still to choose among the first j, the last
 of them is at most i with probability eₖ(λ₁..λᵢ) / eₖ(λ₁..λⱼ). Without a fixed size, Π (1 + λ) takes the

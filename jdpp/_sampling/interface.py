@@ -34,13 +34,24 @@ def prepare(
         dpp: any process.
         method: "spectral" (the chain rule, O(n size²) a draw), "rejection" (a draw does not depend on n),
             "intermediate" (a set-up linear in n for a kernel of any rank, which must be known and not traced),
-            "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or
-            "auto" for the fastest over many draws.
-        max_size: the padded length of the draws. By default a bound that a draw passes with probability
-            below 1e-12, rounded up; for a traced process, its rank bound.
-        max_tries: the most proposals in a draw, for "intermediate" and for a nonsymmetric process by rejection or
-            of fixed size. The sampler's `expected_tries` is their mean. By default a bound passed with probability
-            below 1e-12, unless a nonsymmetric mean is above 10,000: then a draw fails at once.
+            "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or "auto" for
+            the fastest over many draws.
+        max_size: the padded length of the draws. By default a bound that a draw passes with probability below 1e-12,
+            rounded up; for a traced process, its rank bound.
+        max_tries: the most proposals in a draw, for "intermediate" and for a nonsymmetric process by rejection or of
+            fixed size. The sampler's `expected_tries` is their mean. By default a bound passed with probability below
+            1e-12, unless a nonsymmetric mean is above 10,000: then a draw fails at once.
+
+    Returns:
+        What `sample` takes in place of the process.
+
+    Raises:
+        InvalidKernelError: if the process is not valid, or cannot have its fixed size.
+        ValueError: if the method is unknown, or cannot serve this process.
+        LimitError: if the set-up or the draws are out of reach.
+
+    Cost:
+        O(n³) for a dense kernel, O(n r²) at rank r, and linear in n for "intermediate".
 
     >>> import jax.numpy as jnp, jdpp
     >>> jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2))
@@ -73,6 +84,16 @@ def sample(
         max_size: as for `prepare`.
         max_tries: as for `prepare`.
         sharding: spreads the axes of `shape` over devices. The draws are the same as on one device.
+
+    Returns:
+        The draws. `.to_list()` gives their items.
+
+    Raises:
+        InvalidKernelError: if the process is not valid, or cannot have its fixed size.
+        LimitError: if a draw outgrows `max_size` or `max_tries`.
+
+    Cost:
+        That of `prepare` unless it is done, and then that of the method for each draw.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)

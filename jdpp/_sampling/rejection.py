@@ -92,8 +92,12 @@ _build_tables = compiled()(ProposalTables.build)
 
 @compiled("size")
 def _spectrum_fields(log_odds: Array, size: int | None) -> dict[str, Any]:
-    heads = jax.nn.sigmoid(log_odds)
-    bound = size_bound(jnp.sum(heads), jnp.sum(heads * (1 - heads)), len(heads)) if size is None else jnp.int32(size)
+    present = jax.nn.sigmoid(log_odds)
+    bound = (
+        size_bound(jnp.sum(present), jnp.sum(present * (1 - present)), len(present))
+        if size is None
+        else jnp.int32(size)
+    )
     return {"status": jnp.int32(0), "_size_bound": bound, "_choice": EigenvectorChoice.build(log_odds, size)}
 
 

@@ -25,6 +25,7 @@ class Sampler(Pytree):
         n: the size of the ground set.
         max_size: the padded length of the draws.
         method: the name of the algorithm.
+        expected_tries: the mean number of proposals in a draw, for the methods that take `max_tries`.
     """
 
     status: Array

@@ -63,12 +63,12 @@ class Spectrum(NamedTuple):
         nodes, factors, values = self._on_circle(size)
         terms = values * nodes ** (1 - size) / len(nodes)
         probability = np.sum(terms / nodes).real
-        # The law without one coin gives the derivative in that coin's eigenvalue.
+        # The law without one eigenvector gives the derivative in its eigenvalue.
         slopes = np.maximum((terms / factors).sum(axis=1).real, 0) / (1 + self.values) / probability
         return Tangent(log_total + math.log(probability), slopes, max(terms.sum().real, 0) / probability)
 
     def _on_circle(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Roots of unity, enough that no likely size aliases, and there each coin's generating function and all's."""
+        """Roots of unity, enough that no likely size aliases, and there the generating function's factors and value."""
         count = 2 * size + 4 * tolerances.SPARE_NODES + 1
         nodes = np.exp(2j * np.pi * np.arange(count) / count)
         factors = 1 + self.heads[:, None] * (nodes - 1)

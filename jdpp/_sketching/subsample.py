@@ -26,7 +26,7 @@ from jdpp._sketching.urn import Urn, uniforms
 
 
 def count_bound(mean: float) -> int:
-    """A tail bound for a Poisson count or a sum of coins, rounded up so that similar means share compiled code."""
+    """A tail bound for a Poisson count or a sum of indicators, rounded up so that similar means share code."""
     bound = mean + polynomials.bernstein_margin(mean, -math.log(tolerances.OVERFLOW_PROBABILITY))
     return 8 * math.ceil(bound / 8)
 
@@ -58,7 +58,7 @@ class Coins(NamedTuple):
     is_definite: Array
 
     def log_table(self, size: int) -> Array:
-        """Row i holds the log-probabilities of 0..size heads among the first i coins."""
+        """Row i holds the log-probabilities of choosing 0..size of the first i eigenvectors."""
         return polynomials.prefix_table(jnp.log(self.tails), jnp.log1p(-self.tails), size)
 
 
@@ -139,8 +139,8 @@ class Subsampler(Pytree):
     def choose(self, key: Array, subsample: Subsample, coins: Coins) -> tuple[Array, Array]:
         """An exact draw from the subsample's process: `width` items padded with n, and how many there should be."""
         real, width = coins.tails.dtype, max(self.width, 1)
-        tosses, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
-        used = tosses >= coins.tails if self.size is None else _heads_given_count(coins, tosses, self.size)
+        uniforms, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
+        used = uniforms >= coins.tails if self.size is None else _chosen_given_count(coins, uniforms, self.size)
         count = jnp.sum(used, dtype=jnp.int32)
         ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
         chosen = jnp.zeros((width, self.slots), coins.vectors.dtype).at[ranks].set(coins.vectors.T, mode="drop")
@@ -149,16 +149,16 @@ class Subsampler(Pytree):
         return items[: self.width], count
 
 
-def _heads_given_count(coins: Coins, tosses: Array, size: int) -> Array:
-    """Decides the coins from the last to the first, each given how many heads are still wanted."""
+def _chosen_given_count(coins: Coins, uniforms: Array, size: int) -> Array:
+    """Decides on the eigenvectors from the last to the first, each given how many are still wanted."""
     table = coins.log_table(size)
 
-    def toss(wanted: Array, coin: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
-        before, after, log_tail, uniform = coin
+    def decide(wanted: Array, row: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        before, after, log_tail, uniform = row
         is_head = (wanted > 0) & (jnp.log1p(-uniform) + after[wanted] > before[wanted] + log_tail)
         return wanted - is_head.astype(jnp.int32), is_head
 
-    return loops.scan(toss, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), tosses), reverse=True)[1]
+    return loops.scan(decide, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), uniforms), reverse=True)[1]
 
 
 def _chain_rule(vectors: Array, count: Array, picks: Array) -> Array:

@@ -88,7 +88,8 @@ def jacobi(
         key: a JAX key.
         size: the number of points.
         beta: any positive number. It may be traced, and it sets the precision.
-        a, b: any positive numbers.
+        a: any positive numbers.
+        b: any positive numbers.
         shape: the batch shape.
 
     Returns:
@@ -97,10 +98,9 @@ def jacobi(
     Raises:
         InvalidKernelError: if a parameter is not positive and finite. Under a trace the points are NaN.
 
-    Example:
-        >>> import jax, jdpp
-        >>> jdpp.ensembles.jacobi(jax.random.key(0), 2, a=1e6, b=3e6).round(2)
-        Array([0.25, 0.25], dtype=float...)
+    >>> import jax, jdpp
+    >>> jdpp.ensembles.jacobi(jax.random.key(0), 2, a=1e6, b=3e6).round(2)
+    Array([0.25, 0.25], dtype=float...)
     """
     return _sample(_tridiagonal.jacobi, key, size, shape, beta=beta, a=a, b=b)
 

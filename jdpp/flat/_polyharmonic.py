@@ -165,6 +165,14 @@ def polyharmonic(
         expected_size: chooses γ. It must exceed the number of polynomials, which every sample has.
         size: a fixed size instead, at which γ does not matter.
 
+    Returns:
+        An `Extended` process, inside a `FixedSize` if `size` is given.
+
+    Raises:
+        ValueError: if more than one of `gamma`, `expected_size` and `size` is given.
+        InvalidKernelError: if the size is out of reach.
+        PrecisionError: if the floating-point type cannot resolve the problem.
+
     >>> import jax, jdpp
     >>> points = jax.random.normal(jax.random.key(0), (30, 2))
     >>> round(float(jdpp.expected_size(jdpp.flat.polyharmonic(points, 3, expected_size=8))), 3)

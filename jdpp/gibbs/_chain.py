@@ -63,7 +63,12 @@ class State(Pytree):
 
 
 class Info(NamedTuple):
-    """Whether a step moved, and the probability with which it would have."""
+    """Whether a step moved, and the probability with which it would have.
+
+    Attributes:
+        accepted: whether the state changed.
+        acceptance_probability: the Metropolis probability of the proposed move.
+    """
 
     accepted: Array
     acceptance_probability: Array

@@ -31,11 +31,20 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
 
     Args:
         key: a JAX key.
-        dpp: any process. A lazy L is never built; a `Marginal` or `Spectral` is converted, and each state then
-            carries the result, so convert it yourself with `to_extended` before you map over many chains.
-        max_size: the capacity, whose square is the cost of a step. By default the fixed size, or a tail bound
-            for a known Hermitian process, or else the rank bound.
+        dpp: any process. A lazy L is never built; a `Marginal` or `Spectral` is converted, and each state then carries
+            the result, so convert it yourself with `to_extended` before you map over many chains.
+        max_size: the capacity, whose square is the cost of a step. By default the fixed size, or a tail bound for a
+            known Hermitian process, or else the rank bound.
         subset: the starting point.
+
+    Returns:
+        The state, for `step`.
+
+    Raises:
+        InvalidKernelError: if the kernel proves invalid, or no start of positive probability is found.
+
+    Cost:
+        A greedy search, O(n max_size²), unless `subset` is given.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)
@@ -52,7 +61,22 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
 
 
 def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
-    """One proposed move. `dpp` must be the process that `state` was started with.
+    """One proposed move.
+
+    Args:
+        key: a JAX key.
+        dpp: the process that `state` was started with.
+        state: the result of `init`, or of the last step.
+
+    Returns:
+        The next state, and an `Info`.
+
+    Raises:
+        InvalidKernelError: if the move shows that the kernel is not valid.
+        LimitError: if the subset outgrows `max_size`.
+
+    Cost:
+        O(max_size²), and its cube where rounding calls for a fresh factorisation.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)
@@ -158,8 +182,16 @@ def run(
         num_chains: run this many independent chains, along a new leading axis.
         max_size: as for `init`.
         subset: as for `init`.
-        return_acceptance: also return each chain's share of accepted moves after the burn-in, or the share of
-            its items that a block replaces.
+        return_acceptance: also return each chain's share of accepted moves after the burn-in, or the share of its items
+            that a block replaces.
+
+    Returns:
+        The samples, and with `return_acceptance` also those shares.
+
+    Raises:
+        InvalidKernelError: if the kernel proves invalid, or no start of positive probability is found.
+        LimitError: if a subset outgrows `max_size`.
+        PrecisionError: if rounding could change the law of the chain.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> dpp = jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)

@@ -1,4 +1,4 @@
-"""Spanning trees and the roots of forests as processes, for every verb. Their matrices are dense."""
+"""Spanning trees and the roots of forests as processes, for every function. Their matrices are dense."""
 
 from typing import Any
 
@@ -37,6 +37,13 @@ def spanning_tree(edges: Any, num_nodes: int | None = None, weights: ArrayLike |
             items, and a loop is never drawn. Or a SciPy sparse adjacency matrix, numbered as by `edge_list`.
         num_nodes: static. A sparse matrix needs none.
         weights: (m,), not negative; by default all 1.
+
+    Returns:
+        A process on the m edges, whose samples are the spanning trees.
+
+    Raises:
+        InvalidKernelError: if the graph is not connected, or a weight is negative or not finite.
+        LimitError: if a dense matrix would exceed `jdpp.dense_limit`.
 
     >>> import jax.numpy as jnp, jdpp
     >>> triangle = jdpp.graphs.spanning_tree([[0, 1], [1, 2], [2, 0]], 3, weights=[1.0, 1.0, 2.0])
@@ -91,6 +98,13 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     Args:
         laplacian: (n, n), the degrees minus the weights of an undirected graph, connected or not.
         q: positive; one number, or one a node. A larger q gives more roots.
+
+    Returns:
+        A process on the n nodes.
+
+    Raises:
+        InvalidKernelError: if `laplacian` is not that of a graph, or q is not positive.
+        PrecisionError: if q is too small beside the degrees.
 
     >>> import jdpp
     >>> dpp = jdpp.graphs.forest_roots([[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 2.0)

@@ -61,20 +61,30 @@ def fit_low_rank(
         key: draws the starting point, the validation subsets and the minibatches.
         subsets: the observations, as a `Subset`, boolean masks or lists of indices.
         rank: the columns of V.
-        skew_rank: the columns of B; 0 gives a symmetric model. A skew-symmetric matrix has even rank, so an odd
-            value is the same model as the even one below it.
+        skew_rank: the columns of B; 0 gives a symmetric model. A skew-symmetric matrix has even rank, so an odd value
+            is the same model as the even one below it.
         n: the number of items, if `subsets` are lists that may miss the last ones.
         penalty: weight of rank · Σ ‖vᵢ‖² / oddsᵢ against the total log-likelihood, for item i's observed odds.
         skew_penalty: the same for √skew_rank · Σ ‖bᵢ‖² / oddsᵢ, with D - Dᵀ in its canonical form.
         tries_penalty: weight, against the mean log-likelihood, of the logarithm of the `expected_tries` that
             `jdpp.sample` needs with method="rejection". That method serves models of very many items.
         validation: the share of the subsets that is set aside to find the best number of steps, after which the fit
-            starts again on all of them; or other subsets to stop on; or None to run to convergence. A share that
-            comes to fewer than 20 subsets counts as None.
+            starts again on all of them; or other subsets to stop on; or None to run to convergence. A share that comes
+            to fewer than 20 subsets counts as None.
         batch_size: about how many subsets a step takes, each size in proportion; None for all.
         optimizer: any optax optimiser. The default is Adam with a decaying rate, or L-BFGS for a single batch.
-        max_steps, tolerance, patience, sharding: as in `fit`.
+        max_steps: as in `fit`.
+        tolerance: as in `fit`.
+        patience: as in `fit`.
+        sharding: as in `fit`.
         dtype: float32 or float64; by default JAX's default.
+
+    Returns:
+        A `Fit` whose model is an `LEnsemble` of a `LowRank`, nonsymmetric if `skew_rank` is 2 or more.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or is out of range.
+        DivergenceError: if the objective stops being finite.
 
     >>> import jax, jdpp
     >>> baskets = [[0, 1]] * 40 + [[2]] * 30 + [[]] * 30
