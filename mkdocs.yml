@@ -72,6 +72,7 @@ nav:
       - nonsymmetric.md
       - learning.md
       - continuous.md
+      - point-patterns.md
       - files.md
       - glossary.md
   - Other libraries:

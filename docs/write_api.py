@@ -22,7 +22,7 @@ MODULES = [
 # The library builds these, so their constructors are not part of the interface.
 RESULTS = {"AttractiveCoupling", "GreedyOrder", "Interpolant", "KernelEstimate", "Model", "Process", "Sampler", "State"}
 RESULTS |= {"Baskets", "Info", "Stationary", "Validity", "Window"}
-RESULTS |= {"Design"}
+RESULTS |= {"Design", "Envelope"}
 
 INTRODUCTION = """# API reference
 

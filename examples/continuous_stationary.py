@@ -32,7 +32,7 @@ def main() -> None:
     for name, each, style in curves:
         middle.plot(distances, each.pair_correlation(distances), style, label=name)
         right.plot(frequencies, each.spectral_density(frequencies), style, label=name)
-    middle.set(title="LikelihoodForm correlation", xlabel="metres")
+    middle.set(title="Pair correlation", xlabel="metres")
     right.set(title="Spectral density", xlabel="cycles per metre", ylim=(0, 1))
     middle.legend()
     figure.savefig(arguments.output / "continuous_stationary.png", dpi=80)

@@ -9,6 +9,7 @@ two coordinates the first two are drawn.
 'size'
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,14 @@ from jax.typing import ArrayLike
 import jdpp
 from jdpp._base.extras import needs_extra
 from jdpp._subset import SubsetLike, as_subset
-from jdpp.continuous import Model, Window
+from jdpp.continuous import Envelope, Model, Window
 from jdpp.learning import Fit
 
 with needs_extra("plot"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-__all__ = ["coupling", "history", "inclusion", "intensity", "repulsion", "size_distribution", "subset"]
+__all__ = ["coupling", "envelope", "history", "inclusion", "intensity", "repulsion", "size_distribution", "subset"]
 
 _GROUND: dict[str, Any] = {"s": 5, "color": "0.78", "linewidths": 0}
 
@@ -66,6 +67,32 @@ def intensity(model: Model, window: Window, *, resolution: int = 100, ax: Axes |
     ax.figure.colorbar(mesh, ax=ax, label="intensity", shrink=0.8)
     ax.set_aspect("equal")
     return ax
+
+
+def envelope(test: Envelope, *, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """The result of `continuous.envelope_test` on two axes: the data's curves, and the model's mean and band.
+
+    The model fits if both curves stay in the band. Dots mark where they leave it.
+    """
+    if not isinstance(test, Envelope):
+        raise TypeError(f"test must be the result of jdpp.continuous.envelope_test, not {type(test).__name__}.")
+    panels = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1] if axes is None else axes
+    distances, curves = np.asarray(test.distances), np.stack([test.observed, test.mean, test.low, test.high], axis=1)
+    for ax, (observed, mean, low, high), name, poisson in zip(
+        panels, curves, ["L(r) - r", "pair correlation"], [0, 1], strict=True
+    ):
+        ax.fill_between(distances, low, high, color="0.85", label="global envelope")
+        ax.axhline(poisson, color="0.5", linestyle=":", label="Poisson")
+        ax.plot(distances, mean, "--", color="C0", label="model")
+        ax.plot(distances, observed, color="k", label="data")
+        outside = (observed < low) | (observed > high)
+        ax.scatter(distances[outside], observed[outside], s=18, color="C3", zorder=3)
+        ax.set(xlabel="distance r", ylabel=name)
+    # A single close pair sends the estimate far up at small distances.
+    panels[1].set_ylim(0, 1.1 * max(2, np.median(curves[1, 3]), np.max(curves[1, 0])))
+    panels[0].set_title(f"p = {float(test.p_value):.3g}")
+    panels[1].legend(loc="lower right", fontsize="small")
+    return panels
 
 
 def size_distribution(dpp: jdpp.Process, *, samples: jdpp.Subset | None = None, ax: Axes | None = None) -> Axes:

@@ -208,7 +208,34 @@ LIKELIHOOD_MARGINS = 2
 # The lowest frequencies, this many times `max_size`, are each included independently with their own probability.
 LOW_FREQUENCIES_PER_SLOT = 32
 
+# --- Point patterns
+# Half of the nodes of Poisson's integral for a Bessel function, which serves up to 2.5 times this argument.
+BESSEL_NODES = 24
+# Beyond these powers, the shells of frequencies or the table of the kernel no longer resolve the spectrum.
+POWER_RANGE = (0.5, 200)
+# Where no axis can be wrapped, a large window gets only this many. Their products have fallen to 1% beyond them.
+FEWEST_FREQUENCIES_PER_POINT = 2.5
+# Beyond the resolved frequencies the spectral density is below 0.4, and its powers sum quickly.
+HIGH_FREQUENCY_TERMS = 5
+# Places at which covariates are evaluated at least, by dimension.
+COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
+# The largest intensity of a traced model is guessed to be this many times that of the patterns.
+PEAK_TO_MEAN = 2
+# Of Gauss-Legendre nodes for the products of two powers, in units of a β-Ginibre model's length 1 / √c.
+GINIBRE_SPACING = 0.5
+# One pair from opposite ends of the window would otherwise outweigh all others. The number is spatstat's.
+LARGEST_EDGE_CORRECTION = 100
+# An envelope covers this many mean spacings, which holds all repulsion, at this many distances.
+ENVELOPE_SPACINGS = 3
+ENVELOPE_DISTANCES = 48
+
 # --- Fits
+# A step is cut to a third this often before a fit counts as stalled.
+BACKTRACKS = 8
+# Newton steps for a Poisson trend, each at most one standard deviation of the covariates long.
+POISSON_STEPS = 60
+# The smallest β that a fit tries, in turn.
+BETA_FLOORS = (0.4, 0.15, 0.05)
 # The margin of the torus round the window, in mean spacings. No valid kernel correlates much beyond it.
 FIT_MARGIN = {1: 8.0, 2: 1.5, 3: 1.0}
 # Pulls the parameters weakly towards their start, so that a maximum exists for any data.

@@ -213,6 +213,8 @@ FEWEST_COUNTS = 6
 USUAL_FREQUENCIES = 1024
 CHEAP_FREQUENCIES = 2048
 MOST_UNASKED_FREQUENCIES = 6144
+# The same for the complex system of a β-Ginibre model.
+MOST_UNASKED_POWERS = 2048
 # Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
 MOST_POINTS = 20_000
 # More quadrature nodes than this would take minutes.

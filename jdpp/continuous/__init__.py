@@ -1,10 +1,13 @@
 """Determinantal processes in 1 to 3 dimensions: windows, models, likelihoods and sampling.
 
-`jdpp.learning.fit_continuous` and `jdpp.learning.fit_stationary` learn the models from point patterns.
+`fit_stationary`, `fit_inhomogeneous` and `fit_continuous` of `jdpp.learning` learn the models from point patterns.
 """
 
-from jdpp.continuous._families import Cauchy, Gaussian, Matern, ParametricFamily
+from jdpp.continuous._envelope import Envelope, envelope_test
+from jdpp.continuous._families import Bessel, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
 from jdpp.continuous._finite_rank import FiniteRank
+from jdpp.continuous._ginibre import BetaGinibre
+from jdpp.continuous._inhomogeneous import Inhomogeneous
 from jdpp.continuous._jacobi import JacobiEnsemble, integrate
 from jdpp.continuous._model import Model, log_prob
 from jdpp.continuous._monte_carlo import (
@@ -19,13 +22,18 @@ from jdpp.continuous._projection import Sampler
 from jdpp.continuous._sample import prepare, sample
 from jdpp.continuous._spline import SplineSpectrum
 from jdpp.continuous._stationary import Stationary
+from jdpp.continuous._summaries import k_function, pair_correlation
 from jdpp.continuous._windows import Box, Window
 
 __all__ = [
+    "Bessel",
+    "BetaGinibre",
     "Box",
     "Cauchy",
+    "Envelope",
     "FiniteRank",
     "Gaussian",
+    "Inhomogeneous",
     "JacobiEnsemble",
     "KernelEstimate",
     "Matern",
@@ -33,14 +41,18 @@ __all__ = [
     "ParametricFamily",
     "Pattern",
     "Polygon",
+    "PowerExponential",
     "Sampler",
     "SplineSpectrum",
     "Stationary",
     "Window",
     "correlation_estimate",
+    "envelope_test",
     "fredholm_estimate",
     "integrate",
+    "k_function",
     "log_prob",
+    "pair_correlation",
     "points_needed",
     "prepare",
     "sample",

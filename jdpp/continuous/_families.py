@@ -1,4 +1,4 @@
-"""The Gaussian, Matérn and Cauchy models, parametrised as by Lavancier, Møller and Rubak and in spatstat."""
+"""The stationary families, parametrised as by Lavancier, Møller and Rubak and in spatstat."""
 
 import dataclasses
 import math
@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign, static
-from jdpp._base.tolerances import rounding
+from jdpp._base.tolerances import EXP_UNDERFLOW, POWER_RANGE, rounding
 from jdpp._base.tracing import is_known
+from jdpp._numerics import transforms
 from jdpp._numerics.radial import matern_of_squared
+from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import as_positive
 
@@ -40,8 +42,10 @@ class ParametricFamily(Stationary):
     def __init__(self, intensity: ArrayLike, range: ArrayLike, *, dim: int = 2, **shape: float) -> None:
         if unknown := shape.keys() - fields_of_shape(type(self)):
             raise TypeError(f"{type(self).__name__} has no parameter {unknown.pop()}. Leave it out.")
-        shape = {name: as_positive(value, name) for name, value in shape.items()}
-        assign(self, dim=as_dim(dim), rho=_number(intensity, "intensity"), range=_number(range, "range"), **shape)
+        shape = {name: self._as_shape(value, name) for name, value in shape.items()}
+        assign(
+            self, dim=as_dim(dim), rho=as_parameter(intensity, "intensity"), range=as_parameter(range, "range"), **shape
+        )
         if not is_known(self):
             return
         rho, scale = float(self.rho), float(self.range)
@@ -53,6 +57,8 @@ class ParametricFamily(Stationary):
                 f"{1 / (self.unit_volume * scale**self.dim):.6g}, or the range to at most "
                 f"{(rho * self.unit_volume) ** (-1 / self.dim):.6g}."
             )
+
+    _as_shape = staticmethod(as_positive)
 
     @property
     def max_intensity(self) -> Float[Array, ""]:
@@ -104,7 +110,8 @@ def fields_of_shape(family: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(family)} - {"dim", "rho", "range"}
 
 
-def _number(value: Any, name: str) -> Array:
+def as_parameter(value: Any, name: str) -> Array:
+    """One positive number, which may be traced."""
     # A Python number stays weakly typed, so that it takes the precision of the points or the window.
     array = as_real(float(value) if isinstance(value, int) else value, name)
     if array.ndim:
@@ -188,3 +195,78 @@ class Cauchy(ParametricFamily):
 
     def unit_spectrum(self, w: Array) -> Array:
         return matern_of_squared(self.nu, (2 * math.pi * w) ** 2)
+
+
+class Bessel(ParametricFamily):
+    """K(x, y) = ρ Γ(a + 1) (2 / z)ᵃ J_a(z) with a = (σ + dim) / 2 and z = 2 √a ‖x - y‖ / α, for range α and σ ≥ 0.
+
+    Its spectral density is a multiple of max(0, 1 - π² α² ω² / a)^(σ/2). At σ = 0 and the largest range it is the most
+    repulsive stationary DPP, and as σ grows it tends to the `Gaussian` model. It exists if
+    ρ (α √(π / a))^dim Γ(a + 1) / Γ(σ/2 + 1) ≤ 1. `sigma` is static. A small one reaches far, and so costs more.
+
+    Example:
+        >>> from jdpp.continuous import Bessel
+        >>> round(float(Bessel(100, 0.05, sigma=0).max_intensity), 1)
+        127.3
+    """
+
+    sigma: float = static()
+
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, sigma: float, *, dim: int = 2) -> None:
+        super().__init__(intensity, range, dim=dim, sigma=sigma)
+
+    @staticmethod
+    def _as_shape(value: Any, name: str) -> float:
+        return 0.0 if is_known(value) and np.array_equal(value, 0) else as_positive(value, name)
+
+    @property
+    def _order(self) -> float:
+        return (self.sigma + self.dim) / 2
+
+    @property
+    def unit_volume(self) -> float:
+        ratio = math.exp(math.lgamma(self._order + 1) - math.lgamma(self.sigma / 2 + 1))
+        return (math.pi / self._order) ** (self.dim / 2) * ratio
+
+    def unit_profile(self, z: Array) -> Array:
+        return transforms.bessel(self._order, 2 * math.sqrt(self._order) * z)
+
+    def unit_spectrum(self, w: Array) -> Array:
+        used = (math.pi * w) ** 2 / self._order
+        return jnp.where(used < 1, jnp.exp(self.sigma / 2 * jnp.log1p(-jnp.where(used < 1, used, 0))), 0)
+
+
+class PowerExponential(ParametricFamily):
+    """The model with spectral density ρ α^dim exp(-(α ω)^ν) / V, where V is the integral of exp(-‖ω‖^ν).
+
+    It exists if ρ α^dim ≤ V = π^(dim/2) Γ(dim/ν + 1) / Γ(dim/2 + 1). At ν = 2 it is the `Gaussian` model of range
+    α / π, and a larger ν allows more repulsion. `nu` is static. The kernel comes from a table, to about 1e-7 ρ.
+
+    Example:
+        >>> from jdpp.continuous import PowerExponential
+        >>> round(float(PowerExponential(100, 0.1, nu=2).max_intensity), 1)
+        314.2
+    """
+
+    nu: float = static()
+
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: float, *, dim: int = 2) -> None:
+        super().__init__(intensity, range, dim=dim, nu=nu)
+
+    @staticmethod
+    def _as_shape(value: Any, name: str) -> float:
+        low, high = POWER_RANGE
+        if not low <= (power := as_positive(value, name)) <= high:
+            raise ValueError(f"{name} must lie in [{low}, {high}], not {power:g}. The limit of a large one is Bessel.")
+        return power
+
+    @property
+    def unit_volume(self) -> float:
+        return 1 / (ball_volume(self.dim) * math.gamma(self.dim / self.nu + 1))
+
+    def unit_profile(self, z: Array) -> Array:
+        return transforms.of_power_exponential(self.nu, self.dim, z)
+
+    def unit_spectrum(self, w: Array) -> Array:
+        capped = jnp.clip(w, jnp.finfo(w.dtype).tiny ** 0.25, EXP_UNDERFLOW ** (1 / self.nu))
+        return jnp.exp(-jnp.where(w > 0, capped**self.nu, 0))

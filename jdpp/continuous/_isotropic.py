@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jdpp._base import tolerances
 from jdpp._base.pytree import static
+from jdpp._base.tracing import compiled
 from jdpp.continuous import _radial
 from jdpp.continuous._model import Model
 
@@ -50,3 +51,9 @@ class IsotropicModel(Model):
         """φ on thin shells that fill the frequencies beyond `start`, and the shells' volumes over width^dim."""
         radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
         return self.spectrum(radii), volumes
+
+
+@compiled()
+def reach_of(model: IsotropicModel) -> Array:
+    """The distance beyond which points count as independent."""
+    return model._reach

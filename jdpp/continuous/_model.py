@@ -92,6 +92,11 @@ def as_model(model: Any) -> Model:
     return model
 
 
+def window_of(model: Model, window: Window | None) -> Window:
+    """`window` if it suits the model, or else the model's own."""
+    return model._window(window)
+
+
 def log_prob(model: Model, points: Any, window: Window | None = None, **options: Any) -> Float[Array, "..."]:
     """The log-density of seeing exactly these points in the window: log det L(xᵢ, xⱼ) - log det(I + L).
 

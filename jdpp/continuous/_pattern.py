@@ -105,6 +105,13 @@ class Pattern(Pytree):
 
         return unpad(np.asarray(self.check().points), np.asarray(self.size))
 
+    def trimmed(self) -> Self:
+        """Known patterns with little padding, at a width that similar sizes share."""
+        width = 16 * -(-int(np.max(np.asarray(self.size), initial=1)) // 16)
+        points = np.asarray(self.points)[..., :width, :]
+        padding = [(0, 0)] * len(self.shape) + [(0, width - points.shape[-2]), (0, 0)]
+        return self._replace(points=jnp.asarray(np.pad(points, padding)))
+
     def _flat(self) -> Self:
         shape = (self.size.size, *self.points.shape[-2:])
         return type(self)(self.points.reshape(shape), self.size.ravel(), self.status.ravel())
@@ -146,7 +153,7 @@ def _is_pattern(item: Any, dim: int) -> bool:
     return len(shape) > 1 or shape == (0,) or (dim == 1 and shape not in [(), (1,)])
 
 
-def check_patterns(patterns: Pattern, window: Window) -> None:
+def check_patterns(patterns: Pattern, window: Window, *, distinct: bool = True) -> None:
     """Name the first point that no determinantal process on the window can produce. For known values."""
     points = np.asarray(patterns.check().points).reshape(patterns.size.size, *patterns.points.shape[-2:])
     with jax.ensure_compile_time_eval():
@@ -165,7 +172,7 @@ def check_patterns(patterns: Pattern, window: Window) -> None:
             )
         order = np.lexsort(own.T)
         repeats = np.flatnonzero(np.all(own[order[1:]] == own[order[:-1]], axis=1))
-        if repeats.size:
+        if distinct and repeats.size:
             first, second = order[repeats[0] : repeats[0] + 2]
             remedy = ", or use float64 if they differ in later digits" * (own.itemsize < 8)
             raise ValueError(

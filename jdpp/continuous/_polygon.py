@@ -147,6 +147,28 @@ class Polygon(Window):
         even, odd = sums / (2 * jnp.pi * jnp.where(squares > 0, squares, 1))[None]
         return jnp.where(squares > 0, even, self.volume / jnp.prod(period)), odd
 
+    def overlap(self, steps: Array) -> Array:
+        # A polygon is a signed sum of the regions under its edges. Of two such sums only the gaps between edges remain.
+        starts = self.vertices - self.low[None]
+        spans = jnp.roll(starts, -1, axis=0) - starts
+        x, y, runs = starts[None, :, 0] + steps[:, :1], starts[None, :, 1] + steps[:, 1:], spans[None, :, 0]
+
+        def height(at: Array, x: Array, y: Array, run: Array, rise: Array) -> Array:
+            return y + rise * jnp.clip((at - x) / jnp.where(run == 0, 1, run), 0, 1)
+
+        def add(total: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
+            (left, bottom), (run, rise) = edge
+            low = jnp.maximum(left + jnp.minimum(run, 0), x + jnp.minimum(runs, 0))
+            high = jnp.minimum(left + jnp.maximum(run, 0), x + jnp.maximum(runs, 0))
+            a, b = (
+                height(at, left, bottom, run, rise) - height(at, x, y, runs, spans[None, :, 1]) for at in (low, high)
+            )
+            both = jnp.abs(a) + jnp.abs(b)
+            gaps = jnp.maximum(high - low, 0) * (both / 2 + jnp.minimum(a * b, 0) / jnp.where(both > 0, both, 1))
+            return total - jnp.sum(jnp.sign(run) * jnp.sign(runs) * gaps, axis=1) / 2, None
+
+        return loops.scan(add, jnp.zeros_like(steps[:, 0]), (starts, spans))[0]
+
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -14,7 +14,7 @@ from jdpp._base.errors import Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
 from jdpp._numerics.gram_schmidt import needs_second_pass, next_direction
-from jdpp._numerics.linalg import gram
+from jdpp._numerics.linalg import abs_squared, gram
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._windows import Window
 
@@ -40,6 +40,7 @@ class SelectedFunctions(NamedTuple):
     propose: Propose
     mass: Array  # ∫ b
     status: Array
+    is_complex: bool = False
 
 
 class Sampler(Pytree, ABC):
@@ -105,11 +106,11 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
             chain.found + jnp.count_nonzero(accepted).astype(jnp.int32),
             chain.points.at[slots].set(proposals, mode="drop"),
             chain.complement - gram(directions),
-            chain.bounded & jnp.all(jnp.sum(rows**2, axis=1) < 1.01),
+            chain.bounded & jnp.all(jnp.sum(abs_squared(rows), axis=1) < 1.01),
         )
 
     zero = jnp.zeros((), jnp.int32)
-    complement = jnp.diag(projection.active.astype(dtype))
+    complement = jnp.diag(projection.active.astype(jnp.result_type(dtype, 1j) if projection.is_complex else dtype))
     start = _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True))
     end = loops.while_loop(lambda chain: (chain.found < count) & (chain.rounds < max_rounds), use_pool, start)
     status = jnp.where(end.found < count, Status.LOOP_LIMIT, projection.status)
@@ -128,9 +129,9 @@ def _accept(residuals: Array, thresholds: Array, wanted: Array, room: int) -> tu
         # Residuals only shrink, so a proposal that was passed over stays rejected.
         index = jnp.argmax(margins > 0)
         direction = next_direction(directions, residuals[index])
-        margins = (margins - (residuals @ direction) ** 2).at[index].set(-1)
+        margins = (margins - abs_squared(residuals @ jnp.conj(direction))).at[index].set(-1)
         return directions.at[jnp.count_nonzero(accepted)].set(direction), accepted.at[index].set(True), margins
 
-    margins = jnp.sum(residuals**2, axis=1) - thresholds
+    margins = jnp.sum(abs_squared(residuals), axis=1) - thresholds
     start = (jnp.zeros_like(residuals[:room]), jnp.zeros(len(residuals), bool), margins)
     return loops.while_loop(more, accept_next, start)[:2]

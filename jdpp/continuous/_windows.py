@@ -142,6 +142,10 @@ class Window(Pytree, ABC):
     def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
         """∫ cos and ∫ sin of 2π k·u over the window, in the coordinates u = the enclosure's offsets / period."""
 
+    @abstractmethod
+    def overlap(self, steps: Array) -> Array:
+        """The volume that the window shares with its copy moved by each of the steps (n, dim)."""
+
     def resolves(self, length: Array | float, name: str) -> Check:
         """Whether the coordinates are fine enough for a model that varies over this length."""
         return resolution(self.low, self.high, length, tolerances.POSITIONS_PER_LENGTH, name, self.low.dtype)
@@ -223,6 +227,9 @@ class Box(Window):
         sides = ((self.high - self.low) / period)[None]
         even = jnp.prod(sides * jnp.sinc(frequencies * sides), axis=1)
         return even, jnp.zeros_like(even)
+
+    def overlap(self, steps: Array) -> Array:
+        return jnp.prod(jnp.maximum((self.high - self.low)[None] - jnp.abs(steps), 0), axis=1)
 
 
 def as_window(window: Any) -> Window:

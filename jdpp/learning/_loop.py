@@ -96,7 +96,7 @@ def descend(
     state = _initial_state(optimizer, params)
     if same_data and _final_line_search(state) is not None:
         # A line search ends by evaluating the new point, so each step is handed its value and gradient.
-        value, gradient = _evaluate(loss, params, data)
+        value, gradient = value_and_gradient(loss, params, data)
         while True:
             yield params, value
             params, state = _update(loss, optimizer, params, state, value, gradient, data)
@@ -132,13 +132,13 @@ def is_stationary(loss: Loss, params: Any, data: Any, trial_data: Any, tolerance
     An objective also stops changing under a tiny rate, a warm-up or a failed line search. This test does not depend
     on the optimiser, nor on a common scale of the parameters.
     """
-    value, gradient = _evaluate(loss, params, data)
-    start = float(value if trial_data is data else _evaluate(loss, params, trial_data)[0])
+    value, gradient = value_and_gradient(loss, params, data)
+    start = float(value if trial_data is data else value_and_gradient(loss, params, trial_data)[0])
     gain = max(tolerances.STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
     # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where
     # that one is lost in the rounding of the parameters.
     trials = (_downhill(params, gradient, factor * gain) for factor in (2, 64, 2048))
-    return not any(float(_evaluate(loss, moved, trial_data)[0]) < start - gain for moved in trials)
+    return not any(float(value_and_gradient(loss, moved, trial_data)[0]) < start - gain for moved in trials)
 
 
 @compiled()
@@ -162,7 +162,7 @@ def _initial_state(optimizer: optax.GradientTransformation, params: Any) -> Any:
 
 
 @compiled("loss")
-def _evaluate(loss: Loss, params: Any, data: Any) -> tuple[Array, Any]:
+def value_and_gradient(loss: Loss, params: Any, data: Any) -> tuple[Array, Any]:
     return jax.value_and_grad(loss)(params, data)
 
 
@@ -188,5 +188,5 @@ def _update(
 def _step(
     loss: Loss, optimizer: optax.GradientTransformation, params: Any, state: Any, data: Any
 ) -> tuple[Array, tuple[Any, Any]]:
-    value, gradient = _evaluate(loss, params, data)
+    value, gradient = value_and_gradient(loss, params, data)
     return value, _update(loss, optimizer, params, state, value, gradient, data)

@@ -202,6 +202,19 @@ OF_POINTS = {
     "continuous.log_prob, stationary": lambda x: continuous.log_prob(
         stationary(x), x, unit_square(x), num_frequencies=32
     ),
+    "continuous.log_prob, inhomogeneous": lambda x: continuous.log_prob(
+        continuous.Inhomogeneous(stationary(x), unit_square(x), x[0]), x, num_frequencies=64
+    ),
+    "continuous.log_prob, Ginibre": lambda x: continuous.log_prob(
+        continuous.BetaGinibre(1 + x[0, 0], x[0, 1]), x, unit_square(x), num_functions=64
+    ),
+    "continuous.k_function": lambda x: continuous.k_function(x, unit_square(x), x[0]),
+    "continuous.pair_correlation": lambda x: continuous.pair_correlation(x, unit_square(x), x[0]),
+    "continuous.envelope_test": lambda x: (
+        continuous.envelope_test(
+            key(), continuous.BetaGinibre(1 + x[0, 0], x[0, 1]), x, unit_square(x), draws=19, num_functions=64
+        ).p_value
+    ),
     "continuous.prepare": lambda x: continuous.sample(key(), continuous.prepare(finite_rank(x), max_size=4)).size,
     "continuous.sample": lambda x: continuous.sample(key(), stationary(x), unit_square(x), max_size=48).size,
     "continuous.fredholm_estimate": lambda x: continuous.fredholm_estimate(key(), finite_rank(x), 20),
@@ -230,6 +243,7 @@ NOT_TRACEABLE = {
     "flat.smoothness_order",
     "nonsymmetric.check_validity",
     "continuous.points_needed",
+    "learning.standard_errors",
     *(f"learning.{name}" for name in learning.__all__ if name.startswith("fit")),
 }
 

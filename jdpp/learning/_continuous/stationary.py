@@ -13,9 +13,8 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled
-from jdpp._numerics import linalg
-from jdpp.continuous import Cauchy, Gaussian, Matern, Pattern, SplineSpectrum, Stationary, Window
-from jdpp.continuous._families import ParametricFamily, fields_of_shape
+from jdpp.continuous import BetaGinibre, Pattern, SplineSpectrum, Window
+from jdpp.continuous._families import ParametricFamily
 from jdpp.continuous._plan import Demand, Plan, required_plan, typical_demand
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._spline import knot_positions
@@ -23,16 +22,44 @@ from jdpp.continuous._stationary_likelihood import Geometry, Observed, expand, l
 from jdpp.continuous._torus import wide_enough
 from jdpp.continuous._windows import as_positive, cast
 from jdpp.learning._continuous.data import training_data
+from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
+from jdpp.learning._continuous.ginibre import fit_ginibre
+from jdpp.learning._continuous.quasi_newton import in_haste, minimize_few
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
-_FAMILIES: dict[str, Any] = {"gaussian": Gaussian, "matern": Matern, "cauchy": Cauchy}
+
+class FamilyProblem(NamedTuple):
+    """The likelihood in the logarithms of intensity and range^dim, from those of `start`."""
+
+    start: Any
+    geometry: Geometry
+    observed: Observed
+
+    @classmethod
+    def of(cls, start: Any, batch: Pattern, window: Window, method: str = "auto") -> "FamilyProblem":
+        """For models of about the batch's intensity."""
+        dim, intensity = window.dim, float(np.mean(np.asarray(batch.size))) / float(window.volume)
+        margin = margin_for(start) if isinstance(start, ParametricFamily) else tolerances.FIT_MARGIN[dim]
+        demand = typical_demand(window, intensity, margin)
+        if method == "periodic":
+            enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
+        plan = required_plan(method, demand, None, least=128)
+        return cls(cast(start, batch.points.dtype), *_observe(window, demand, batch.trimmed(), plan))
+
+    def score(self, model: Any) -> Array:
+        expansion = expand(model, self.geometry)
+        if len(self.observed.mask) == 1:
+            # The same, and quicker to compile.
+            return log_density(model, expansion, jax.tree.map(lambda leaf: leaf[0], self.observed))
+        return jnp.sum(jax.vmap(lambda one: log_density(model, expansion, one))(self.observed))
+
+    def log_likelihood(self, changes: Array) -> Array:
+        return self.score(rescaled(self.start, changes[0], changes[1]))
 
 
 class _Problem(NamedTuple):
-    start: Any  # the model at parameters zero
-    geometry: Geometry
-    observed: Observed
+    data: FamilyProblem  # its start is the model at parameters zero
     transform: Array  # from the parameters to the changes in the model, which evens out the curvature
     prior: Array  # the penalty is ‖prior @ changes‖²
 
@@ -42,15 +69,16 @@ def fit_stationary(
     patterns: Any,
     window: Window,
     *,
-    family: str | type[ParametricFamily] | None = None,
+    family: str | type[ParametricFamily | BetaGinibre] | None = None,
     nu: float | None = None,
+    sigma: float | None = None,
     knots: int = 10,
     smoothing: float = 0.5,
     method: str = "auto",
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 200,
     tolerance: float = 1e-6,
-) -> Fit[Stationary]:
+) -> Fit[Any]:
     """Fit a stationary, isotropic model by maximum likelihood.
 
     By default the spectral density is a free curve, a `SplineSpectrum`. Every iterate is a valid process.
@@ -60,13 +88,15 @@ def fit_stationary(
         key: a JAX random key. The fit is deterministic; it takes one like the other fits.
         patterns: one array (n, dim), a list of them, or a `Pattern`. Sizes may differ, and may be zero.
         window: where all patterns were observed.
-        family: None; or "gaussian", "matern", "cauchy" or any subclass of `ParametricFamily`, to fit intensity
-            and range alone.
-        nu: the fixed shape of a Matérn or Cauchy model; 2.5 by default.
+        family: None; or "gaussian", "matern", "cauchy", "bessel", "power_exponential" or any subclass of
+            `ParametricFamily`, to fit intensity and range alone; or "beta_ginibre", to fit intensity and β.
+            `standard_errors` gives their uncertainty.
+        nu: the fixed shape of a Matérn, Cauchy or power exponential model; 2.5 by default.
+        sigma: the fixed shape of a Bessel model; 2.5 by default.
         knots: the number of spline coefficients.
         smoothing: the weight of their squared second differences, against the total log-likelihood.
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
-        optimizer: any optax optimiser; L-BFGS by default.
+        optimizer: any optax optimiser. The default is L-BFGS for the spline, and BFGS for a family.
         max_steps, tolerance: the fit has converged when two steps in a row change the objective by less
             than `tolerance` times its size, at a stationary point.
 
@@ -86,31 +116,32 @@ def fit_stationary(
     batch, window = training_data(patterns, window, "fit_stationary")
     dim, dtype, total = window.dim, batch.points.dtype, int(np.sum(np.asarray(batch.size)))
     intensity = total / len(batch) / float(window.volume)
-    if family is None and nu is None:
+    kind, shape = as_family(family, nu=nu, sigma=sigma)
+    rule: dict[str, Any] = {"max_steps": max_steps, "tolerance": tolerance, "patience": 2, "name": "fit_stationary"}
+    rule["remedy"] = "Lower the learning rate, or use float64."
+    if kind is BetaGinibre:
+        if optimizer is not None or method not in ("auto", "exact"):
+            raise ValueError(
+                'The fit of "beta_ginibre" is exact and has its own optimiser. Leave out method and optimizer.'
+            )
+        return fit_ginibre(batch, window, **rule)
+    if kind is None:
         start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing)
     else:
-        start, information, prior = _family_start(intensity, dim, family, nu)
-    curvature = (total * information + 2 * prior.T @ prior) / len(batch)
-    transform = _inverse_root(jnp.asarray(curvature.astype(dtype)))
-
-    demand = typical_demand(window, intensity, tolerances.FIT_MARGIN[dim])
-    if method == "periodic":
-        enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
-    plan = required_plan(method, demand, None, least=128)
-    geometry, observed = _observe(window, demand, batch, plan)
-    problem = _Problem(cast(start, dtype), geometry, observed, transform, jnp.asarray(prior.astype(dtype)))
-    fit = minimize(
-        _objective,
-        jnp.asarray(np.zeros(len(prior.T), dtype)),
-        problem,
-        optimizer=optimizer,
-        max_steps=max_steps,
-        tolerance=tolerance,
-        patience=2,
-        name="fit_stationary",
-        remedy="Lower the learning rate, or use float64.",
-    )
-    return Fit(_model(fit.model, problem), fit.history, fit.converged)
+        start = at_share_of_bound(kind, intensity, 0.5, dim, shape)
+        information, prior = np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
+    values, vectors = np.linalg.eigh((total * information + 2 * prior.T @ prior) / len(batch))
+    transform = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
+    with in_haste(batch):
+        data = FamilyProblem.of(start, batch, window, method)
+    problem = _Problem(data, jnp.asarray(transform.astype(dtype)), jnp.asarray(prior.astype(dtype)))
+    zeros = np.zeros(len(prior.T), dtype)
+    if kind is not None and optimizer is None:
+        fit = minimize_few(_objective, zeros, problem, **rule)
+    else:
+        fit = minimize(_objective, jnp.asarray(zeros), problem, optimizer=optimizer, **rule)
+    with in_haste(batch):
+        return Fit(_model(fit.model, problem), fit.history, fit.converged)
 
 
 def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -128,31 +159,9 @@ def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> t
     return start, information, np.concatenate([bends, math.sqrt(tolerances.FIT_RIDGE) * np.eye(knots)])
 
 
-def _family_start(intensity: float, dim: int, family: Any, nu: float | None) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The model of this intensity at half of the family's largest repulsion, as in `_spline_start`."""
-    kind: Any = _FAMILIES.get(family.lower().replace("é", "e")) if isinstance(family, str) else family
-    if family is not None and not (isinstance(kind, type) and issubclass(kind, ParametricFamily)):
-        raise ValueError(
-            f'family must be None, "gaussian", "matern", "cauchy" or a ParametricFamily class, not {family!r}.'
-        )
-    has_nu = family is not None and "nu" in fields_of_shape(kind)
-    if nu is not None and not has_nu:
-        raise ValueError('nu is the shape of family="matern" or "cauchy". This model has none.')
-    shape = {"nu": getattr(kind, "nu", 2.5) if nu is None else nu} if has_nu else {}
-    widest = (kind(1e-30, 1.0, dim=dim, **shape).unit_volume * intensity) ** (-1 / dim)
-    start = kind(intensity, widest * 0.5 ** (1 / dim), dim=dim, **shape)
-    return start, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
-
-
 @compiled()
 def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
     return jax.jacfwd(lambda c: model.moved(c).spectrum(frequencies))(jnp.zeros_like(model.coefficients))
-
-
-@compiled()
-def _inverse_root(curvature: Array) -> Array:
-    values, vectors = linalg.eigh(curvature)
-    return vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-6 * values[-1]))[None]
 
 
 @compiled("plan")
@@ -163,13 +172,11 @@ def _observe(window: Window, demand: Demand, batch: Pattern, plan: Plan) -> tupl
 
 @compiled()
 def _model(params: Array, problem: _Problem) -> Any:
-    return problem.start.moved(problem.transform @ params)
+    return problem.data.start.moved(problem.transform @ params)
 
 
 def _objective(params: Array, problem: _Problem) -> Array:
-    model, observed = _model(params, problem), problem.observed
-    expansion = expand(model, problem.geometry)
-    total = jnp.sum(jax.vmap(lambda one: log_density(model, expansion, one))(observed))
+    total, observed = problem.data.score(_model(params, problem)), problem.data.observed
     # In units of the window's volume, so that the stopping rule does not depend on the unit of length.
-    total += jnp.sum(observed.mask, dtype=total.dtype) * jnp.log(problem.geometry.window.volume)
+    total += jnp.sum(observed.mask, dtype=total.dtype) * jnp.log(problem.data.geometry.window.volume)
     return (jnp.sum((problem.prior @ (problem.transform @ params)) ** 2) - total) / len(observed.mask)

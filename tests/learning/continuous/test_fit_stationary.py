@@ -80,7 +80,7 @@ def test_a_new_family_inherits_the_checks():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"family": "bessel"}, "family must be"),
+        ({"family": "strauss"}, "family must be"),
         ({"family": "gaussian", "nu": 1}, "nu is the shape"),
         ({"knots": 3}, "knots must be at least 4"),
         ({"family": "gaussian", "method": "fast"}, "method must be"),

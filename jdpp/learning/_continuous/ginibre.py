@@ -1,0 +1,67 @@
+"""Maximum likelihood for the β-Ginibre model."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdpp._base import tolerances, tuning
+from jdpp._base.errors import LimitError
+from jdpp.continuous import BetaGinibre, Pattern, Window
+from jdpp.continuous._ginibre import Disc, functions_needed, make_disc
+from jdpp.continuous._windows import cast
+from jdpp.learning._continuous.families import rescaled
+from jdpp.learning._continuous.quasi_newton import minimize_few
+from jdpp.learning._fit import Fit
+
+
+class GinibreProblem(NamedTuple):
+    """The likelihood in the logarithms of intensity and β, from those of `start`."""
+
+    start: BetaGinibre
+    disc: Disc
+    patterns: Pattern
+
+    @classmethod
+    def of(cls, start: BetaGinibre, patterns: Pattern, window: Window) -> "GinibreProblem":
+        """For models whose intensity over β is at most that of `start`."""
+        if window.dim != 2:
+            raise ValueError(f"The BetaGinibre model lives in the plane, and the window in {window.dim} dimensions.")
+        if (count := functions_needed(start, window)) > tuning.MOST_UNASKED_POWERS:
+            raise LimitError(
+                f"The likelihood needs a dense system of {count} functions, and {tuning.MOST_UNASKED_POWERS} are the "
+                'most. Use a part of the window, or family="bessel", which repels as strongly.'
+            )
+        return cls(cast(start, patterns.points.dtype), make_disc(window, count), patterns.trimmed())
+
+    def log_likelihood(self, changes: Array) -> Array:
+        return jnp.sum(self.disc.log_densities(rescaled(self.start, changes[0], changes[1]), self.patterns))
+
+
+def fit_ginibre(patterns: Pattern, window: Window, **rule: Any) -> Fit[Any]:
+    """A smaller β costs more, so its floor is lowered only while the fit ends on it."""
+    size, dtype = float(np.mean(np.asarray(patterns.size))), patterns.points.dtype
+    intensity, scales = size / float(window.volume), np.array([2 * size, 0.1 * size]) ** -0.5
+    beta, histories = 0.7, list[np.ndarray]()
+    for floor in tolerances.BETA_FLOORS:
+        start = BetaGinibre(intensity, floor)
+        if histories and functions_needed(start, window) > tuning.MOST_UNASKED_POWERS:
+            break
+        data = GinibreProblem.of(start, patterns, window), jnp.asarray(scales.astype(dtype)), window.volume
+        constraints = np.array([[0, 1], [1, -1]]) * scales, np.array([-math.log(floor), 0])
+        fit = minimize_few(_objective, (np.log([1, beta / floor]) / scales).astype(dtype), data, constraints, **rule)
+        changes = scales * np.asarray(fit.model)
+        intensity, beta = intensity * math.exp(changes[0]), min(floor * math.exp(changes[1]), 1)
+        histories.append(np.asarray(fit.history))
+        if is_free := changes[1] - changes[0] > tolerances.half_precision(np.float32):
+            break
+    model = cast(BetaGinibre(intensity, beta), dtype)
+    return Fit(model, jnp.asarray(np.concatenate(histories)), bool(fit.converged and is_free))
+
+
+def _objective(params: Array, data: tuple[GinibreProblem, Array, Array]) -> Array:
+    problem, scales, volume = data
+    count = jnp.sum(problem.patterns.size).astype(params.dtype)
+    return -(problem.log_likelihood(scales * params) + count * jnp.log(volume)) / len(problem.patterns)

@@ -1,0 +1,194 @@
+"""Maximum likelihood for a log-linear intensity under a parametric family.
+
+In the logarithms of the intensity and of range^dim, the condition that the process exists is linear at each place.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_count, as_key
+from jdpp._base.tracing import round_up
+from jdpp.continuous import BetaGinibre, Inhomogeneous, ParametricFamily, Pattern, Window
+from jdpp.continuous._inhomogeneous import Covariates, as_covariates, evaluate, flat_points, probe_covariates
+from jdpp.continuous._thinned_likelihood import Lattice, log_densities, make_lattice
+from jdpp.continuous._windows import cast
+from jdpp.learning._continuous.data import training_data
+from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
+from jdpp.learning._continuous.quasi_newton import minimize_few
+from jdpp.learning._fit import Fit
+
+
+class TrendProblem(NamedTuple):
+    """The likelihood in (a, b, c): the intensity is `start`'s times exp(a + c · z), and range^dim its times exp(b).
+
+    `start` is at its existence bound. The covariates z are measured from an origin.
+    """
+
+    start: ParametricFamily
+    lattice: Lattice
+    at_nodes: Array
+    patterns: Pattern
+    at_points: Array
+
+    @classmethod
+    def of(
+        cls, start: Any, peak: float, covariates: Any, origin: Any, patterns: Pattern, window: Window, count: int | None
+    ) -> "TrendProblem":
+        """For models whose largest intensity is about `peak`."""
+        count = None if count is None else as_count(count, "num_frequencies", 1)
+        patterns = patterns.trimmed()
+        lattice = make_lattice(window, peak, margin_for(start) * peak ** (-1 / window.dim), count, 128)
+        at_nodes, at_points = (
+            jnp.asarray((_finite_covariates(covariates, places) - origin).astype(places.dtype))
+            for places in (lattice.nodes, flat_points(patterns, lattice.nodes[0]))
+        )
+        return cls(cast(start, at_nodes.dtype), lattice, at_nodes, patterns, at_points)
+
+    def log_likelihood(self, changes: Array) -> Array:
+        at_nodes, at_points = (changes[0] + changes[1] + z @ changes[2:] for z in (self.at_nodes, self.at_points))
+        model, at_points = rescaled(self.start, -changes[1], changes[1]), at_points.reshape(self.patterns.mask.shape)
+        return jnp.sum(log_densities(model, self.lattice, at_nodes, self.patterns, at_points))
+
+
+def fit_inhomogeneous(
+    key: Array,
+    patterns: Any,
+    window: Window,
+    *,
+    covariates: Covariates | None = None,
+    family: str | type[ParametricFamily] = "gaussian",
+    nu: float | None = None,
+    sigma: float | None = None,
+    num_frequencies: int | None = None,
+    max_steps: int = 100,
+    tolerance: float = 1e-6,
+) -> Fit[Inhomogeneous]:
+    """Fit the intensity exp(intercept + coefficients · covariates(x)) and a family's range, by maximum likelihood.
+
+    Every iterate is a valid process, so the range is at most what the family allows at the largest intensity. A step
+    costs O(m³ + s n m²) for s patterns of n points, where m is 2.5 to 4 times the number of points that the window
+    would hold at that intensity. `standard_errors` gives the uncertainty.
+
+    Args:
+        key: a JAX random key. The fit is deterministic; it takes one like the other fits.
+        patterns: one array (n, dim), a list of them, or a `Pattern`.
+        window: where all patterns were observed.
+        covariates: a JAX function from one point to a vector, without a constant. By default the coordinates.
+        family, nu, sigma: a parametric family with a real kernel and its shape, as for `fit_stationary`.
+        num_frequencies: m. Unasked, it is at most 6,144.
+        max_steps, tolerance: as for `fit_stationary`.
+
+    Returns:
+        A `Fit` of an `Inhomogeneous` model. Its history is the penalised negative log-likelihood per pattern, in a
+        window of volume 1.
+
+    Raises:
+        ValueError: for a covariate that is not finite, is constant, or is a combination of the others.
+        LimitError: if the window needs more frequencies than are solved for unasked.
+
+    Example:
+        >>> import jax
+        >>> from jdpp.continuous import Box
+        >>> from jdpp.learning import fit_inhomogeneous
+        >>> fit = fit_inhomogeneous(jax.random.key(0), [[0.3, 0.6, 0.8, 0.95], [0.5, 0.75, 0.9]], Box(0, 1))
+        >>> fit.converged, bool(fit.model.coefficients[0] > 1)
+        (True, True)
+    """
+    as_key(key)
+    batch, window = training_data(patterns, window, "fit_inhomogeneous")
+    (kind, shape), covariates = as_family(family, nu=nu, sigma=sigma), as_covariates(covariates)
+    if kind in (None, BetaGinibre):
+        raise ValueError(f'family must be parametric with a real kernel, such as "gaussian", not {family!r}.')
+    dim, dtype, total = window.dim, batch.points.dtype, int(np.sum(np.asarray(batch.size)))
+    intensity, probes = (
+        total / len(batch) / float(window.volume),
+        np.asarray(probe_covariates(covariates, window), float),
+    )
+    origin, basis, trend, information = _poisson_fit(covariates, batch, window)
+    # From here on the covariates are uncorrelated with variance 1, and `trend` has an intercept and their slopes.
+    probes = np.unique(np.column_stack([np.ones((len(probes), 2)), (probes - origin) @ basis]), axis=0)
+    first = np.insert(trend, 1, 0)
+    log_peak = np.max(probes @ first)
+    first[1] = -log_peak - math.log(2)
+    curvature = np.insert(np.insert(1.5 * information, 1, 0, axis=0), 1, 0, axis=1)
+    curvature[1, 1] = 0.08
+    transform = np.linalg.inv(np.linalg.cholesky(curvature * total / len(batch))).T
+
+    start = at_share_of_bound(kind, intensity, 1, dim, shape)
+    problem = TrendProblem.of(start, intensity * math.exp(log_peak), covariates, origin, batch, window, num_frequencies)
+    natural = np.block([[np.eye(2), np.zeros((2, len(basis)))], [np.zeros((len(basis), 2)), basis]])
+    arrays = (jnp.asarray(part.astype(dtype)) for part in (first, transform, natural))
+    fit = minimize_few(
+        _objective,
+        np.zeros(len(first), dtype),
+        (problem, *arrays, window.volume),
+        (probes @ transform, -probes @ first),
+        max_steps=max_steps,
+        tolerance=tolerance,
+        patience=2,
+        name="fit_inhomogeneous",
+        remedy="Use float64.",
+    )
+    found = first + transform @ np.asarray(fit.model, float)
+    log_share = np.max(probes @ found)
+    peak = intensity * math.exp(log_share - found[1])
+    stationary = cast(at_share_of_bound(kind, peak, min(math.exp(log_share), 1), dim, shape), dtype)
+    return Fit(Inhomogeneous(stationary, window, basis @ found[2:], covariates), fit.history, fit.converged)
+
+
+def _objective(params: Array, data: tuple[TrendProblem, Array, Array, Array, Array]) -> Array:
+    problem, first, transform, natural, volume = data
+    moved = transform @ params
+    total = problem.log_likelihood(natural @ (first + moved))
+    total += jnp.sum(problem.patterns.size).astype(total.dtype) * jnp.log(volume)
+    return (tolerances.FIT_RIDGE * jnp.sum(moved**2) - total) / len(problem.patterns)
+
+
+def _finite_covariates(covariates: Covariates | None, points: Any) -> np.ndarray:
+    values = np.asarray(points if covariates is None else evaluate(covariates, points), float)
+    if not (finite := np.isfinite(values).all(axis=1)).all():
+        row = np.argmin(finite)
+        raise ValueError(f"The covariates are {values[row]} at {points[row]}. They must be finite on the whole window.")
+    return values
+
+
+def observed_covariates(covariates: Covariates | None, batch: Pattern) -> np.ndarray:
+    """At all points of all patterns. They are evaluated with padding, so that similar sizes share compiled code."""
+    points = np.concatenate(batch.to_list())
+    return _finite_covariates(covariates, np.resize(points, (round_up(len(points)), points.shape[1])))[: len(points)]
+
+
+def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window) -> tuple[np.ndarray, ...]:
+    """The origin and basis that standardise the covariates, a Poisson process's trend, and its information a point."""
+    volume, dtype = float(window.volume), batch.points.dtype
+    nodes, weights = window.gauss_rule((volume / tolerances.COVARIATE_NODES[window.dim]) ** (1 / window.dim))
+    values, weights = _finite_covariates(covariates, nodes.astype(dtype)), weights / weights.sum()
+    seen = observed_covariates(covariates, batch)
+    origin = weights @ values
+    # Each in units of its rounding error, so that what is left of a dependent one is about 1.
+    units = tolerances.epsilon(dtype) * np.maximum(np.abs(values).max(axis=0), np.finfo(dtype).tiny)
+    triangle = np.linalg.qr(np.sqrt(weights)[:, None] * (values - origin) / units, mode="r")
+    if (dependent := np.abs(np.diag(triangle)) < tolerances.RESOLVED_UNITS).any():
+        raise ValueError(
+            f"Covariate {np.argmax(dependent)} is constant on the window, or a combination of those before it, up to "
+            f"rounding in {dtype}. Leave it out; the model has an intercept."
+        )
+    basis = np.linalg.inv(triangle) / units[:, None]
+    standard, target = (values - origin) @ basis, (seen.mean(axis=0) - origin) @ basis
+    slopes, ridge = np.zeros(len(basis)), 2 * tolerances.FIT_RIDGE / len(seen)
+    for _ in range(tolerances.POISSON_STEPS):
+        logs = standard @ slopes
+        masses = weights * np.exp(logs - logs.max())
+        intercept, masses = -logs.max() - math.log(masses.sum()), masses / masses.sum()
+        centred = standard - masses @ standard
+        spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))
+        step = np.linalg.solve(spread, target - masses @ standard - ridge * slopes)
+        slopes += step / max(1, np.linalg.norm(step))
+    rows = np.column_stack([np.ones(len(standard)), standard])
+    information = rows.T @ (masses[:, None] * rows) + ridge * np.eye(len(slopes) + 1)
+    return origin, basis, np.append(intercept, slopes), information
