@@ -139,8 +139,8 @@ class Subsampler(Pytree):
     def choose(self, key: Array, subsample: Subsample, coins: Coins) -> tuple[Array, Array]:
         """An exact draw from the subsample's process: `width` items padded with n, and how many there should be."""
         real, width = coins.tails.dtype, max(self.width, 1)
-        uniforms, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
-        used = uniforms >= coins.tails if self.size is None else _chosen_given_count(coins, uniforms, self.size)
+        levels, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
+        used = levels >= coins.tails if self.size is None else _chosen_given_count(coins, levels, self.size)
         count = jnp.sum(used, dtype=jnp.int32)
         ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
         chosen = jnp.zeros((width, self.slots), coins.vectors.dtype).at[ranks].set(coins.vectors.T, mode="drop")
@@ -149,7 +149,7 @@ class Subsampler(Pytree):
         return items[: self.width], count
 
 
-def _chosen_given_count(coins: Coins, uniforms: Array, size: int) -> Array:
+def _chosen_given_count(coins: Coins, levels: Array, size: int) -> Array:
     """Decides on the eigenvectors from the last to the first, each given how many are still wanted."""
     table = coins.log_table(size)
 
@@ -158,7 +158,7 @@ def _chosen_given_count(coins: Coins, uniforms: Array, size: int) -> Array:
         is_head = (wanted > 0) & (jnp.log1p(-uniform) + after[wanted] > before[wanted] + log_tail)
         return wanted - is_head.astype(jnp.int32), is_head
 
-    return loops.scan(decide, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), uniforms), reverse=True)[1]
+    return loops.scan(decide, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), levels), reverse=True)[1]
 
 
 def _chain_rule(vectors: Array, count: Array, picks: Array) -> Array:
