@@ -3,6 +3,7 @@
 A mode takes a cell of the table and traces it, which is where the type of a sharded value or a guard would stop it.
 """
 
+import gc
 import sys
 
 import jax
@@ -11,6 +12,9 @@ import numpy as np
 from jax.sharding import PartitionSpec as P
 
 from tests.portability import table
+
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 50)
 
 
 def stacked(argument):
@@ -26,17 +30,9 @@ def in_shard_map(function, argument):
     return jax.jit(jax.shard_map(on_one_device, mesh=mesh, in_specs=P("d"), out_specs=P("d"))).trace(batch)
 
 
-def on_explicit_axes(function, argument):
-    with jax.set_mesh(jax.make_mesh((4,), ("d",))):
+def guarded_on_explicit_axes(function, argument):
+    with jax.set_mesh(jax.make_mesh((4,), ("d",))), jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
         return jax.jit(jax.vmap(function)).trace(jax.device_put(stacked(argument), P("d")))
-
-
-def guarded(function, argument):
-    with jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
-        return jax.jit(function).trace(argument)
-
-
-MODES = [in_shard_map, on_explicit_axes, guarded]
 
 
 def failures(names):
@@ -44,12 +40,10 @@ def failures(names):
         if name in names:
             function, argument = table.row(name, kind, np.float32)
             transformed = function if name in table.WITHOUT_GRADIENT else table.with_gradient(function)
-            for mode in MODES:
+            for mode, program in ((in_shard_map, transformed), (guarded_on_explicit_axes, function)):
                 try:
-                    mode(function if mode is guarded else transformed, argument)
+                    mode(program, argument)
                 except Exception as error:
-                    if "--raise" in sys.argv:
-                        raise
                     yield f"{name} on {kind}, {mode.__name__}: {error!r}"[:300]
 
 

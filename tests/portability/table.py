@@ -6,6 +6,7 @@ import numpy as np
 
 import jdpp
 from jdpp import continuous, ensembles, estimation, flat, gibbs, graphs, learning, nonsymmetric
+from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from tests import zoo
 
@@ -147,6 +148,7 @@ def in_type_of(x, function):
         return function()
 
 
+@compiled()
 def frame(x):
     return linalg.qr(x)[0]
 

@@ -9,7 +9,7 @@ from benchmarks import host_waits
 from tests.isolated import run_python
 from tests.portability import table
 
-NAMES, PARTS = list(table.rows()), 8
+NAMES, PARTS = list(table.rows()), 4
 KEY = jax.random.key(0)
 FEATURES = np.random.default_rng(0).normal(size=(300, 6))
 
