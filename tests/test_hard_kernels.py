@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 import jdpp
-from tests.hard_kernels import MASKS, SIZES, N, case, law_of
+from tests.hard_kernels import FORMS, MASKS, SIZES, N, case, law_of
 
 pytestmark = pytest.mark.tiny
 SEEDS = range(int(os.environ.get("JDPP_SEEDS", 24)))
