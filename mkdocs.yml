@@ -5,11 +5,10 @@ use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
-  api.md
 validation:
-  omitted_files: info
+  omitted_files: warn
   unrecognized_links: warn
-  anchors: info
+  anchors: warn
 hooks: [docs/_site/hooks.py]
 watch: [README.md, jdpp]
 
@@ -22,7 +21,9 @@ extra_css: [_site/style.css]
 
 markdown_extensions:
   - tables
-  - toc: {permalink: true}
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # The same anchors as on GitHub.
   - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -37,7 +38,7 @@ plugins:
           options:
             extensions: [docs/_site/docstrings.py]
             docstring_options:
-              {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false, warn_unknown_params: false}
+              {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
             docstring_section_style: list
             line_length: 90
             members_order: source
@@ -59,24 +60,23 @@ nav:
       - ensembles.md
       - point-cloud.md
       - baskets.md
+      - point-patterns.md
       - large.md
       - sharding.md
   - Topics:
-      - select.md
       - representations.md
       - sampling.md
-      - large.md
       - jit.md
       - precision.md
       - flat-limits.md
       - nonsymmetric.md
       - learning.md
       - continuous.md
-      - point-patterns.md
       - files.md
       - glossary.md
   - Other libraries:
       - dppy.md
+      - spatstat.md
   - Reference:
       - reference.md
   - About:

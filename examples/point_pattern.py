@@ -1,21 +1,16 @@
 """Fit a pattern with a trend, with and without the trend, and see from the envelopes which model fits."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jdpp.plot
+from _command_line import make_parser
 from jdpp import continuous, learning
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few points and draws, and no fit")
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments = parser.parse_args()
+    arguments = make_parser(__doc__, quick="few points and draws, and no fit").parse_args()
     keys, window = jax.random.split(jax.random.key(0), 3), continuous.Box([0, 0], [2, 1])
     peak = continuous.Gaussian(8, 0.18) if arguments.quick else continuous.Gaussian(120, 0.05)
     truth = continuous.Inhomogeneous(peak, window, [1.5, 0.0])
@@ -36,7 +31,6 @@ def main() -> None:
         left.set_title(name)
         test = continuous.envelope_test(keys[2], model, points, window, draws=19 if arguments.quick else 99)
         jdpp.plot.envelope(test, axes=right)
-    arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "point_pattern.png", dpi=80)
 
 

@@ -31,14 +31,40 @@ _GROUND: dict[str, Any] = {"s": 5, "color": "0.78", "linewidths": 0}
 
 
 def subset(subset: SubsetLike, points: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """One sample over its ground set. `style` goes to the sample's scatter plot."""
+    """One sample over its ground set.
+
+    Args:
+        subset: a `Subset`, a boolean mask or indices.
+        points: (n, d), or (n,) on a line.
+        ax: the axes to draw on; by default those of a new figure.
+        **style: for the sample's `scatter`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch of subsets, or points that do not match.
+    """
     ax, plane = _ground_set(points, ax)
     ax.scatter(*plane[_items(subset, len(plane))].T, **{"s": 28, "color": "C3", **style})
     return ax
 
 
 def inclusion(dpp: jdpp.Process | ArrayLike, points: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The ground set coloured by a process's inclusion probabilities, or by given ones; on a line, their graph."""
+    """The ground set coloured by a process's inclusion probabilities, or by given ones; on a line, their graph.
+
+    Args:
+        dpp: a process, or (n,) probabilities.
+        points: (n, d), or (n,) on a line.
+        ax: the axes to draw on; by default those of a new figure.
+        **style: for `scatter`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: unless there is one point for each item.
+    """
     values = np.asarray(jdpp.inclusion_probabilities(dpp) if isinstance(dpp, jdpp.Process) else dpp)
     ax, coordinates = _axes(ax), _coordinates(points, len(values))
     if coordinates.shape[1] == 1:
@@ -52,7 +78,21 @@ def inclusion(dpp: jdpp.Process | ArrayLike, points: ArrayLike, *, ax: Axes | No
 
 
 def intensity(model: Model, window: Window, *, resolution: int = 100, ax: Axes | None = None, **style: Any) -> Axes:
-    """A continuous model's intensity over a window of one or two dimensions."""
+    """A continuous model's intensity over a window of one or two dimensions.
+
+    Args:
+        model: a continuous model.
+        window: the region to draw.
+        resolution: the number of cells along each axis.
+        ax: the axes to draw on; by default those of a new figure.
+        **style: for `pcolormesh`, or on a line for `plot`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a window of three dimensions.
+    """
     if window.dim > 2:
         raise ValueError(f"An intensity map has one or two dimensions, and this window has {window.dim}.")
     ax = _axes(ax)
@@ -73,6 +113,13 @@ def envelope(test: Envelope, *, axes: Sequence[Axes] | None = None) -> Sequence[
     """The result of `continuous.envelope_test` on two axes: the data's curves, and the model's mean and band.
 
     The model fits if both curves stay in the band. Dots mark where they leave it.
+
+    Args:
+        test: what `continuous.envelope_test` returned.
+        axes: two axes to draw on; by default those of a new figure.
+
+    Returns:
+        The two axes.
     """
     if not isinstance(test, Envelope):
         raise TypeError(f"test must be the result of jdpp.continuous.envelope_test, not {type(test).__name__}.")
@@ -96,7 +143,16 @@ def envelope(test: Envelope, *, axes: Sequence[Axes] | None = None) -> Sequence[
 
 
 def size_distribution(dpp: jdpp.Process, *, samples: jdpp.Subset | None = None, ax: Axes | None = None) -> Axes:
-    """The law of the size where it is visible, and beside it the sizes of `samples`."""
+    """The law of the size where it is visible, and beside it the sizes of `samples`.
+
+    Args:
+        dpp: any process.
+        samples: a batch of draws.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, law = _axes(ax), np.asarray(jdpp.size_distribution(dpp))
     visible = np.flatnonzero(law > 1e-4 * law.max())
     sizes = np.arange(visible[0], visible[-1] + 1)
@@ -113,7 +169,21 @@ def size_distribution(dpp: jdpp.Process, *, samples: jdpp.Subset | None = None, 
 def repulsion(
     dpp: jdpp.Process, points: ArrayLike, *, item: int | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """The repulsion index between `item`, by default the most central, and every other, against their distance."""
+    """The repulsion index between `item`, by default the most central, and every other, against their distance.
+
+    Args:
+        dpp: any process.
+        points: (n, d), or (n,) on a line.
+        item: the index of one item.
+        ax: the axes to draw on; by default those of a new figure.
+        **style: for `scatter`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: unless there is one point for each item.
+    """
     ax, coordinates = _axes(ax), _coordinates(points, dpp.n)
     central = np.argmin(np.linalg.norm(coordinates - coordinates.mean(axis=0), axis=1))
     [chosen] = _items([central if item is None else item], dpp.n)
@@ -124,7 +194,20 @@ def repulsion(
 
 
 def coupling(first: SubsetLike, second: SubsetLike, points: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """A pair of samples over one ground set, with marks that show both where they share an item."""
+    """A pair of samples over one ground set, with marks that show both where they share an item.
+
+    Args:
+        first: a `Subset`, a boolean mask or indices.
+        second: likewise.
+        points: (n, d), or (n,) on a line.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for a batch of subsets, or points that do not match.
+    """
     ax, plane = _ground_set(points, ax)
     ones, others = plane[_items(first, len(plane))], plane[_items(second, len(plane))]
     ax.scatter(ones[:, 0], ones[:, 1], s=42, facecolors="none", edgecolors="C0", label="first")
@@ -134,7 +217,16 @@ def coupling(first: SubsetLike, second: SubsetLike, points: ArrayLike, *, ax: Ax
 
 
 def history(fit: Fit[Any], *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The objective of a fit at each step."""
+    """The objective of a fit at each step.
+
+    Args:
+        fit: the result of any fit.
+        ax: the axes to draw on; by default those of a new figure.
+        **style: for `plot`.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     ax.plot(np.asarray(fit.history), **style)
     ax.set(xlabel="step", ylabel="objective")

@@ -1,13 +1,17 @@
 """The code in the README, the docs and the examples runs, and what the docs point to exists."""
 
+import inspect
 import re
 import runpy
 import sys
+import tomllib
+from importlib import import_module
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import jdpp
 from tests.isolated import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -58,3 +62,29 @@ def test_examples_run_and_draw_a_picture(example, tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     runpy.run_path(str(example), run_name="__main__")
     assert [path for path in tmp_path.iterdir() if path.suffix in (".png", ".jpg")]
+
+
+def public_functions():
+    modules = [
+        jdpp,
+        *(import_module(f"jdpp.{path.stem}") for path in (ROOT / "jdpp").glob("[a-z]*") if path.stem != "py"),
+    ]
+    members = ((f"{module.__name__}.{name}", getattr(module, name)) for module in modules for name in module.__all__)
+    return {name: member for name, member in members if callable(member) and not inspect.isclass(member)}
+
+
+def test_each_public_function_documents_its_arguments_its_result_and_an_example():
+    missing = []
+    for name, function in public_functions().items():
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        wanted = [rf"^    (\*\*)?{argument}: " for argument in signature.parameters]
+        wanted += [r"^Returns:$"] * (signature.return_annotation is not None)
+        # The plots share the example of their module.
+        wanted += [r">>> "] * (not name.startswith("jdpp.plot"))
+        missing += [(name, pattern) for pattern in wanted if not re.search(pattern, text, re.MULTILINE)]
+    assert not missing
+
+
+def test_the_version_is_the_same_everywhere():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == jdpp.__version__
+    assert f"\nversion: {jdpp.__version__}\n" in (ROOT / "CITATION.cff").read_text()

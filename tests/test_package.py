@@ -2,7 +2,6 @@
 
 import ast
 import re
-import runpy
 import sys
 from collections import defaultdict
 from importlib import import_module
@@ -107,8 +106,3 @@ def test_a_missing_extra_says_what_to_install(extra, needed, monkeypatch):
     monkeypatch.delitem(sys.modules, f"jdpp.{extra}", raising=False)
     with pytest.raises(ModuleNotFoundError, match=rf"jdpp\[{extra}\]"):
         import_module(f"jdpp.{extra}")
-
-
-def test_the_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text() == reference, "run: python docs/write_api.py > docs/api.md"

@@ -59,7 +59,7 @@ def _address(title: str) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=home.replace("](api.md", "](reference/processes.md")))
+    files.append(File.generated(config, "index.md", content=home))
     for name in ("LICENSE", "CITATION.cff"):
         files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
     pages = reference_pages()

@@ -29,7 +29,8 @@ class Envelope(NamedTuple):
         distances: where the curves are taken.
         observed: the curves of the data.
         mean: of the model's draws.
-        low, high: the band. The data leaves it only if `p_value` is at most the level.
+        low: the lower edge of the band.
+        high: its upper edge. The data leaves it only if `p_value` is at most the level.
     """
 
     p_value: Float[Array, ""]

@@ -29,6 +29,17 @@ class ParametricFamily(Stationary):
     A subclass gives `unit_volume`, `unit_profile` and `unit_spectrum`. It can then be sampled, scored, and fitted
     by `jdpp.learning.fit_stationary(..., family=TheClass)`. A shape parameter is a positive static field, given
     as a keyword.
+
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        dim: 1, 2 or 3; static.
+
+    Attributes:
+        max_intensity: the largest intensity for which the process exists at this range.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
     """
 
     rho: Float[Array, ""]
@@ -124,11 +135,18 @@ def as_parameter(value: Any, name: str) -> Array:
 class Gaussian(ParametricFamily):
     """K(x, y) = ρ exp(-‖x - y‖² / α²), for intensity ρ and range α. It exists if ρ (√π α)^dim ≤ 1.
 
-    Example:
-        >>> from jdpp.continuous import Gaussian
-        >>> model = Gaussian(intensity=100, range=0.05)
-        >>> round(float(model.pair_correlation(0.05)), 3), round(float(model.max_intensity), 1)
-        (0.865, 127.3)
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        dim: 1, 2 or 3; static.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
+
+    >>> from jdpp.continuous import Gaussian
+    >>> model = Gaussian(intensity=100, range=0.05)
+    >>> round(float(model.pair_correlation(0.05)), 3), round(float(model.max_intensity), 1)
+    (0.865, 127.3)
     """
 
     @property
@@ -147,10 +165,18 @@ class Matern(ParametricFamily):
 
     It exists if ρ (2√π α)^dim Γ(ν + dim/2) / Γ(ν) ≤ 1. `nu` is static; half-integers are the fastest.
 
-    Example:
-        >>> from jdpp.continuous import Matern
-        >>> round(float(Matern(100, 0.02, nu=0.5).max_intensity), 1)
-        397.9
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        nu: ν, positive.
+        dim: 1, 2 or 3; static.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
+
+    >>> from jdpp.continuous import Matern
+    >>> round(float(Matern(100, 0.02, nu=0.5).max_intensity), 1)
+    397.9
     """
 
     nu: float = static()
@@ -175,10 +201,18 @@ class Cauchy(ParametricFamily):
 
     It exists if ρ (√π α)^dim Γ(ν) / Γ(ν + dim/2) ≤ 1. `nu` is static.
 
-    Example:
-        >>> from jdpp.continuous import Cauchy
-        >>> round(float(Cauchy(100, 0.05, nu=1).max_intensity), 1)
-        127.3
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        nu: ν, positive.
+        dim: 1, 2 or 3; static.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
+
+    >>> from jdpp.continuous import Cauchy
+    >>> round(float(Cauchy(100, 0.05, nu=1).max_intensity), 1)
+    127.3
     """
 
     nu: float = static()
@@ -204,10 +238,18 @@ class Bessel(ParametricFamily):
     repulsive stationary DPP, and as σ grows it tends to the `Gaussian` model. It exists if
     ρ (α √(π / a))^dim Γ(a + 1) / Γ(σ/2 + 1) ≤ 1. `sigma` is static. A small one reaches far, and so costs more.
 
-    Example:
-        >>> from jdpp.continuous import Bessel
-        >>> round(float(Bessel(100, 0.05, sigma=0).max_intensity), 1)
-        127.3
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        sigma: σ.
+        dim: 1, 2 or 3; static.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
+
+    >>> from jdpp.continuous import Bessel
+    >>> round(float(Bessel(100, 0.05, sigma=0).max_intensity), 1)
+    127.3
     """
 
     sigma: float = static()
@@ -242,10 +284,18 @@ class PowerExponential(ParametricFamily):
     It exists if ρ α^dim ≤ V = π^(dim/2) Γ(dim/ν + 1) / Γ(dim/2 + 1). At ν = 2 it is the `Gaussian` model of range
     α / π, and a larger ν allows more repulsion. `nu` is static. The kernel comes from a table, to about 1e-7 ρ.
 
-    Example:
-        >>> from jdpp.continuous import PowerExponential
-        >>> round(float(PowerExponential(100, 0.1, nu=2).max_intensity), 1)
-        314.2
+    Args:
+        intensity: ρ, the expected number of points per unit volume.
+        range: α, positive.
+        nu: ν, from 0.5 to 200.
+        dim: 1, 2 or 3; static.
+
+    Raises:
+        InvalidKernelError: if the process does not exist.
+
+    >>> from jdpp.continuous import PowerExponential
+    >>> round(float(PowerExponential(100, 0.1, nu=2).max_intensity), 1)
+    314.2
     """
 
     nu: float = static()

@@ -31,16 +31,28 @@ class FiniteRank(Model):
     `jdpp.learning.fit_continuous` returns one. Building it diagonalises L by Gauss-Legendre quadrature, which
     finds the rank and so needs known values. No pattern has more points than the rank.
 
-    Attributes:
-        window, bandwidth, landmarks: as given.
-        eigenvalues: those of the operator L, in descending order.
-        penalty, shrinkage: the settings of the fit that made the model, or None.
+    It is a `Model` that also has `eigenfunctions`, `effective_dimension`, `log_normalizer` and `restrict`, and whose
+    `correlation_kernel` takes γ.
 
-    Example:
-        >>> from jdpp.continuous import Box, FiniteRank
-        >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
-        >>> model.rank, round(float(model.expected_size()), 2)
-        (2, 1.23)
+    Args:
+        window: where the process lives.
+        bandwidth: positive.
+        landmarks: Z, (m, dim).
+        factor: F, (m, r).
+
+    Attributes:
+        window: as given.
+        bandwidth: as given.
+        landmarks: as given.
+        eigenvalues: those of the operator L, in descending order.
+        penalty: that of the fit that made the model, or None.
+        shrinkage: likewise.
+        rank: the number of eigenvalues.
+
+    >>> from jdpp.continuous import Box, FiniteRank
+    >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
+    >>> model.rank, round(float(model.expected_size()), 2)
+    (2, 1.23)
     """
 
     window: Window

@@ -24,7 +24,7 @@ def grid_cells(window: Window, bandwidth: float) -> tuple[int, ...]:
 
 
 class GridSampler(Sampler):
-    """Each eigenfunction is chosen by a coin. The bound on a cell comes from the density at its corners."""
+    """Each eigenfunction is chosen independently. The bound on a cell comes from the density at its corners."""
 
     _functions: Bumps
     _probabilities: Array

@@ -46,14 +46,16 @@ class Inhomogeneous(Model):
         covariates: a JAX function from one point (dim,) to a vector; by default the coordinates. A function is static
             and cannot be saved. A callable pytree, such as the result of `jdpp.flat.interpolate`, can.
 
+    Attributes:
+        intercept: the log-intensity where all covariates are zero.
+
     Raises:
         ValueError: if the numbers of coefficients and covariates differ, or a covariate is not finite on the window.
 
-    Example:
-        >>> from jdpp.continuous import Box, Gaussian, Inhomogeneous
-        >>> model = Inhomogeneous(Gaussian(100, 0.05), Box([0, 0], [1, 1]), [1.0, 0.0])
-        >>> model.intensity([[0.0, 0.5], [1.0, 0.5]]).round(1)
-        Array([ 36.8, 100. ], dtype=float...)
+    >>> from jdpp.continuous import Box, Gaussian, Inhomogeneous
+    >>> model = Inhomogeneous(Gaussian(100, 0.05), Box([0, 0], [1, 1]), [1.0, 0.0])
+    >>> model.intensity([[0.0, 0.5], [1.0, 0.5]]).round(1)
+    Array([ 36.8, 100. ], dtype=float...)
     """
 
     stationary: Stationary
@@ -275,9 +277,9 @@ class ThinnedSampler(Sampler):
         return self._inner.select(key)
 
     def _draw(self, key: Array) -> Pattern:
-        draw_key, coins_key = jax.random.split(key)
+        draw_key, thinning_key = jax.random.split(key)
         draw = super()._draw(draw_key)
         chances = jnp.where(draw.mask, _retention(self._model, draw.points), 0)
-        keep = jax.random.uniform(coins_key, chances.shape, chances.dtype) < chances
+        keep = jax.random.uniform(thinning_key, chances.shape, chances.dtype) < chances
         valid = jnp.all(jnp.isfinite(chances)) & jnp.all(jnp.isfinite(self._model.coefficients))
         return self._pattern(draw.points, keep, jnp.where(valid, draw.status, Status.INVALID_KERNEL))

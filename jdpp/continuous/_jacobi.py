@@ -37,7 +37,8 @@ class JacobiEnsemble(Model):
     Args:
         size: the number of points.
         dim: any number of dimensions.
-        a, b: above -1; one number, or one for each coordinate. They are static.
+        a: above -1; one number, or one for each coordinate. It is static.
+        b: likewise.
 
     Attributes:
         window: the cube.

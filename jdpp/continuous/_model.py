@@ -23,6 +23,9 @@ class Model(Pytree, ABC):
 
     A kernel takes x and y of shapes (..., dim) and returns its value for all pairs, with the batch axes of x
     first: a number for two points, a matrix for two lists of points.
+
+    Every model has `intensity`, `correlation_kernel`, `likelihood_kernel`, `pair_correlation`, `expected_size` and
+    `log_prob`.
     """
 
     if TYPE_CHECKING:
@@ -100,26 +103,34 @@ def window_of(model: Model, window: Window | None) -> Window:
 def log_prob(model: Model, points: Any, window: Window | None = None, **options: Any) -> Float[Array, "..."]:
     """The log-density of seeing exactly these points in the window: log det L(xᵢ, xⱼ) - log det(I + L).
 
-    This is the Janossy density per unit volume, so a Poisson process would give n log ρ - ρ |window|, and
-    values from different models compare. It costs O(n³), and for a stationary model one O(m³) factorisation
-    for the whole batch.
+    This is the Janossy density per unit volume, so a Poisson process would give n log ρ - ρ |window|, and values from
+    different models compare.
 
     Args:
         model: a stationary or a fitted model.
-        points: an array (..., n, dim), a list of arrays of unequal length, or a `Pattern`. A point that is
-            repeated or outside the window is an error, or gives NaN under a trace.
+        points: an array (..., n, dim), a list of arrays of unequal length, or a `Pattern`. A point that is repeated or
+            outside the window is an error, or gives NaN under a trace.
         window: where the points were observed. A fitted model defaults to its own.
-        **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's enclosing
-            box round and needs no factorisation; or "auto", which is exact up to m = 2048, and beyond
-            that wraps only the axes along which the window is many mean spacings thick) and
-            `num_frequencies`, the number m of frequencies that are resolved one by one.
+        **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's enclosing box round
+            and needs no factorisation; or "auto", which is exact up to m = 2048, and beyond that wraps only the axes
+            along which the window is many mean spacings thick) and `num_frequencies`, the number m of frequencies that
+            are resolved one by one.
 
-    Example:
-        >>> from jdpp.continuous import Box, Gaussian, log_prob
-        >>> model, window = Gaussian(3, 0.15, dim=1), Box(0, 1)
-        >>> spread, close = log_prob(model, [[0.2, 0.7], [0.2, 0.21]], window, num_frequencies=64)
-        >>> bool(spread > close + 4)
-        True
+    Returns:
+        One log-density for each pattern, differentiable in the model and the points.
+
+    Raises:
+        ValueError: for a point that is repeated, not finite or outside the window.
+        LimitError: if the window is too large for the method.
+
+    Cost:
+        It costs O(n³), and for a stationary model one O(m³) factorisation for the whole batch.
+
+    >>> from jdpp.continuous import Box, Gaussian, log_prob
+    >>> model, window = Gaussian(3, 0.15, dim=1), Box(0, 1)
+    >>> spread, close = log_prob(model, [[0.2, 0.7], [0.2, 0.21]], window, num_frequencies=64)
+    >>> bool(spread > close + 4)
+    True
     """
     return as_model(model).log_prob(points, window, **options)
 

@@ -27,26 +27,42 @@ def fredholm_estimate(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """An estimate of log det(I + L) from n uniform points, and a bound on its error.
 
-    The estimate is log det(I + |window| L(xᵢ, xⱼ) / n). With probability 1 - 2δ its error is at most
-    log det(I + cₙ A), where A is the model's operator on the reproducing kernel Hilbert space and
-    cₙ = 4β / 3n + √(2ℓβ / n) with β = log(2 / ℓδ) (theorem 1). ℓ is the largest eigenvalue of the Gaussian
-    kernel under the uniform law on the window, for which a polygon uses an upper bound. It costs
-    O(n m r + r³) for m landmarks and rank r.
+    The estimate is log det(I + |window| L(xᵢ, xⱼ) / n). With probability 1 - 2δ its error is at most log det(I + cₙ A),
+    where A is the model's operator on the reproducing kernel Hilbert space and cₙ = 4β / 3n + √(2ℓβ / n) with β = log(2
+    / ℓδ) (theorem 1). ℓ is the largest eigenvalue of the Gaussian kernel under the uniform law on the window, for which
+    a polygon uses an upper bound.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box, FiniteRank, fredholm_estimate
-        >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
-        >>> estimate, bound = fredholm_estimate(jax.random.key(0), model)
-        >>> bool(abs(estimate - model.log_normalizer()) < bound < 1)
-        True
+    Args:
+        key: a JAX key.
+        model: a `FiniteRank` model.
+        num_points: n.
+        delta: δ.
+
+    Returns:
+        The estimate and the bound.
+
+    Raises:
+        ValueError: if an option is out of range.
+
+    Cost:
+        It costs O(n m r + r³) for m landmarks and rank r.
+
+    >>> import jax
+    >>> from jdpp.continuous import Box, FiniteRank, fredholm_estimate
+    >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
+    >>> estimate, bound = fredholm_estimate(jax.random.key(0), model)
+    >>> bool(abs(estimate - model.log_normalizer()) < bound < 1)
+    True
     """
     count = as_count(num_points, "num_points", 1)
     return _fredholm_estimate(as_key(key), _fitted(model), count, _share(delta, "delta", 0.5))
 
 
 class KernelEstimate(Pytree):
-    """An estimated correlation kernel. Call it on x and y for all pairs, like a model's kernel."""
+    """An estimated correlation kernel. Call it on x and y for all pairs, like a model's kernel.
+
+    `intensity` gives its diagonal.
+    """
 
     _functions: Bumps
 
@@ -63,16 +79,30 @@ def correlation_estimate(
 ) -> KernelEstimate:
     """An estimate of K = L (L + γ)⁻¹ from p uniform points (algorithm 2 and equation 11).
 
-    For L(x, y) = g(x)·g(y) it is g(x)ᵀ (|window| Σᵢ g(xᵢ) g(xᵢ)ᵀ / p + γ I)⁻¹ g(y). `points_needed` gives a
-    p that is enough. It costs O(p m r + r³).
+    For L(x, y) = g(x)·g(y) it is g(x)ᵀ (|window| Σᵢ g(xᵢ) g(xᵢ)ᵀ / p + γ I)⁻¹ g(y). `points_needed` gives a p that is
+    enough.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box, FiniteRank, correlation_estimate
-        >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
-        >>> estimate = correlation_estimate(jax.random.key(0), model)
-        >>> bool(abs(estimate(0.3, 0.3) / model.intensity(0.3) - 1) < 0.1)
-        True
+    Args:
+        key: a JAX key.
+        model: a `FiniteRank` model.
+        num_points: p.
+        gamma: γ, positive. At 1, K is the model's correlation kernel.
+
+    Returns:
+        The estimated kernel, as a function.
+
+    Raises:
+        ValueError: if an option is out of range.
+
+    Cost:
+        It costs O(p m r + r³).
+
+    >>> import jax
+    >>> from jdpp.continuous import Box, FiniteRank, correlation_estimate
+    >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
+    >>> estimate = correlation_estimate(jax.random.key(0), model)
+    >>> bool(abs(estimate(0.3, 0.3) / model.intensity(0.3) - 1) < 0.1)
+    True
     """
     gamma = as_positive(gamma, "gamma") if is_known(gamma) else gamma
     return _correlation_estimate(as_key(key), _fitted(model), as_count(num_points, "num_points", 1), gamma)
@@ -84,11 +114,22 @@ def points_needed(model: FiniteRank, *, accuracy: float = 0.1, delta: float = 0.
     With ε the `accuracy`, that holds with probability 1 - δ once p ≥ 8 ‖A‖ log(4 d / δ ‖K‖) / γε², where d is
     the effective dimension (theorem 6). The result is a Python integer, so the model cannot be traced.
 
-    Example:
-        >>> from jdpp.continuous import Box, FiniteRank, points_needed
-        >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
-        >>> round(points_needed(model, accuracy=0.5), -2)
-        1500
+    Args:
+        model: a `FiniteRank` model.
+        accuracy: ε.
+        delta: δ.
+        gamma: γ, as for `correlation_estimate`.
+
+    Returns:
+        The number of points, p.
+
+    Raises:
+        ValueError: if an option is out of range.
+
+    >>> from jdpp.continuous import Box, FiniteRank, points_needed
+    >>> model = FiniteRank(Box(0, 1), bandwidth=0.1, landmarks=[0.3, 0.7], factor=[[3, 0], [0, 3]])
+    >>> round(points_needed(model, accuracy=0.5), -2)
+    1500
     """
     accuracy, delta = _share(accuracy, "accuracy", 1), _share(delta, "delta", 1)
     if not is_known(_fitted(model)):

@@ -18,16 +18,19 @@ from jdpp.continuous._windows import Window, common_dtype
 class Pattern(Pytree):
     """One point pattern or a batch of them, padded to one length.
 
+    Make one with `from_lists`, and read it with `to_list`. After a traced call, `check` raises any failure.
+
     Attributes:
         points: the first `size` rows are the points, and the rest are zero.
         size: the number of points.
         status: a `Status`. A draw that failed under a trace is empty and its status is not 0.
+        mask: which rows of `points` are points.
+        shape: the batch shape.
 
-    Example:
-        >>> from jdpp.continuous import Pattern
-        >>> batch = Pattern.from_lists([[[0.1, 0.2], [0.5, 0.5]], []])
-        >>> batch.points.shape, batch.size.tolist(), batch[0].to_list().shape
-        ((2, 2, 2), [2, 0], (2, 2))
+    >>> from jdpp.continuous import Pattern
+    >>> batch = Pattern.from_lists([[[0.1, 0.2], [0.5, 0.5]], []])
+    >>> batch.points.shape, batch.size.tolist(), batch[0].to_list().shape
+    ((2, 2, 2), [2, 0], (2, 2))
     """
 
     points: Float[Array, "*batch max_size dim"]

@@ -25,11 +25,16 @@ class Polygon(Window):
     The vertices may run either way round, with or without the first repeated at the end. Build the polygon
     outside `jit`; once built it can be passed in.
 
-    Example:
-        >>> from jdpp.continuous import Polygon
-        >>> ell = Polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])
-        >>> float(ell.volume), ell.contains([[0.5, 1.5], [1.5, 1.5]]).tolist()
-        (3.0, [True, False])
+    Args:
+        vertices: (m, 2), in order along the boundary.
+
+    Raises:
+        ValueError: if the line crosses itself or encloses no area.
+
+    >>> from jdpp.continuous import Polygon
+    >>> ell = Polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])
+    >>> float(ell.volume), ell.contains([[0.5, 1.5], [1.5, 1.5]]).tolist()
+    (3.0, [True, False])
     """
 
     vertices: Float[Array, "n 2"]

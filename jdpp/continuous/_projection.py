@@ -22,7 +22,7 @@ Propose = Callable[[Array], tuple[Array, Array]]
 
 
 def size_bound(mean: float, variance: float) -> int:
-    """A size that a sum of coins all but never passes (Bernstein's inequality), rounded up to share code."""
+    """A size that a sum of indicators all but never passes (Bernstein's inequality), rounded up to share code."""
     level = -math.log(OVERFLOW_PROBABILITY)
     bound = mean + level / 3 + math.sqrt(level**2 / 9 + 2 * level * variance)
     step = max(16, 2 ** (int(math.log2(bound)) - 3))

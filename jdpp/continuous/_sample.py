@@ -25,12 +25,24 @@ def prepare(
 ) -> Sampler:
     """Do the work that all draws share, and fix the shapes while the model's values are known.
 
-    The result can be passed through `jit`. The arguments are those of `sample`.
+    The result can be passed through `jit`.
 
-    Example:
-        >>> from jdpp.continuous import Box, Gaussian, prepare
-        >>> prepare(Gaussian(3, 0.15, dim=1), Box(0, 1)).max_size
-        32
+    Args:
+        model: any continuous model.
+        window: where to draw, as for `sample`.
+        max_size: as for `sample`.
+        max_tries: as for `sample`.
+        **options: the model's own, as for `sample`.
+
+    Returns:
+        What `sample` takes in place of the model and the window.
+
+    Raises:
+        LimitError: if the window expects too many points.
+
+    >>> from jdpp.continuous import Box, Gaussian, prepare
+    >>> prepare(Gaussian(3, 0.15, dim=1), Box(0, 1)).max_size
+    32
     """
     max_size = None if max_size is None else as_count(max_size, "max_size", 1)
     max_tries = 0 if max_tries is None else min(as_count(max_tries, "max_tries", 1), 2**31 - 1)
@@ -58,18 +70,24 @@ def sample(
         model: a stationary or fitted model, or the result of `prepare`.
         window: where to draw. A fitted model defaults to its own, and takes any window inside that.
         shape: the batch shape of the draws.
-        **options: `max_size`, the padded length. By default a draw outgrows it with probability below 1e-12.
-            If a stationary model or its window is traced, it must cover the whole torus and defaults to 256.
-            `max_tries`, the most proposals in a draw. For a stationary model `periodic=True`, which takes
-            the window's bounding box as the torus, as spatstat does. For a fitted one `headroom` (2), the
-            ratio of the bound to the density on the grid.
+        **options: `max_size`, the padded length. By default a draw outgrows it with probability below 1e-12. If a
+            stationary model or its window is traced, it must cover the whole torus and defaults to 256. `max_tries`,
+            the most proposals in a draw. For a stationary model `periodic=True`, which takes the window's bounding box
+            as the torus, as spatstat does. For a fitted one `headroom` (2), the ratio of the bound to the density on
+            the grid.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box, Gaussian, sample
-        >>> draws = sample(jax.random.key(0), Gaussian(3, 0.15, dim=1), Box(0, 1), shape=(1000,))
-        >>> draws.points.shape, round(float(draws.size.mean()))
-        ((1000, 32, 1), 3)
+    Returns:
+        A `Pattern` with batch axes `shape`.
+
+    Raises:
+        LimitError: if a draw outgrows `max_size` or `max_tries`, or the window expects too many points.
+        PrecisionError: if the type of the coordinates cannot tell the points apart.
+
+    >>> import jax
+    >>> from jdpp.continuous import Box, Gaussian, sample
+    >>> draws = sample(jax.random.key(0), Gaussian(3, 0.15, dim=1), Box(0, 1), shape=(1000,))
+    >>> draws.points.shape, round(float(draws.size.mean()))
+    ((1000, 32, 1), 3)
     """
     key, shape = as_key(key), as_shape(shape)
     if isinstance(model, Sampler) and (window is not None or options):

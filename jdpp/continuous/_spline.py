@@ -30,11 +30,15 @@ class SplineSpectrum(Stationary):
     The knots are evenly spaced, and φ tapers to zero at 24, 7 or 4 times `scale` in 1, 2 or 3 dimensions.
     Any coefficients give a valid process. `jdpp.learning.fit_stationary` returns one.
 
-    Example:
-        >>> from jdpp.continuous import SplineSpectrum
-        >>> model = SplineSpectrum([4.0, 0.0, -4.0, -8.0, -12.0], scale=5.0)
-        >>> float(model.spectral_density(0.0))
-        0.5
+    Args:
+        coefficients: those of the spline.
+        scale: a typical frequency, in cycles per unit length.
+        dim: 1, 2 or 3; static.
+
+    >>> from jdpp.continuous import SplineSpectrum
+    >>> model = SplineSpectrum([4.0, 0.0, -4.0, -8.0, -12.0], scale=5.0)
+    >>> float(model.spectral_density(0.0))
+    0.5
     """
 
     coefficients: Float[Array, " knots"]

@@ -45,6 +45,8 @@ class Stationary(IsotropicModel):
 
     It exists if and only if its spectral density, the Fourier transform of C, lies in [0, 1] (Lavancier,
     Møller and Rubak: Determinantal point process models and statistical inference).
+
+    It is a `Model` that also has `spectral_density`, and whose `pair_correlation` also takes distances.
     """
 
     def intensity(self, x: ArrayLike | None = None) -> Float[Array, "..."]:

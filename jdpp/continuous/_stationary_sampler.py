@@ -19,7 +19,7 @@ from jdpp.continuous._windows import Window
 
 
 class TorusSampler(Sampler):
-    """Low frequencies are chosen by coins. The rest, where φ is small, come from a Poisson process."""
+    """Low frequencies are chosen one by one. The rest, where φ is small, come from a Poisson process."""
 
     _torus: Torus
     _probabilities: Array
@@ -29,10 +29,10 @@ class TorusSampler(Sampler):
     _valid: Array
 
     def select(self, key: Array) -> SelectedFunctions:
-        torus, capacity, coins = self._torus, self._capacity, len(self._probabilities)
-        uniforms = jax.random.uniform(key, (coins + (capacity + 1) * (self.window.dim + 1),), torus.period.dtype)
-        high, used, overflow = self._high_waves(uniforms[coins:].reshape(capacity + 1, -1))
-        chosen = jnp.concatenate([uniforms[:coins] < self._probabilities, used])
+        torus, capacity, num_low = self._torus, self._capacity, len(self._probabilities)
+        uniforms = jax.random.uniform(key, (num_low + (capacity + 1) * (self.window.dim + 1),), torus.period.dtype)
+        high, used, overflow = self._high_waves(uniforms[num_low:].reshape(capacity + 1, -1))
+        chosen = jnp.concatenate([uniforms[:num_low] < self._probabilities, used])
         count = jnp.count_nonzero(chosen).astype(jnp.int32)
         waves = jnp.concatenate([torus.waves, high])[jnp.flatnonzero(chosen, size=capacity)]
         active, enclosure = jnp.arange(capacity) < count, self.window.enclosure
@@ -48,7 +48,7 @@ class TorusSampler(Sampler):
         return SelectedFunctions(active, propose, count.astype(waves.dtype), status)
 
     def _high_waves(self, uniforms: Array) -> tuple[Array, Array, Array]:
-        """Wave numbers beyond the coins, which of them are used, and whether some did not fit."""
+        """Wave numbers beyond the low frequencies, which of them are used, and whether some did not fit."""
         torus, masses = self._torus, self._tail_masses
         arrivals = -jnp.cumsum(jnp.log1p(-uniforms[:, 0]))
         position = jnp.interp(arrivals, masses, jnp.arange(len(masses), dtype=masses.dtype))
@@ -65,9 +65,9 @@ class TorusSampler(Sampler):
 def _from_squared_waves(uniforms: Array, waves: Array, count: Array) -> Array:
     """Points of the unit torus whose density is the mean square of the first `count` basis functions."""
     wave = waves[jnp.minimum((uniforms[:, 0] * count).astype(jnp.int32), count - 1)]
-    coins, units = uniforms[:, 1], uniforms[:, 2:] - 0.5
+    choices, units = uniforms[:, 1], uniforms[:, 2:] - 0.5
     # A quarter of a wavelength turns sin² into cos², so what rejection would discard is moved instead.
-    moved = 2 * coins > 1 + jnp.sin(4 * math.pi * jnp.sum(units * wave, axis=1))
+    moved = 2 * choices > 1 + jnp.sin(4 * math.pi * jnp.sum(units * wave, axis=1))
     step = wave / (4 * jnp.maximum(jnp.sum(wave**2, axis=1, keepdims=True), 1))
     units = jnp.where(moved[:, None], units + step, units)
     return units - jnp.round(units)
@@ -95,7 +95,7 @@ def size_on_torus(model: IsotropicModel, window: Window, margins: int) -> tuple[
 
 
 def _intensity_ratio(model: IsotropicModel, torus: Torus, probabilities: Array) -> Array:
-    """The intensity that the coins and the shells give, over the model's own."""
+    """The intensity that the low frequencies and the shells give, over the model's own."""
     cells, count = jnp.prod(torus.period), jnp.sum(torus.resolves(torus.waves), dtype=probabilities.dtype)
     density, volumes = model._beyond((count / cells / _radial.ball_volume(model.dim)) ** (1 / model.dim))
     ratio = (

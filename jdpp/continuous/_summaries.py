@@ -61,13 +61,15 @@ def pair_correlation(
     """A kernel estimate of the pair correlation: how often two points are this far apart, relative to independent ones.
 
     It is the sum of `k_function` with Epanechnikov's kernel in place of the step, over the area of the sphere of radius
-    r, as in spatstat's `pcf` with `correction="translate"`. Below about two bandwidths it is biased. The cost is that
-    of `k_function`.
+    r, as in spatstat's `pcf` with `correction="translate"`. Below about two bandwidths it is biased.
 
     Args:
-        patterns, window, distances, intensity: as for `k_function`.
-        bandwidth: the kernel's standard deviation, spatstat's `bw`. By default Stoyan's rule, 0.15 / √5 times the
-            mean spacing of each pattern.
+        patterns: as for `k_function`.
+        window: as for `k_function`.
+        distances: as for `k_function`.
+        bandwidth: the kernel's standard deviation, spatstat's `bw`. By default Stoyan's rule, 0.15 / √5 times the mean
+            spacing of each pattern.
+        intensity: as for `k_function`.
 
     Returns:
         An estimate for each pattern and distance. At distance 0 in the plane or in space it is 0 or infinite.
@@ -75,10 +77,12 @@ def pair_correlation(
     Raises:
         ValueError: as for `k_function`, or if the bandwidth is not positive.
 
-    Example:
-        >>> from jdpp.continuous import Box, pair_correlation
-        >>> pair_correlation([0.25, 0.75], Box(0, 1), [0.1, 0.5], bandwidth=0.1).round(2)
-        Array([0.  , 3.35], dtype=float...)
+    Cost:
+        The cost is that of `k_function`.
+
+    >>> from jdpp.continuous import Box, pair_correlation
+    >>> pair_correlation([0.25, 0.75], Box(0, 1), [0.1, 0.5], bandwidth=0.1).round(2)
+    Array([0.  , 3.35], dtype=float...)
     """
     if bandwidth is not None and is_known(bandwidth):
         bandwidth = as_positive(bandwidth, "bandwidth")

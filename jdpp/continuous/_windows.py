@@ -81,8 +81,13 @@ class Enclosure(NamedTuple):
 class Window(Pytree, ABC):
     """A bounded region in which points are observed: a `Box` or a `Polygon`.
 
+    It has `contains`, `uniform` and `quadrature`.
+
     Attributes:
-        low, high: opposite corners of the bounding box.
+        low: the lowest corner of the bounding box.
+        high: the opposite corner.
+        dim: the number of coordinates of a point.
+        volume: its length, area or volume.
     """
 
     low: Float[Array, " dim"]
@@ -172,11 +177,17 @@ def _uniform(window: Window, key: Array, shape: tuple[int, ...]) -> Array:
 class Box(Window):
     """The points with low ≤ x ≤ high in each of 1 to 3 coordinates.
 
-    Example:
-        >>> from jdpp.continuous import Box
-        >>> box = Box([0, 0], [2, 3])
-        >>> float(box.volume), box.contains([[1, 1], [3, 1]]).tolist()
-        (6.0, [True, False])
+    Args:
+        low: one corner; a number for an interval.
+        high: the opposite corner.
+
+    Raises:
+        ValueError: unless low < high in every coordinate.
+
+    >>> from jdpp.continuous import Box
+    >>> box = Box([0, 0], [2, 3])
+    >>> float(box.volume), box.contains([[1, 1], [3, 1]]).tolist()
+    (6.0, [True, False])
     """
 
     def __init__(self, low: Any, high: Any) -> None:

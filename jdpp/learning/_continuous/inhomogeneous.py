@@ -70,18 +70,20 @@ def fit_inhomogeneous(
 ) -> Fit[Inhomogeneous]:
     """Fit the intensity exp(intercept + coefficients · covariates(x)) and a family's range, by maximum likelihood.
 
-    Every iterate is a valid process, so the range is at most what the family allows at the largest intensity. A step
-    costs O(m³ + s n m²) for s patterns of n points, where m is 2.5 to 4 times the number of points that the window
-    would hold at that intensity. `standard_errors` gives the uncertainty.
+    Every iterate is a valid process, so the range is at most what the family allows at the largest intensity.
+    `standard_errors` gives the uncertainty.
 
     Args:
         key: a JAX random key. The fit is deterministic; it takes one like the other fits.
         patterns: one array (n, dim), a list of them, or a `Pattern`.
         window: where all patterns were observed.
         covariates: a JAX function from one point to a vector, without a constant. By default the coordinates.
-        family, nu, sigma: a parametric family with a real kernel and its shape, as for `fit_stationary`.
+        family: a parametric family with a real kernel and its shape, as for `fit_stationary`.
+        nu: a parametric family with a real kernel and its shape, as for `fit_stationary`.
+        sigma: a parametric family with a real kernel and its shape, as for `fit_stationary`.
         num_frequencies: m. Unasked, it is at most 6,144.
-        max_steps, tolerance: as for `fit_stationary`.
+        max_steps: as for `fit_stationary`.
+        tolerance: as for `fit_stationary`.
 
     Returns:
         A `Fit` of an `Inhomogeneous` model. Its history is the penalised negative log-likelihood per pattern, in a
@@ -91,13 +93,16 @@ def fit_inhomogeneous(
         ValueError: for a covariate that is not finite, is constant, or is a combination of the others.
         LimitError: if the window needs more frequencies than are solved for unasked.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box
-        >>> from jdpp.learning import fit_inhomogeneous
-        >>> fit = fit_inhomogeneous(jax.random.key(0), [[0.3, 0.6, 0.8, 0.95], [0.5, 0.75, 0.9]], Box(0, 1))
-        >>> fit.converged, bool(fit.model.coefficients[0] > 1)
-        (True, True)
+    Cost:
+        A step costs O(m³ + s n m²) for s patterns of n points, where m is 2.5 to 4 times the number of points that the
+        window would hold at that intensity.
+
+    >>> import jax
+    >>> from jdpp.continuous import Box
+    >>> from jdpp.learning import fit_inhomogeneous
+    >>> fit = fit_inhomogeneous(jax.random.key(0), [[0.3, 0.6, 0.8, 0.95], [0.5, 0.75, 0.9]], Box(0, 1))
+    >>> fit.converged, bool(fit.model.coefficients[0] > 1)
+    (True, True)
     """
     as_key(key)
     batch, window = training_data(patterns, window, "fit_inhomogeneous")

@@ -56,34 +56,40 @@ def fit_continuous(
         patterns: one array (n, dim), a list of them, or a `Pattern`. Sizes may differ, and may be zero.
         window: where all patterns were observed.
         bandwidth: σ in exp(-‖x - y‖² / 2σ²), in the units of the coordinates.
-        penalty: λ. As in the paper the window has mass 1 here, so λ does not depend on the units. An "auto"
-            setting is chosen by the likelihood of held-out quarters of the patterns, and the fit is then
-            repeated on all. For a single pattern the bandwidth is 0.6 times the median distance to the nearest
-            neighbour, and two random halves of the pattern choose the rest.
-        method: "lbfgs", preconditioned, on a thin factor of B; "picard", equation 14; or "closed_form",
-            proposition 12, for a single pattern that also serves as the quadrature rule.
-        shrinkage: a share in [0, 1) by which B is blended with the identity, after which it is scaled to the
-            mean observed size; or None to leave B as it is.
-        quadrature: the rule for det(I + a): "gauss" (the default), "uniform" (`num_points` random points, as
-            in the paper), an array of points, or a tuple of points and positive weights.
+        penalty: λ. As in the paper the window has mass 1 here, so λ does not depend on the units. An "auto" setting is
+            chosen by the likelihood of held-out quarters of the patterns, and the fit is then repeated on all. For a
+            single pattern the bandwidth is 0.6 times the median distance to the nearest neighbour, and two random
+            halves of the pattern choose the rest.
+        method: "lbfgs", preconditioned, on a thin factor of B; "picard", equation 14; or "closed_form", proposition 12,
+            for a single pattern that also serves as the quadrature rule.
+        shrinkage: a share in [0, 1) by which B is blended with the identity, after which it is scaled to the mean
+            observed size; or None to leave B as it is.
+        quadrature: the rule for det(I + a): "gauss" (the default), "uniform" (`num_points` random points, as in the
+            paper), an array of points, or a tuple of points and positive weights.
         num_points: the size of the uniform rule.
         rank: the columns of the thin factor; by default twice the size of the largest pattern, or 64.
         max_landmarks: the most bumps that the features may be built from.
         optimizer: any optax optimiser, to replace L-BFGS.
-        max_steps, tolerance: the fit has converged when a step (for L-BFGS, two in a row) changes the
-            objective by less than `tolerance` times its size.
+        max_steps: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than
+            `tolerance` times its size.
+        tolerance: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than
+            `tolerance` times its size.
 
     Returns:
         A `Fit` whose history is the objective above. The model records bandwidth, penalty and shrinkage.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box
-        >>> from jdpp.learning import fit_continuous
-        >>> patterns = [[0.1, 0.2, 0.4], [0.1, 0.3], [0.05, 0.2, 0.3, 0.5]]
-        >>> model = fit_continuous(jax.random.key(0), patterns, Box(0, 1), bandwidth=0.1, penalty=0.01).model
-        >>> bool(model.intensity(0.2) > 10 * model.intensity(0.8))
-        True
+    Raises:
+        ValueError: if an argument has the wrong shape or is out of range.
+        PrecisionError: if the floating-point type cannot resolve the problem.
+        DivergenceError: if the objective stops being finite.
+
+    >>> import jax
+    >>> from jdpp.continuous import Box
+    >>> from jdpp.learning import fit_continuous
+    >>> patterns = [[0.1, 0.2, 0.4], [0.1, 0.3], [0.05, 0.2, 0.3, 0.5]]
+    >>> model = fit_continuous(jax.random.key(0), patterns, Box(0, 1), bandwidth=0.1, penalty=0.01).model
+    >>> bool(model.intensity(0.2) > 10 * model.intensity(0.8))
+    True
     """
     rule_key, split_key, start_key = jax.random.split(as_key(key), 3)
     batch, window = training_data(patterns, window, "fit_continuous")

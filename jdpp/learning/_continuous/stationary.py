@@ -82,7 +82,6 @@ def fit_stationary(
     """Fit a stationary, isotropic model by maximum likelihood.
 
     By default the spectral density is a free curve, a `SplineSpectrum`. Every iterate is a valid process.
-    A step costs O(m³ + s n m²) for s patterns of n points and m ≈ 5n frequencies, or O(s n² m) if periodic.
 
     Args:
         key: a JAX random key. The fit is deterministic; it takes one like the other fits.
@@ -97,20 +96,28 @@ def fit_stationary(
         smoothing: the weight of their squared second differences, against the total log-likelihood.
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
         optimizer: any optax optimiser. The default is L-BFGS for the spline, and BFGS for a family.
-        max_steps, tolerance: the fit has converged when two steps in a row change the objective by less
-            than `tolerance` times its size, at a stationary point.
+        max_steps: the fit has converged when two steps in a row change the objective by less than `tolerance` times its
+            size, at a stationary point.
+        tolerance: the fit has converged when two steps in a row change the objective by less than `tolerance` times its
+            size, at a stationary point.
 
     Returns:
         A `Fit`. Its history is the penalised negative log-likelihood per pattern, in a window of volume 1.
 
-    Example:
-        >>> import jax
-        >>> from jdpp.continuous import Box
-        >>> from jdpp.learning import fit_stationary
-        >>> patterns = [[0.1, 0.4, 0.8], [0.3, 0.6], [0.1, 0.3, 0.7, 0.9]]
-        >>> fit = fit_stationary(jax.random.key(0), patterns, Box(0, 1), family="gaussian")
-        >>> fit.converged, round(float(fit.model.intensity()))
-        (True, 3)
+    Raises:
+        ValueError: for an unknown family, an option out of range, or a point that is repeated or outside the window.
+        DivergenceError: if the objective stops being finite.
+
+    Cost:
+        A step costs O(m³ + s n m²) for s patterns of n points and m ≈ 5n frequencies, or O(s n² m) if periodic.
+
+    >>> import jax
+    >>> from jdpp.continuous import Box
+    >>> from jdpp.learning import fit_stationary
+    >>> patterns = [[0.1, 0.4, 0.8], [0.3, 0.6], [0.1, 0.3, 0.7, 0.9]]
+    >>> fit = fit_stationary(jax.random.key(0), patterns, Box(0, 1), family="gaussian")
+    >>> fit.converged, round(float(fit.model.intensity()))
+    (True, 3)
     """
     as_key(key)
     batch, window = training_data(patterns, window, "fit_stationary")
@@ -153,7 +160,7 @@ def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> t
     radii = np.linspace(0.005, 8, 800)
     slopes = np.asarray(_density_slopes(start, scale * radii), float)
     volumes = dim * radii ** (dim - 1) * (radii[1] - radii[0])
-    # The intensity is seen through the number of points, and the shape of φ, more faintly, through pairs.
+    # The intensity is seen through the number of points, and the shape of φ, more weakly, through pairs.
     information = 2 * np.outer(volumes @ slopes, volumes @ slopes) + slopes.T @ (volumes[:, None] * slopes)
     bends = math.sqrt(as_positive(smoothing, "smoothing")) * np.diff(np.eye(knots), 2, axis=0)
     return start, information, np.concatenate([bends, math.sqrt(tolerances.FIT_RIDGE) * np.eye(knots)])
