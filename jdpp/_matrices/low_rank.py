@@ -200,7 +200,9 @@ class LowRank(Factorable):
             return eigen.factor_eigen(self.factor, floor, size)[0]
         basis, compressed = lax.stop_gradient(self).on_range()
         small = eigen.dense_eigen(compressed, jnp.max(floor) + self.rounding_floor(), size)
-        return small._replace(vectors=basis @ small.vectors)
+        # Graded rows can hide real eigenvalues behind a gap, so those then count as unresolved and not as zero.
+        is_hiding = eigen.is_graded(jnp.abs(lax.stop_gradient(self.diagonal()))) & small.is_in_doubt(size)
+        return small._replace(vectors=basis @ small.vectors, kept=small.kept | is_hiding)
 
     def resolvent(self, factor: Array | float) -> Update:
         return self.shifted(factor * linalg.gram(self.factor))

@@ -47,7 +47,7 @@ class Eigen(NamedTuple):
 
     @property
     def values(self) -> Array:
-        return jnp.where((self.raw <= self.noise) & ~self.kept, 0, self.raw)
+        return jnp.where((self.raw <= self.noise) & ~self.kept, 0, jnp.maximum(self.raw, 0))
 
     @property
     def resolution(self) -> Array:
@@ -90,7 +90,7 @@ def dense_eigen(matrix: Array, floor: Array | float, size: Size = None) -> Eigen
         is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | jnp.all(matrix == 0, axis=1))
         return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
 
-    return _settled(plain.is_in_doubt(size) & _is_graded(magnitudes), plain, by_scaling)
+    return _settled(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling)
 
 
 def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
@@ -141,7 +141,7 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
     if factor.size > tuning.ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
         return plain, adjoint(right)
     in_doubt = plain.is_in_doubt(size)
-    needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & _is_graded(magnitudes()), lambda: in_doubt)
+    needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
     return _settled(needed, (plain, adjoint(right)), by_rotations)
 
 
@@ -150,7 +150,7 @@ def _along(floor: Array | float, vectors: Array) -> Array:
     return floor @ abs_squared(vectors) if jnp.ndim(floor) else jnp.asarray(floor)
 
 
-def _is_graded(magnitudes: Array) -> Array:
+def is_graded(magnitudes: Array) -> Array:
     return jnp.max(magnitudes) > tolerances.GRADED_RATIO * jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf))
 
 
