@@ -62,6 +62,7 @@ def test_a_guide_gets_its_score_function_gradient():
     np.testing.assert_allclose(slope, p * (1 - p) * (0.3 - np.log(9)), atol=0.08)
 
 
+@pytest.mark.slow
 def test_a_stack_of_processes_is_a_batch():
     log_odds = np.random.default_rng(0).normal(size=(2, 1, 3))
     distribution, p = DPP(jax.vmap(jax.vmap(coins))(log_odds)), 1 / (1 + np.exp(-log_odds))

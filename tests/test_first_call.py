@@ -63,6 +63,7 @@ def test_buckets_cost_a_large_problem_three_percent():
     assert all(n <= bucket(n) <= 1.032 * n and bucket(bucket(n)) == bucket(n) for n in range(1025, 10**6, 997))
 
 
+@pytest.mark.slow
 def test_an_error_speaks_of_the_users_own_items():
     with pytest.raises(jdpp.InvalidKernelError, match="numerical rank 40 "):
         jdpp.sample(KEYS[0], fixed(np.diag(np.arange(50) < 40), 45))

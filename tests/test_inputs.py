@@ -34,6 +34,7 @@ def test_float64_steps_in_beyond_the_rank_that_float32_resolves(form):
     assert jax.jit(lambda key: jdpp.sample(key, jdpp.FixedSize(dpp, 25)))(KEY).to_list() == items
 
 
+@pytest.mark.slow
 def test_rounded_entries_get_no_digits_back():
     with pytest.raises(jdpp.InvalidKernelError, match=r"numerical rank.*computing it in float64"):
         jdpp.sample(KEY, jdpp.FixedSize(jdpp.LEnsemble(SMOOTH.astype(np.float32)), 25))
@@ -60,6 +61,7 @@ def test_300_digits_at_the_median_bandwidth():
 
 
 @pytest.mark.parametrize("half", [np.float16, jnp.bfloat16])
+@pytest.mark.slow
 def test_half_precision_has_its_own_rounding_allowance(half):
     F = np.random.default_rng(0).normal(size=(100, 32))
     L = F @ F.T / np.outer(*[np.linalg.norm(F, axis=1)] * 2)

@@ -31,6 +31,7 @@ def test_gaussian_of_intensity_100_in_float32():
     assert_follows(draws, model, [0, 0], [1, 1], 0.12)
 
 
+@pytest.mark.slow
 def test_gaussian_of_intensity_8_5():
     model = Gaussian(8.5, 0.1)
     draws = sample(KEY, model, SQUARE, shape=2000)
@@ -73,6 +74,7 @@ def test_polygon_under_jit_and_vmap():
     reference.assert_counts_follow(draws.check().size, kernel, wedge.quadrature(0.08))
 
 
+@pytest.mark.slow
 def test_traced_models_report_failures_in_the_status():
     def draw(intensity, scale):
         return sample(KEY, Gaussian(intensity, scale, dim=1), Box(0, 1), shape=(2, 100), max_size=16)
@@ -86,6 +88,7 @@ def test_traced_models_report_failures_in_the_status():
         draws.check()
 
 
+@pytest.mark.slow
 def test_limits_are_errors():
     with pytest.raises(LimitError, match="max_tries"):
         sample(KEY, Gaussian(5, 0.1, dim=1), Box(0, 1), shape=10_000, max_tries=1)

@@ -57,6 +57,7 @@ def assert_limits(name, points, sizes, powers):
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("d", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_every_case_of_both_theorems(d, name):
     # The last power gives the whole ground set for any kernel; so does 2r for smoothness order r.
     sizes = range(6) if d == 1 else [0, 1, 2, 3, 4, 5, 6, 8, 10, 12]

@@ -71,6 +71,7 @@ def test_gradient_in_points_and_kernel():
 
 
 @pytest.mark.exactness
+@pytest.mark.slow
 def test_samples_follow_the_limit(laws):
     dpp = flat_limit_expand(kernels.Cauchy(0.75), CLOUDS[0], size=4)
     assert_follows(jdpp.sample(jax.random.key(0), dpp, shape=20_000), laws[0][0])

@@ -73,6 +73,7 @@ def test_a_long_length_scale(scale, dtype):
 
 
 @pytest.mark.exactness
+@pytest.mark.slow
 def test_embeddings_with_a_common_mean_in_float32():
     F = np.random.default_rng(1).normal(size=(200, 32)) + 10
     F /= np.linalg.norm(F, axis=1, keepdims=True)

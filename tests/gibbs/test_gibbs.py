@@ -23,6 +23,7 @@ def assert_chains_follow(dpp, law):
     ["extended", "fixed low-rank L"],
     quick=["dense L", "fixed low-rank L"],
 )
+@pytest.mark.slow
 def test_chains_tend_to_the_law(name, dtype):
     assert_chains_follow(*zoo.process(name, dtype))
 
@@ -136,6 +137,7 @@ def test_a_lazy_kernel_is_never_built():
 
 
 @pytest.mark.tiny
+@pytest.mark.slow
 def test_failures_are_named():
     with pytest.raises(jdpp.LimitError, match="max_size"):
         gibbs.run(KEY, jdpp.LEnsemble(np.eye(6)), num_samples=50, max_size=2)

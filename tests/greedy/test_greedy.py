@@ -85,6 +85,7 @@ def test_unit_diagonal_spreads_out(dtype):
 
 
 @pytest.mark.parametrize("form", ["dense", "low rank"])
+@pytest.mark.slow
 def test_past_the_rank_it_says_so(form, dtype):
     F = RNG.normal(size=(200, 5)).astype(dtype)
     dpp = jdpp.LEnsemble(F @ F.T if form == "dense" else jdpp.LowRank(F))

@@ -58,6 +58,7 @@ def test_a_split_needs_room_for_the_union():
         nonsymmetric.shared_coupling(DPP, np.zeros(3))
 
 
+@pytest.mark.slow
 def test_proposition_4_4_on_the_edge_of_condition_4_3():
     room = 2 * VALUES * (1 - VALUES)
     nu = np.array([0, 0.1, np.sqrt(room[2] / 2)])

@@ -30,6 +30,7 @@ def normalizer(matrix, size):
 @pytest.mark.parametrize(
     ("size", "dtype"), [(None, np.float32), pytest.param(3, np.float64, marks=pytest.mark.slow)], indirect=["dtype"]
 )
+@pytest.mark.slow
 def test_the_law_and_the_expected_tries(size, dtype):
     sampler = jdpp.prepare(process(size, FACTOR.astype(dtype), CORE.astype(dtype)), method="rejection")
     law = l_ensemble_law(L)

@@ -20,6 +20,7 @@ def test_varying_size(name):
 
 
 @pytest.mark.parametrize("name", ["dense L", "resonant L", "bimodal L", "orthogonal K"])
+@pytest.mark.slow
 def test_fixed_size(name):
     dpp, law = process(name)
     assert_follows(jdpp.sample(KEY, jdpp.FixedSize(dpp, 3), shape=DRAWS), given_size(law, 3))
@@ -53,6 +54,7 @@ def test_a_size_in_a_deep_valley_fails_at_once():
         jdpp.sample(KEY, jdpp.FixedSize(jdpp.LEnsemble(L, hermitian=False), 3), shape=DRAWS)
 
 
+@pytest.mark.slow
 def test_an_impossible_size_is_refused():
     with pytest.raises(jdpp.InvalidKernelError, match="size=3 has probability zero"):
         jdpp.prepare(jdpp.FixedSize(process("skew L")[0], 3))

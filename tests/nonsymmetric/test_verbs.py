@@ -128,6 +128,7 @@ def test_fixed_size_probabilities(name):
         assert_close(jdpp.pair_inclusion_probabilities(dpp), MASKS.T * law @ MASKS)
 
 
+@pytest.mark.slow
 def test_fixed_size_transforms():
     inner, law = process("low-rank L")
     dpp, law = jdpp.FixedSize(inner, 3), given_size(law, 3)

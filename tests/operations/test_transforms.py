@@ -62,6 +62,7 @@ IMPOSSIBLE = {
 
 
 @pytest.mark.parametrize("case", IMPOSSIBLE)
+@pytest.mark.slow
 def test_an_impossible_condition_is_an_error(case):
     build, include, exclude = IMPOSSIBLE[case]
     with pytest.raises(jdpp.InvalidKernelError, match="condition is impossible"):

@@ -21,6 +21,7 @@ INVALID = {
 
 
 @pytest.mark.parametrize("case", INVALID)
+@pytest.mark.slow
 def test_an_invalid_process_raises_when_known_and_fails_softly_when_traced(case, dtype):
     build, message = INVALID[case]
     calls = jdpp.validate, jdpp.prepare, lambda dpp: jdpp.sample(KEY, dpp), lambda dpp: jdpp.log_prob(dpp, [0, 1])
@@ -57,6 +58,7 @@ def test_each_kind_of_process_names_its_fault(case):
             call(build())
 
 
+@pytest.mark.slow
 def test_a_size_above_the_numerical_rank_gives_the_rank_and_the_remedies(dtype):
     smooth = jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(), np.linspace(0, 1, 100, dtype=dtype)))
     with pytest.raises(jdpp.InvalidKernelError, match=r"numerical rank \d .*Lower size.*flat_limit_expand"):

@@ -26,6 +26,7 @@ def log_elementary_symmetric(matrix, size):
     return np.log(np.poly(-np.linalg.eigvalsh(matrix).clip(0))[size])
 
 
+@pytest.mark.slow
 def test_the_largest_size_that_is_allowed_is_still_right():
     with pytest.raises(jdpp.InvalidKernelError, match="float64") as refusal:
         jdpp.sample(KEY, in_float32(80))
@@ -43,6 +44,7 @@ def test_the_faint_tail_counts_in_the_normaliser():
 
 
 @pytest.mark.parametrize("verb", [jdpp.prepare, jdpp.expected_size], ids=["prepare", "expected_size"])
+@pytest.mark.slow
 def test_a_scale_at_which_the_blurred_eigenvalues_matter_is_refused(verb):
     with pytest.raises(jdpp.PrecisionError, match=r"too large for float.*LowRank"):
         verb(in_float32(scale=1e5))
@@ -55,6 +57,7 @@ def test_a_scale_that_only_the_arithmetic_of_float32_blurs_is_served_when_known(
     assert np.isnan(jax.jit(jdpp.expected_size)(in_float32(scale=1e4)))
 
 
+@pytest.mark.slow
 def test_that_scale_does_not_matter_once_the_size_is_set():
     assert jdpp.expected_size(jdpp.rescale(in_float32(scale=1e4), 10)) == pytest.approx(10, abs=1e-2)
     expected = float(jdpp.log_marginal(jdpp.FixedSize(jdpp.LEnsemble(L), 10), [0]))

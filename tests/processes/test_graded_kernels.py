@@ -70,6 +70,7 @@ def test_a_traced_kernel_graded_over_26_orders_and_its_gradient(form):
     np.testing.assert_allclose(slope / 2, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_three_strong_items_in_a_dense_kernel_of_low_rank():
     F = graded(200, 32, 0)[0]
     F[[5, 50, 150]] *= np.exp(8)
@@ -83,6 +84,7 @@ def test_greedy_search_with_qualities_whose_squares_overflow():
     assert jdpp.greedy_order(jdpp.LEnsemble(jdpp.LowRank(rows)), 2).items.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_weak_bridge_is_in_every_tree():
     edges = [[0, 1], [1, 2], [0, 2], [2, 3], [3, 4], [4, 5], [3, 5]]
     tree = jdpp.graphs.spanning_tree(edges, 6, [1, 1, 1, 1e-12, 1, 1, 1])

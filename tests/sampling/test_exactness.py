@@ -30,6 +30,7 @@ def test_samplers_without_eigendecomposition(method, name, dtype):
 
 @pytest.mark.parametrize("method", ["thinning", "sequential"])
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-3])
+@pytest.mark.slow
 def test_eigenvalues_at_and_near_one(method, gap, dtype):
     # The sure vectors live on the first items, so the factor of I - K breaks down at once.
     rng = np.random.default_rng(0)

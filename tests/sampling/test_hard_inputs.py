@@ -18,6 +18,7 @@ def fixed(L, size):
 
 @pytest.mark.exactness
 @pytest.mark.parametrize("scale", [1e-20, 1e4])
+@pytest.mark.slow
 def test_scaled_identity_gives_uniform_subsets(scale, dtype):
     subsets = jdpp.sample(KEY, fixed(scale * np.eye(6, dtype=dtype), 3), shape=(20_000,))
     assert_follows(subsets, given_size(np.ones(64), 3))

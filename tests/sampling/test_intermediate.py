@@ -59,6 +59,7 @@ def slow(*values):
     ],
     indirect=["dtype"],
 )
+@pytest.mark.slow
 def test_the_law_is_exact_with_a_poor_sketch(kind, name, dtype, monkeypatch):
     dpp, law = small(name, dtype)
     sampler = poorly_prepared(kind, dpp, monkeypatch)
@@ -162,6 +163,7 @@ def test_refusals_name_the_cause_without_the_matrix(kernel, size, error, message
 
 @pytest.mark.tiny
 @pytest.mark.parametrize("kind", [Correction, slow(Subsampling)])
+@pytest.mark.slow
 def test_a_draw_that_proves_the_kernel_indefinite_fails(kind, monkeypatch):
     """The kernel changes after the set-up, which stands for entries that the set-up never read."""
     L = small("complex")[0].L.real

@@ -22,6 +22,7 @@ def frequencies(model):
     return odds / (1 + odds)
 
 
+@pytest.mark.slow
 def test_independent_items_get_their_frequencies_in_float32():
     model, history, converged = fit(coins, np.zeros(4, np.float32), MASKS)
     p = MASKS.mean(0)

@@ -24,6 +24,7 @@ def skew(factor, core=CORE):
 
 
 @pytest.mark.parametrize("name", ["complex L", "extended", "low-rank K"])
+@pytest.mark.slow
 def test_scores_match_enumeration(name):
     dpp, law = zoo.process(name)
     np.testing.assert_allclose(next_item_scores(dpp, MASKS), completions(law), atol=1e-9)
@@ -35,6 +36,7 @@ def test_a_dense_kernel_of_low_rank_has_no_completion_beyond_it():
     np.testing.assert_allclose(scores, completions(l_ensemble_law(L)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nonsymmetric_scores_even_for_an_impossible_basket(dtype):
     # Without its symmetric part, the kernel gives every single item probability zero.
     for core in (CORE, CORE - np.diag([1, 0, 0])):
@@ -72,6 +74,7 @@ def test_percentile_rank_matches_its_definition():
     np.testing.assert_allclose(jax.jit(mean_percentile_rank)(dpp, MASKS), expected)
 
 
+@pytest.mark.slow
 def test_auc_matches_its_expectation():
     L = FACTOR @ FACTOR.T + np.eye(zoo.N)
     law, sizes, codes = l_ensemble_law(L), MASKS.sum(1), [0b1, 0b110, 0b101001]
