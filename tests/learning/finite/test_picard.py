@@ -56,3 +56,7 @@ def test_items_never_seen_and_always_seen():
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         fit_picard(MASKS[:5], **options)
+
+
+def test_a_tiny_step_is_not_taken_for_convergence():
+    assert not fit_picard(MASKS, initial=np.eye(3) + 0.2, step_size=1e-8, max_steps=20).converged
