@@ -80,6 +80,12 @@ def test_a_fixed_size_without_eigenvectors(tries, monkeypatch):
     assert_follows(jax.jit(jax.vmap(jdpp.sample, (0, None)))(jax.random.split(KEYS[0], 30_000), dpp), law)
 
 
+def test_one_draw_of_a_fixed_size_from_a_large_dense_kernel():
+    L = np.diag(np.where(np.arange(1100) < 3, 1e6, 1.0))
+    items = jdpp.sample(KEYS[0], fixed(L, 6)).to_list()
+    assert len(items) == 6 and items[:3] == [0, 1, 2]
+
+
 @pytest.mark.slow
 @pytest.mark.exactness
 def test_draws_in_the_dual_form():

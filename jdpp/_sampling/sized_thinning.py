@@ -38,16 +38,16 @@ class SizedThinning(SizedSequential):
     def prepare(cls, dpp: Process) -> "SizedThinning":
         return _prepare(dpp)._replace(_process=dpp)
 
-    def draw(self, key: Array) -> Subset:
-        first_key, second_key = jax.random.split(key)
-        subset = super().draw(first_key)
-        failed = subset.status != Status.OK
+    def _draw_group(self, keys: Array) -> Subset:
+        first_keys, second_keys = (jax.vmap(jax.random.fold_in, (0, None))(keys, number) for number in range(2))
+        subsets = super()._draw_group(first_keys)
+        failed = subsets.status != Status.OK
 
         def by_eigenvectors() -> Subset:
-            other = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw(second_key)
-            return jax.tree.map(lambda new, old: jnp.where(failed, new, old), other, subset)
+            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(second_keys)
+            return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(failed, new, old), others, subsets)
 
-        return loops.cond(any_lane(failed), by_eigenvectors, lambda: subset)
+        return loops.cond(any_lane(jnp.any(failed)), by_eigenvectors, lambda: subsets)
 
 
 @compiled()
@@ -57,7 +57,7 @@ def _prepare(dpp: Process) -> SizedThinning:
     tilted = Thinning.prepare(inner.scaled(log_tilt))._replace(max_size=size)
     tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
     status = first_failure(tilted.status, (~has_rank, Status.IMPRECISE))
-    return SizedThinning(status, jnp.asarray(size, jnp.int32), dpp.n, size, tilted, tries, tries, None)  # type: ignore[arg-type]
+    return SizedThinning(status, jnp.asarray(size, jnp.int32), dpp.n, size, tries, tries, tilted, None)  # type: ignore[arg-type]
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:
