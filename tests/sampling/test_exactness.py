@@ -18,7 +18,7 @@ MIXTURES = ["dense L", "complex K", "extended", "projection", "fixed dense L", "
 @zoo.cases(MIXTURES, ["dense K", "fixed dense L"], quick=["dense K", "fixed extended"])
 def test_mixture_samplers(method, name, dtype):
     dpp, law = zoo.process(name, dtype)
-    assert_follows(jdpp.sample(KEY, dpp, shape=(DRAWS,), method=method), law)
+    assert_follows(jdpp.sample(KEY, dpp, shape=(2 * DRAWS,), method=method), law)
 
 
 @pytest.mark.parametrize("method", ["thinning", "sequential"])

@@ -49,9 +49,11 @@ FAULTS = {
 def test_a_slightly_wrong_exact_sampler_is_caught(fault, monkeypatch):
     method, *distortion = FAULTS[fault]
     distort(monkeypatch, *distortion)
+    # As many as this method's own test of its law takes.
+    draws = 200_000 if method in ("spectral", "rejection") else 100_000
     dpp, law = zoo.process("dense L")
     with pytest.raises(AssertionError, match="chi-square"):
-        assert_follows(jdpp.sample(KEY, dpp, shape=(100_000,), method=method), law)
+        assert_follows(jdpp.sample(KEY, dpp, shape=(draws,), method=method), law)
 
 
 @pytest.mark.slow
