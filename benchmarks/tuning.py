@@ -51,11 +51,6 @@ ROWS = {
     "PIVOT_ROWS_AT_ONCE": (1, "rank 100 of 100,000 points", job(approximate, lambda: gaussian(100_000))),
     "ARGMAX_BLOCK": (NEVER, "the same", job(approximate, lambda: gaussian(100_000))),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
-    "LINEAR_SEARCH_LENGTH": (
-        0,
-        "10,000 draws, 100 × 50",
-        job(lambda sampler: jdpp.sample(KEY, sampler, shape=10_000), lambda: jdpp.prepare(low_rank(100, 50, 10))),
-    ),
     "TALL_ITEMS": (
         NEVER,
         "set-up of a flat limit, 300,000 points",

@@ -18,6 +18,7 @@ class Attempt(NamedTuple):
             float64 array. An eigenvalue within rounding of zero is then unknown, and not zero.
         widened: float64 stands in for the float32 of the caller.
         on_cpu: the code being traced is for a CPU alone.
+        native: it is for one routine, as `native` makes them, with no `vmap` around it.
         shortcut: the items are padded, or a faster route stands in; the result must be what the plain route gives.
         haste: how much of XLA's optimisation to give up: 0 none, 1 what only costs compile time, 2 all.
     """
@@ -26,6 +27,7 @@ class Attempt(NamedTuple):
     exact_entries: bool = False
     widened: bool = False
     on_cpu: bool = False
+    native: bool = False
     shortcut: bool = False
     haste: int = 0
 

@@ -134,7 +134,7 @@ def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
 
 def max_over_lanes(value: Array) -> Array:
     """The largest of a non-negative integer over all lanes of a `vmap` (its batch's members), unbatched."""
-    return _largest_lane(lax.stop_gradient(value))
+    return value if attempt.current().native else _largest_lane(lax.stop_gradient(value))
 
 
 def any_lane(flag: Array) -> Array:
@@ -143,7 +143,7 @@ def any_lane(flag: Array) -> Array:
     As the predicate of `lax.cond` it keeps the branch a branch, and as that of `lax.while_loop` it saves
     a copy of the state per step. Every lane then runs the body, which must leave finished lanes alone.
     """
-    return max_over_lanes(flag.astype(jnp.int32)) > 0
+    return flag if attempt.current().native else max_over_lanes(flag.astype(jnp.int32)) > 0
 
 
 def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:

@@ -26,6 +26,8 @@ ROW_GROUPS = 64
 COARSE_BUCKETS, BUCKET_BITS = (32, 128, 256, 384, 512, 768, 1024), 6
 # With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.
 BRIEF_ENTRIES = 270_000
+# XLA hands a larger reduction to a library, and a product of a vector with a larger matrix, which a routine cannot call.
+NATIVE_REDUCTION, NATIVE_MATRIX = 4095, 2**14
 # A batch of this many subsets is worth a program of its exact width.
 MANY_SUBSETS = 1024
 # Up to this width, a batch of this many determinants is faster by array operations than by LAPACK, in such chunks.
@@ -66,8 +68,6 @@ TILED_ITEMS = 256
 THINNING_RANK = 512
 # Substitution takes the accepted items this many at a time, and skips the room that is still empty.
 SUBSTITUTED_AT_ONCE = 16
-# Up to this length, counting the smaller entries of a row beats a binary search.
-LINEAR_SEARCH_LENGTH = 64
 # Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
 PROPOSALS_PER_KEY = 32
 # Pools of proposals between two waits of an accelerator for the host. A large batch of size 20 needs about ten.

@@ -18,7 +18,7 @@ from jdpp._subset import Subset
 def _chunked(sampler: Sampler, keys: Array) -> Subset:
     """One draw for each of a vector of keys."""
     with attempt.changed(on_cpu=True):
-        is_one_chunk = len(keys) <= sampler._lanes
+        is_one_chunk = len(keys) <= (1 if sampler._fits_one_routine else sampler._lanes)
     if is_one_chunk:
         return sampler.draw_many(keys)
     return loops.by_platform(keys, cpu=sampler.draw_many, default=sampler.draw_many)

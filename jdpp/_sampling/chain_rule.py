@@ -4,11 +4,12 @@ import math
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jdpp._base import loops
+from jdpp._base import loops, native, tuning
 from jdpp._base.buckets import bucket
 from jdpp._base.tracing import compiled, max_over_lanes
+from jdpp._numerics.bisection import look_up
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
 from jdpp._sampling.mixture import MixtureSampler, residual_floor
@@ -32,23 +33,26 @@ class ChainRule(MixtureSampler):
         # Counted sixteenfold: every step passes over all of them, so they should stay in the nearest cache.
         return 16 * self.n * self._usual_width
 
+    def _is_small(self, width: int) -> bool:
+        return self.n <= tuning.NATIVE_REDUCTION // 2 and width * self._vectors.shape[1] <= tuning.NATIVE_MATRIX
+
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width = len(columns)
-        vectors = jnp.where((jnp.arange(width) < count)[:, None], self._vectors[columns], 0)
-        leverage = jnp.sum(abs_squared(vectors), axis=0)
+        vectors = jnp.where((jnp.arange(width) < count)[:, None], look_up(self._vectors, columns), 0)
+        leverage = native.squared_norms(vectors, axis=0)
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 
         def pick(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             step, residual, basis, items = state
-            weights = jnp.where(residual > floor, residual, 0).reshape(-1, _block_length(self.n))
+            weights = residual.reshape(-1, _block_length(self.n))
             # Two levels, because one float32 uniform cannot tell a million items apart.
-            block = _categorical(jnp.sum(weights, axis=1), uniforms[2 * step])
-            item = block * weights.shape[1] + _categorical(weights[block], uniforms[2 * step + 1])
-            direction = next_direction(basis, vectors[:, item])
+            block = _categorical(jnp.sum(weights, axis=1), look_up(uniforms, 2 * step))
+            item = block * weights.shape[1] + _categorical(look_up(weights, block), look_up(uniforms, 2 * step + 1))
+            direction = next_direction(basis, lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False))
             residual -= abs_squared(jnp.conj(direction) @ vectors)
-            residual = jnp.where(jnp.arange(len(residual)) == item, 0, residual)
-            return step + 1, residual, basis.at[step].set(direction), items.at[step].set(item)
+            residual = jnp.where((residual > floor) & (lax.iota(jnp.int32, len(residual)) != item), residual, 0)
+            return step + 1, residual, loops.put(basis, step, direction), loops.put(items, step, item)
 
         state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.zeros(width, jnp.int32)
         steps = max_over_lanes(count)

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
 from jdpp._numerics import polynomials
+from jdpp._numerics.bisection import first_at_least, look_up
 from jdpp._sampling.sampler import draw_uniforms
 
 
@@ -49,10 +50,10 @@ class EigenvectorChoice(Pytree):
         def choose(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             step, available, columns, count = state
             row = jnp.zeros_like(step) if self.size is None else jnp.maximum(self.size - fewer - step, 0)
-            target = self.log_table[row, available] + jnp.log1p(-uniforms[step])
-            last = jnp.minimum(first_at_least(self.log_table[row], target), available)
-            last = jnp.where(step < self.sure, rank - step, last)
-            columns = columns.at[step].set(rank - jnp.maximum(last, 1))
+            target = look_up(self.log_table, row, available) + jnp.log1p(-look_up(uniforms, step))
+            last = first_at_least(lambda at: look_up(self.log_table, row, at), rank + 1, target)
+            last = jnp.where(step < self.sure, rank - step, jnp.minimum(last, available))
+            columns = loops.put(columns, step, rank - jnp.maximum(last, 1))
             return step + 1, jnp.maximum(last - 1, 0), columns, count + (last > 0)
 
         def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
@@ -62,9 +63,3 @@ class EigenvectorChoice(Pytree):
         state = zero, zero + rank, jnp.zeros(steps, jnp.int32), zero
         _, _, columns, count = loops.at_most(steps, unfinished, choose, state) if steps else state
         return columns[:capacity], count
-
-
-def first_at_least(ascending: Array, target: Array) -> Array:
-    """The first position whose entry reaches `target`."""
-    method = "compare_all" if len(ascending) <= tuning.LINEAR_SEARCH_LENGTH else "scan"
-    return jnp.searchsorted(ascending, target, method=method).astype(jnp.int32)

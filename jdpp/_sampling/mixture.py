@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, tolerances
+from jdpp._base import attempt, native, tolerances
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import static
 from jdpp._base.tracing import apply_in_chunks, at_width, compiled, map_in_chunks, round_up, width_ladder
@@ -46,6 +46,10 @@ class MixtureSampler(Sampler):
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         """Items of the projection DPP on the first `count` columns, padded with n, and whether it finished."""
 
+    def _is_small(self, width: int) -> bool:
+        """Whether the projection step at this width keeps to the sizes that one routine allows."""
+        return False
+
     def fitted_to(self, max_size: int) -> Self:
         return self._replace(max_size=max_size, _has_tail_bound=True)
 
@@ -60,47 +64,67 @@ class MixtureSampler(Sampler):
         # A tail bound is two to six times the mean, so most draws fit a half or a quarter of it.
         return (*(width for width in (round_up(capacity) // 4, round_up(capacity) // 2) if width >= 16), capacity)
 
+    @property
+    def _fits_one_routine(self) -> bool:
+        return self._is_small(self._widths[-1]) and native.is_available(self)
+
     def draw(self, key: Array) -> Subset:
-        return self._draw_group(key[None])[0]
+        return self._as_subsets(*self._items(key))
 
     def size_of_draw(self, key: Array) -> Array:
         """The number of items of `draw(key)`, for a fraction of its cost. More than `max_size` is an overflow."""
-        return self._choice.draw(jax.random.fold_in(key, 0), self._widths[-1])[1]
+        return self._choose(key)[2]
 
     def draw_many(self, keys: Array) -> Subset:
-        return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
+        if not self._fits_one_routine or not (len(keys) == 1 or attempt.current().on_cpu):
+            return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
+        if len(keys) == 1:
+            return self._as_subsets(*(x[None] for x in _items_in_one_routine(self, keys[0])))
+        return self._as_subsets(*jax.vmap(_items_in_one_routine, (None, 0))(self, keys))
 
     def _draw_group(self, keys: Array) -> Subset:
-        # Not `split` under `vmap`: its short trailing axis is slow to compile.
-        derive = jax.vmap(jax.vmap(jax.random.fold_in, (0, None)), (None, 0))
-        selection_keys, projection_keys = derive(keys, jnp.arange(2))
-        columns, counts = jax.vmap(lambda key: self._choice.draw(key, self._widths[-1]))(selection_keys)
-        draws = projection_keys, columns, counts
+        draws = jax.vmap(self._choose)(keys)
         if self._choice.size is not None or len(keys) <= self._lanes:
-            return map_in_chunks(self._finish, draws, self._lanes)
+            return self._as_subsets(*map_in_chunks(self._finish, draws, self._lanes))
         # A chunk lasts as long as its largest draw, so draws of like size go together.
-        order = jnp.argsort(counts)
-        subsets = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), self._lanes)
-        return subsets[jnp.argsort(order)]
+        order = jnp.argsort(draws[2])
+        results = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), self._lanes)
+        return self._as_subsets(*results)[jnp.argsort(order)]
 
-    def _finish(self, draw: tuple[Array, Array, Array]) -> Subset:
+    def _items(self, key: Array) -> tuple[Array, Array]:
+        return self._finish(self._choose(key))
+
+    def _choose(self, key: Array) -> tuple[Array, Array, Array]:
+        """The key of the projection step, the eigenvectors that it works on, and their number."""
+        # Not `split`, whose short trailing axis is slow to compile under `vmap`.
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(2))
+        return keys[1], *self._choice.draw(keys[0], self._widths[-1])
+
+    def _finish(self, draw: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """The items in any order, padded with n, and a status."""
         key, columns, count = draw
-        status = first_failure(self.status, (count > self._widths[-1], Status.OVERFLOW))
+        status = first_failure(self.status, (count > len(columns), Status.OVERFLOW))
         count = jnp.where(status == Status.OK, count, 0)
 
-        def project(width: int) -> Subset:
+        def project(width: int) -> tuple[Array, Array]:
             if not width:
-                return resized(from_items(columns, self.n, status), self.max_size)
+                return columns, status
             items, finished = self._project(key, columns[:width], count)
-            outcome = first_failure(status, (~finished, Status.LOOP_LIMIT))
-            return resized(from_items(items, self.n, outcome), self.max_size)
+            items = jnp.pad(items, (0, len(columns) - width), constant_values=self.n)
+            return items, first_failure(status, (~finished, Status.LOOP_LIMIT))
 
         return at_width(count, self._widths, project)
+
+    def _as_subsets(self, items: Array, status: Array) -> Subset:
+        return resized(from_items(items, self.n, status), self.max_size)
 
     @property
     def _usual_width(self) -> int:
         """The width that decides the chunk size. Without a tail bound, memory must allow for the widest."""
         return self._widths[-2:][0] if self._has_tail_bound else self._widths[-1]
+
+
+_items_in_one_routine = native.routine(MixtureSampler._items)
 
 
 @compiled()

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jdpp._base import loops, tuning
 from jdpp._base.buckets import bucket
 from jdpp._base.pytree import Pytree, static
+from jdpp._numerics.bisection import first_at_least, look_up
 from jdpp._numerics.linalg import abs_squared
 
 
@@ -56,11 +57,11 @@ class ProposalTables(Pytree):
     def draw(self, vectors: Array, columns: Array, uniforms: Sequence[Array]) -> Array:
         """One item for each of the `columns` of the `vectors` that the tables were built from."""
         groups, positions, blocks, _ = self.within_blocks.shape
-        block = _invert(lambda at: _look_up(self.over_blocks, columns, at), groups * blocks, uniforms[0])
+        block = _invert(lambda at: look_up(self.over_blocks, columns, at), groups * blocks, uniforms[0])
         group, block = (
             (lax.div(block, np.int32(blocks)), lax.rem(block, np.int32(blocks))) if groups > 1 else (0, block)
         )
-        position = _invert(lambda at: _look_up(self.within_blocks, group, at, block, columns), positions, uniforms[1])
+        position = _invert(lambda at: look_up(self.within_blocks, group, at, block, columns), positions, uniforms[1])
         first, length = self.cell * (position * blocks + block), len(vectors) // groups
         if self.cell == 1:
             return first
@@ -73,19 +74,8 @@ class ProposalTables(Pytree):
         return sum((partial < (1 - uniforms[2]) * total for partial in sums), group * length + first)
 
 
-def _look_up(table: Array, *index: Array | int) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _invert(running_sum: Callable[[Array], Array], length: int, uniforms: Array) -> Array:
-    """The first position whose running sum reaches its share of the total, by binary search."""
-    last = jnp.full(uniforms.shape, length - 1, jnp.int32)
+    """The first position whose running sum reaches its share of the total."""
+    total = running_sum(jnp.full(uniforms.shape, length - 1, jnp.int32))
     # 1 - u is never zero, so a position of weight zero is never the first to reach the target.
-    target = (1 - uniforms) * running_sum(last)
-    levels = (length - 1).bit_length()
-
-    def halve(level: Array, low: Array) -> Array:
-        stride = jnp.right_shift(1 << levels >> 1, level).astype(jnp.int32)
-        return jnp.where(running_sum(jnp.minimum(low + stride - 1, last)) < target, low + stride, low)
-
-    return jnp.minimum(loops.fori_loop(0, levels, halve, jnp.zeros_like(last)), last)
+    return first_at_least(running_sum, length, (1 - uniforms) * total)

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tuning
+from jdpp._base import attempt, loops, native, tuning
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._numerics.gram_schmidt import next_direction
-from jdpp._numerics.linalg import abs_squared, adjoint
+from jdpp._numerics.linalg import abs_squared
 from jdpp._numerics.polynomials import size_bound
 from jdpp._sampling.eigenvector_choice import EigenvectorChoice
 from jdpp._sampling.mixture import MixtureSampler, residual_floor
@@ -49,6 +49,9 @@ class Rejection(MixtureSampler):
     @property
     def entries_per_draw(self) -> int:
         return self._usual_width * (self._usual_width + _pool_size(self._usual_width))
+
+    def _is_small(self, width: int) -> bool:
+        return width * max(width, _pool_size(width)) <= tuning.NATIVE_MATRIX
 
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width, pool = len(columns), _pool_size(len(columns))
@@ -110,8 +113,8 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
     pool, width = rows.shape
     positions = jnp.arange(pool, dtype=jnp.int32)
     rejected_share = 1 - jnp.maximum(uniforms, residual_floor(rows.dtype, width))
-    in_span = jnp.sum(abs_squared(rows @ adjoint(progress.basis)), axis=1)
-    margins = rejected_share * jnp.sum(abs_squared(rows), axis=1) - in_span
+    in_span = native.map_rows(lambda row: jnp.sum(abs_squared(jnp.conj(progress.basis) @ row)), rows)
+    margins = rejected_share * native.squared_norms(rows, axis=1) - in_span
 
     def first_acceptable(margins: Array, accepted: Array) -> Array:
         return jnp.where(accepted < count, jnp.min(jnp.where(margins > 0, positions, pool)), pool)
@@ -121,13 +124,20 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
         direction = next_direction(basis, rows.at[first].get(mode="clip"))
         margins -= abs_squared(rows @ jnp.conj(direction))
         margins = jnp.where(positions > first, margins, 0)
-        slot = jnp.where(first < pool, accepted, width)
+        item = items.at[first].get(mode="clip")
         progress = _Progress(
             accepted + (first < pool),
-            basis.at[slot].set(direction, mode="drop"),
-            chosen.at[slot].set(items.at[first].get(mode="clip"), mode="drop"),
+            _recorded(basis, accepted, direction, first < pool),
+            _recorded(chosen, accepted, item, first < pool),
         )
         return first_acceptable(margins, progress.accepted), margins, progress
 
     state = first_acceptable(margins, progress.accepted), margins, progress
     return loops.at_most(min(pool, width), lambda state: any_lane(state[0] < pool), accept, state)[2]
+
+
+def _recorded(rows: Array, slot: Array, row: Array, is_live: Array) -> Array:
+    """Side by side, a lane that has ended its pool takes further steps, which must change nothing."""
+    if attempt.current().native:
+        return loops.put(rows, slot, row)
+    return rows.at[jnp.where(is_live, slot, len(rows))].set(row, mode="drop")

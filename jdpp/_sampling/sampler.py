@@ -59,6 +59,11 @@ class Sampler(Pytree):
         """One draw for each of a vector of keys."""
         return map_in_chunks(self.draw, keys, self._lanes)
 
+    @property
+    def _fits_one_routine(self) -> bool:
+        """Whether a CPU makes the draws one after another, in one routine."""
+        return False
+
     def fitted_to(self, max_size: int) -> Self:
         """The sampler with a `max_size` that the tail bound of a known process gave."""
         return self._replace(max_size=max_size)
@@ -89,4 +94,4 @@ class Sampler(Pytree):
 
 def draw_uniforms(key: Array, count: int, dtype: jnp.dtype) -> Array:
     """At least `count` uniforms. XLA unrolls a short vector of random bits under `vmap`, which takes it seconds."""
-    return jax.random.uniform(key, (max(count, 64),), dtype)
+    return jax.random.uniform(key, (count if attempt.current().native else max(count, 64),), dtype)

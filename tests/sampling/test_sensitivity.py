@@ -31,7 +31,7 @@ FAULTS = {
         "spectral",
         eigenvector_choice,
         "first_at_least",
-        lambda f, row, target: f(row, target + 0.03),
+        lambda f, row, length, target: f(row, length, target + 0.03),
     ),
     "acceptance": ("rejection", rejection, "_accept_from", lambda f, i, rows, u, *rest: f(i, rows, u**1.25, *rest)),
     "thresholds": ("sequential", elimination, "thresholds", lambda f, *arguments: 0.98 * f(*arguments)),
