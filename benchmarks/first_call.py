@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from dppy.finite_dpps import FiniteDPP
 
 import jdpp
+from benchmarks import peers
 from benchmarks.timing import duration, median_seconds, once, print_device, print_header, print_row, side_by_side
 
 RNG = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def ours(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
 
 
 def theirs(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
-    peer = FiniteDPP("likelihood", L=features) if dense else FiniteDPP("likelihood", L_gram_factor=features.T)
+    peer = peers.dppy("likelihood", L=features) if dense else peers.dppy("likelihood", L_gram_factor=features.T)
     return peer.sample_exact_k_dpp(size)
 
 

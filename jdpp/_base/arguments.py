@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import widening
+from jdpp._base.buckets import host_copy
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import is_known, unguarded
 
@@ -59,13 +60,12 @@ def _as_array(value: Any) -> Array:
         return jnp.asarray(value)
     host = np.asarray(value)
     host = host.astype(float) if host.dtype.kind in "iu" else host
-    # What overflows is found, and named, by the checks of the function that uses it.
-    with np.errstate(over="ignore"):
-        if type(value) in (float, complex) or host.dtype.kind not in "fc":
+    if type(value) in (float, complex) or host.dtype.kind not in "fc":
+        with np.errstate(over="ignore"):
             array = jnp.asarray(value if type(value) in (float, complex) else host)
-        else:
-            # A copy of our own, put as it is: `jnp.asarray` would compile a conversion for each new shape.
-            array = jax.device_put(np.array(host, jax.dtypes.canonicalize_dtype(host.dtype), order="C"))
+    else:
+        # A copy of our own, put as it is: `jnp.asarray` would compile a conversion for each new shape.
+        array = jax.device_put(host_copy(host, jax.dtypes.canonicalize_dtype(host.dtype)))
     return widening.remember(array, host) if array.dtype.itemsize < host.dtype.itemsize else array
 
 

@@ -1,5 +1,6 @@
 """The few lengths to which an eager call pads its items, so that a new n rarely compiles a new program."""
 
+import math
 from typing import Any
 
 import jax
@@ -16,9 +17,24 @@ def bucket(n: int) -> int:
     return -(-n // step) * step
 
 
-def with_rows(array: Any, n: int, axes: int = 1, mode: Any = "constant") -> Any:
+def with_rows(array: Any, n: int, axes: int = 1, repeat_last: bool = False) -> Any:
     """A known array with its leading `axes` padded with zeros or cut to n, on the host, where nothing compiles."""
     if array is None or not array.ndim or len(array) == n:
         return array
     host = np.asarray(array)[(slice(n),) * axes]
-    return jax.device_put(np.pad(host, [(0, n - len(host))] * axes + [(0, 0)] * (host.ndim - axes), mode))
+    return jax.device_put(host_copy(host, host.dtype, (n,) * axes, host[-1] if repeat_last else 0))
+
+
+def host_copy(array: np.ndarray, dtype: np.dtype, leading: tuple[int, ...] = (), fill: Any = 0) -> np.ndarray:
+    """A copy that a CPU device can read in place, with its first axes filled up to the lengths `leading`."""
+    shape = (*leading, *array.shape[len(leading) :])
+    length = math.prod(shape) * dtype.itemsize
+    memory = np.empty(length + tuning.ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % tuning.ALIGNMENT
+    result = memory[start : start + length].view(dtype).reshape(shape)
+    # What overflows is found, and named, by the checks of the function that uses it.
+    with np.errstate(over="ignore"):
+        result[(*map(slice, array.shape), ...)] = array
+    for axis in range(len(leading)):
+        result[(slice(None),) * axis + (slice(array.shape[axis], None),)] = fill
+    return result

@@ -75,25 +75,42 @@ def call(
 
     if not is_subject or not is_known(arguments) or (is_staged and not at_once):
         return last_try(arguments)
-    has_originals = any(widening.has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(arguments[0]))
     with outside_trace() if is_staged else contextlib.nullcontext():
-        with attempt.changed(provisional=True, exact_entries=is_exact or has_originals, on_cpu=is_on_cpu(arguments)):
-            if cut is not None and not is_staged and (padded := _padded(arguments)) is not None:
-                with attempt.changed(shortcut=True, haste=haste_for(*padded)):
-                    result = core(*padded, **static)
-                if is_known(result) and not _failure(result):
-                    return cut(result)
-            with attempt.changed(haste=int(cut is not None and not is_staged and attempt.current().on_cpu)):
-                result = core(*arguments, **static)
+        if cut is not None and not is_staged and (padded := _padded(arguments)) is not None:
+            result = _shortcut(core, arguments, padded, static)
+            if result is not None:
+                return cut(result)
+        with _first_try(arguments), attempt.changed(haste=int(not is_staged and attempt.current().on_cpu)):
+            result = core(*arguments, **static)
         # A kernel function may close over a tracer.
-        if is_known(result) and not _failure(result):
+        failure = _failure(result) if is_known(result) else None
+        if failure == Status.OK:
             return result
-        if not is_known(result) or _failure(result) not in _RETRIED or not widening.can_widen(arguments):
+        if failure not in _RETRIED or not widening.can_widen(arguments):
             return last_try(arguments)
         del result
         with widening.float64():
             result = last_try(widening.widened(arguments))
         return widening.narrowed(result)
+
+
+@unguarded()
+def by_shortcut(core: Callable[..., T], *arguments: Any, **static: Any) -> T | None:
+    """The cheapest try of a call for which `is_local_call` holds, padded if it is small. None if that fails."""
+    return _shortcut(core, arguments, _padded(arguments) or arguments, static)
+
+
+def _shortcut(core: Callable[..., T], arguments: Any, padded: Any, static: dict[str, Any]) -> T | None:
+    with _first_try(arguments), attempt.changed(shortcut=True, haste=haste_for(*padded)):
+        result = core(*padded, **static)
+    return result if is_known(result) and not _failure(result) else None
+
+
+def _first_try(arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    subject = arguments[0]
+    has_originals = any(widening.has_original(leaf) and leaf.ndim > 1 for leaf in jax.tree.leaves(subject))
+    is_exact = has_originals or subject.has_exact_entries()
+    return attempt.changed(provisional=True, exact_entries=is_exact, on_cpu=is_on_cpu(arguments))
 
 
 def unchanged(result: T) -> T:
@@ -125,7 +142,7 @@ def haste_for(subject: Any, *others: Any) -> int:
 def _padded(arguments: Any) -> tuple[Any, ...] | None:
     """The arguments on a bucket of items, if they are small enough that padding on the host costs next to nothing."""
     n = arguments[0].n
-    if not attempt.current().on_cpu or n > tuning.COARSE_BUCKETS[-1]:
+    if n > tuning.COARSE_BUCKETS[-1] or not is_on_cpu(arguments):
         return None
     padded = tuple(part.padded(bucket(n)) if hasattr(part, "padded") else part for part in arguments)
     return None if padded[0] is None else padded

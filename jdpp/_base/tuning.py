@@ -24,6 +24,8 @@ ROW_GROUPS = 64
 # Up to the last of these lengths a program costs more to compile than a thousand runs of its padding. Beyond, a
 # length keeps this many leading bits.
 COARSE_BUCKETS, BUCKET_BITS = (32, 128, 256, 384, 512, 768, 1024), 6
+# XLA reads a host array in place if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
 # With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.
 BRIEF_ENTRIES = 270_000
 # XLA hands a larger reduction to a library, and a product of a vector with a larger matrix, which a routine cannot call.
@@ -33,11 +35,13 @@ MANY_SUBSETS = 1024
 # Up to this width, a batch of this many determinants is faster by array operations than by LAPACK, in such chunks.
 SWEPT_WIDTH, SWEPT_FROM, SWEPT_AT_ONCE = 24, 256, 512
 # From this many items, a few draws of a fixed size from a dense kernel are faster without its eigenvectors.
-THINNED_FIXED_SIZE_FROM = 1025
+THINNED_FIXED_SIZE_FROM = 513
 # That holds while the size is at most one item in this many.
 THINNED_SHARE = 32
 # They take about 2.5 √size tries. After this many, the eigenvectors are the faster way.
 THINNING_TRIES = 150
+# Columns of the factor that a try takes in at a time.
+THINNED_COLUMNS = 256
 
 # --- Linear algebra
 # Up to this n r², one SVD of a factor is faster than the two small decompositions of the route by its Gram matrix.
@@ -152,8 +156,6 @@ FACTOR_PANEL = 512
 PAIR_ROWS, PAIR_PROBES = 256, 8
 # A search that fills a factor of fewer entries ends before a progress bar would show. A bar hears of these many picks.
 REPORTED_ENTRIES, PICKS_PER_REPORT = 2**20, 32
-# XLA reads a host array in place if it starts at a multiple of this many bytes.
-ALIGNMENT = 64
 
 # --- Gibbs chains
 # Up to this many possible items, a tail bound could save little.

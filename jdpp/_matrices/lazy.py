@@ -109,7 +109,7 @@ class Gram(Lazy):
             if self.weights is None
             else self.weights
         )
-        points, remainder = (with_rows(array, n, mode="edge") for array in (self.points, self._remainder))
+        points, remainder = (with_rows(array, n, repeat_last=True) for array in (self.points, self._remainder))
         return self._replace(points=points, weights=with_rows(weights, n), _remainder=remainder)
 
     def widened(self, wide: "Gram") -> "Gram":

@@ -147,10 +147,13 @@ class LikelihoodFactor(ComplementFactor):
         return self.block(self.start(0), jnp.zeros(0, jnp.int32), 0, len(self.inverse))[0]
 
     def status(self, dpp: Process) -> Array:
-        """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions."""
-        noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor) * self.pivots
-        resolved = jnp.all(noise < tolerances.half_precision(dpp.dtype))
-        return first_failure(status_of(passes_screening(dpp)), (~resolved, Status.IMPRECISE))
+        return first_failure(status_of(passes_screening(dpp)), (~is_resolved(dpp, self.pivots), Status.IMPRECISE))
+
+
+def is_resolved(dpp: Process, pivots: Array) -> Array:
+    """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions."""
+    noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor) * pivots
+    return jnp.all(noise < tolerances.half_precision(dpp.dtype))
 
 
 def _square(matrix: Array, start: Array | int, width: int) -> Array:

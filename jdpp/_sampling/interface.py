@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdpp._base import attempt, meshes, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.calls import call, haste_for, is_local_call, unchanged
+from jdpp._base.calls import by_shortcut, call, haste_for, is_local_call, unchanged
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.tracing import compiled, is_known, known, round_up
 from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.dual import Dual
+from jdpp._sampling.intermediate import Intermediate
 from jdpp._sampling.methods import choose_method, prepared_by_values
 from jdpp._sampling.mixture import MixtureSampler
 from jdpp._sampling.sampler import Sampler
@@ -106,11 +108,16 @@ def sample(
     source, count = dpp_or_prepared, math.prod(shape)
     is_local = (shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
     # A few draws from a new process take less time than their program takes to compile.
-    is_casual = bool(is_local) and isinstance(source, Process) and count <= tuning.FEW_DRAWS
+    is_casual = bool(is_local) and isinstance(source, Process) and 0 < count <= tuning.FEW_DRAWS
+    if is_casual and max_size is None and max_tries is None and _needs_no_values(source, method):
+        draws = by_shortcut(_prepare_and_sample, source, key, algorithm=choose_method(source, method, count), shape=shape)
+        if draws is not None:
+            return draws._replace(n=source.n)
+        is_casual = False
     sampler = _sampler(source, method, max_size, max_tries, count, is_casual)
     is_spread = sharding is not None and meshes.is_spread(source)
     with (
-        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 0)
+        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 1)
         if is_local
         else contextlib.nullcontext()
     ):
@@ -130,6 +137,19 @@ def _sample(
     keys = jax.random.split(key, shape) if shape else key
     subsets = draw_shaped(sampler, keys) if sharding is None else draw_sharded(sampler, keys, sharding, is_spread)
     return _Draws(subsets, jnp.max(subsets.status, initial=0))
+
+
+def _needs_no_values(dpp: Any, method: str) -> bool:
+    """Whether shapes alone decide the sampler and the length of its draws, so that one program can do all."""
+    traits = dpp.traits
+    is_plain = dpp.hermitian and not (traits.is_lazy or traits.is_ridged)
+    return is_plain and traits.fixed_size is not None and method != Intermediate.method
+
+
+@compiled("algorithm", "shape")
+def _prepare_and_sample(dpp: Process, key: Array, algorithm: type[Sampler], shape: tuple[int, ...]) -> Subset:
+    sampler = _routes(dpp, algorithm, is_casual=True)[0](dpp)
+    return draw_shaped(sampler, jax.random.split(key, shape) if shape else key)
 
 
 def _error(draws: _Draws, key: Array, sampler: Sampler) -> Exception:
@@ -168,10 +188,7 @@ def _sampler(
 def _set_up(dpp: Process, algorithms: tuple[type[Sampler], type[Sampler]], is_casual: bool) -> Sampler:
     """By the first algorithm. With known values, an imprecise route gives way to a slower one that resolves more."""
     first, second = algorithms
-    routes = [first.prepare] if first is second else [first.prepare, second.prepare]
-    if is_casual and attempt.current().provisional and issubclass(first, MixtureSampler) and Dual.applies_to(dpp):
-        routes.insert(0, functools.partial(Dual.standing_in, first))
-    for route in routes:
+    for route in _routes(dpp, first, is_casual) + ([] if first is second else [second.prepare]):
         sampler = route(dpp if is_known(dpp) else lax.stop_gradient(dpp))
         if not is_known(sampler):
             return sampler
@@ -180,3 +197,10 @@ def _set_up(dpp: Process, algorithms: tuple[type[Sampler], type[Sampler]], is_ca
     if dpp.traits.fixed_size is not None:
         return sampler
     return sampler.fitted_to(min(round_up(int(sampler._size_bound)), sampler.max_size))
+
+
+def _routes(dpp: Process, algorithm: type[Sampler], is_casual: bool) -> list[Callable[[Process], Sampler]]:
+    """The ways to set up this algorithm, the fastest first."""
+    if is_casual and attempt.current().provisional and issubclass(algorithm, MixtureSampler) and Dual.applies_to(dpp):
+        return [functools.partial(Dual.standing_in, algorithm), algorithm.prepare]
+    return [algorithm.prepare]

@@ -1,68 +1,146 @@
 """A few draws of a fixed size from a dense kernel, for the price of a Cholesky factorisation.
 
-A draw from DPP(αL) that has k items follows the k-DPP, whatever α is, and all tries share the factor of thinning.
+A draw from DPP(αL) that has k items follows the k-DPP, whatever α is, and all tries share the factor I + αL = C Cᴴ.
+A try decides the items from the last to the first. When it has come to item i and accepted the set A, its history has
+the weight det(C_A Cᴴ_A - I), with the columns of C from i on. So the odds of an item are a Schur complement of that
+small matrix. They never exceed |C_ii|² - 1, and only an item whose uniform passes that bound need be looked at.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tuning
-from jdpp._base.errors import Status, first_failure
+from jdpp._base import attempt, loops, tuning
+from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._matrices.pivoted import pivoted
 from jdpp._numerics import linalg, polynomials
+from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._processes import Process
+from jdpp._sampling import elimination
+from jdpp._sampling.complement_factor import is_resolved, passes_screening
 from jdpp._sampling.rejection import Rejection
-from jdpp._sampling.size_rejection import SizedSequential
-from jdpp._sampling.thinning import Thinning
+from jdpp._sampling.repeating import RepeatingSampler
 from jdpp._subset import Subset
 
 
-class SizedThinning(SizedSequential):
+class _Walk(NamedTuple):
+    """The items from `end` on are decided, and `history` has their columns."""
+
+    end: Array
+    count: Array
+    items: Array
+    rows: Array  # of C, for the accepted items
+    history: Array  # C_A Cᴴ_A - I, padded with the identity
+    is_sound: Array
+
+
+class SizedThinning(RepeatingSampler):
     """Rejection on the size. Where that fails, as near the numerical rank, the eigenvectors decide after all."""
 
+    # Cᵀ without its diagonal, and |C_ii|² - 1.
+    _transposed: Array
+    _odds: Array
     _process: Process
 
     method = "thinning"
 
     @staticmethod
     def is_worthwhile(dpp: Process) -> bool:
-        size, is_dense = (
-            dpp.traits.fixed_size,
-            dpp.varying.traits.is_l_ensemble and not (dpp.traits.is_factored or dpp.traits.is_ridged),
-        )
-        return is_dense and dpp.n >= tuning.THINNED_FIXED_SIZE_FROM and 0 < (size or 0) <= dpp.n // tuning.THINNED_SHARE
+        traits = dpp.traits
+        is_dense = dpp.varying.traits.is_l_ensemble and not (traits.is_factored or traits.is_ridged)
+        is_small = 0 < (traits.fixed_size or 0) <= dpp.n // tuning.THINNED_SHARE
+        return is_dense and is_small and dpp.n >= tuning.THINNED_FIXED_SIZE_FROM
+
+    @classmethod
+    def obstacle(cls, dpp: Process) -> str | None:
+        return None
 
     @classmethod
     def prepare(cls, dpp: Process) -> "SizedThinning":
         return _prepare(dpp)._replace(_process=dpp)
 
+    @property
+    def entries_per_draw(self) -> int:
+        return self.n * self._process.traits.rank_bound
+
     def _draw_group(self, keys: Array) -> Subset:
-        first_keys, second_keys = (jax.vmap(jax.random.fold_in, (0, None))(keys, number) for number in range(2))
-        subsets = super()._draw_group(first_keys)
+        # The eigenvectors take the keys as they are, as they do when a known process goes to them at once.
+        subsets = super()._draw_group(jax.vmap(jax.random.fold_in, (0, None))(keys, 2))
+        if attempt.current().shortcut:
+            return subsets
         failed = subsets.status != Status.OK
 
         def by_eigenvectors() -> Subset:
-            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(second_keys)
+            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(keys)
             return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(failed, new, old), others, subsets)
 
         return loops.cond(any_lane(jnp.any(failed)), by_eigenvectors, lambda: subsets)
+
+    def _try(self, key: Array) -> tuple[Array, Array]:
+        n, size, dtype = self.n, self._process.traits.rank_bound, self._transposed.dtype
+        uniforms = elimination.thresholds(key, self._odds / (1 + self._odds))
+        least_odds, positions = uniforms / (1 - uniforms), jnp.arange(n, dtype=jnp.int32)
+        is_candidate = self._odds > least_odds
+        # For each end, how many candidates lie before it, and the last of them.
+        waiting = jnp.pad(jnp.cumsum(is_candidate, dtype=jnp.int32), (1, 0))
+        upcoming = jnp.pad(lax.cummax(jnp.where(is_candidate, positions, 0)), (1, 0))
+        width = min(n, tuning.THINNED_COLUMNS)
+
+        def is_open(walk: _Walk) -> Array:
+            left = waiting[walk.end]
+            return (left > 0) & (walk.count <= size) & (walk.count + left >= size)
+
+        def advance(walk: _Walk) -> _Walk:
+            """Take in the columns down to the next candidate, or as many as fit, and decide it."""
+            item, first = upcoming[walk.end], jnp.maximum(walk.end - width, 0)
+            end = jnp.where(is_open(walk), jnp.maximum(item, first), walk.end)
+            is_new = (first + positions[:width] >= end) & (first + positions[:width] < walk.end)
+            columns = jnp.where(is_new[None, :], lax.dynamic_slice_in_dim(walk.rows, first, width, 1), 0)
+            history, overlap = walk.history + columns @ adjoint(columns), walk.rows[:, item]
+            overlap *= jnp.sqrt(1 + self._odds[item])
+            explained = linalg.solve_triangular(linalg.cholesky(history), overlap, lower=True)
+            odds = self._odds[item] - jnp.sum(abs_squared(explained))
+            is_reached = is_open(walk) & (end == item)
+            is_accepted = is_reached & (odds > least_odds[item])
+            slot = jnp.where(is_accepted, walk.count, size)
+            here = positions[:size] == slot
+            border = jnp.where(here, self._odds[item], overlap)
+            history = jnp.where(here[None, :], border[:, None], jnp.where(here[:, None], jnp.conj(border)[None], history))
+            rows = walk.rows.at[slot].set(self._transposed[:, item], mode="drop")
+            is_sound = walk.is_sound & ~(is_reached & jnp.isnan(odds))
+            return _Walk(end, walk.count + is_accepted, jnp.where(here, item, walk.items), rows, history, is_sound)
+
+        nobody, rows = jnp.full(size, n, jnp.int32), jnp.zeros((size, n), dtype)
+        start = _Walk(jnp.int32(n), jnp.int32(0), nobody, rows, jnp.eye(size, dtype=dtype), jnp.array(True))
+        walk = loops.while_loop(lambda walk: any_lane(is_open(walk)), advance, start)
+        failures = (~walk.is_sound, Status.IMPRECISE), (walk.count != size, Status.LOOP_LIMIT)
+        return walk.items, first_failure(jnp.int32(Status.OK), *failures)
 
 
 @compiled()
 def _prepare(dpp: Process) -> SizedThinning:
     inner, size = lax.stop_gradient(dpp.varying).explicit(), dpp.traits.rank_bound
     log_tilt, has_rank = _log_tilt(inner, size)
-    tilted = Thinning.prepare(inner.scaled(log_tilt))._replace(max_size=size)
+    is_valid = passes_screening(inner)
+    # Waiting for the check keeps the two factorisations from competing for the same threads.
+    tilted = inner.scaled(jnp.where(is_valid, log_tilt, 0))
+    L = tilted.matrix.dense()
+    transposed = jnp.triu(linalg.cholesky(linalg.add_to_diagonal(L, 1.0)).T, 1)
+    # From the row, and not as |C_ii|² - 1, which would lose the digits of small odds.
+    odds = jnp.real(jnp.diagonal(L)) - jnp.sum(abs_squared(transposed), axis=0)
+    is_usable = has_rank & is_resolved(tilted, 1 / (1 + odds)) & jnp.all(odds > -1)
+    status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
     tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
-    status = first_failure(tilted.status, (~has_rank, Status.IMPRECISE))
-    return SizedThinning(status, jnp.asarray(size, jnp.int32), dpp.n, size, tries, tries, tilted, None)  # type: ignore[arg-type]
+    shared = {"status": status, "_size_bound": jnp.int32(size), "n": dpp.n, "max_size": size}
+    return SizedThinning(**shared, expected_tries=tries, max_tries=tries, _transposed=transposed, _odds=odds, _process=None)  # type: ignore[arg-type]
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:
     """log α for a mean size near `size`, from a partial Cholesky factor, and whether the rank allows that size."""
     steps = pivoted(dpp.matrix, 2 * size)
-    leading = linalg.eigh(steps.rows @ linalg.adjoint(steps.rows))[0]
+    leading = linalg.eigh(steps.rows @ adjoint(steps.rows))[0]
     rest = jnp.maximum(jnp.concatenate([leading, steps.residual]), 0)
     return polynomials.log_tilt_to_size(jnp.log(rest), size), steps.taken >= size

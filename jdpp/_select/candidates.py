@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdpp._base import tuning
 from jdpp._base.arguments import unboxed
+from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import is_known
 
@@ -83,13 +83,7 @@ def padded(array: Any, n: int, dtype: np.dtype, fill: Any) -> Any:
         return array if array.dtype == dtype else array.astype(dtype)
     if not isinstance(array, np.ndarray):
         return jnp.concatenate([array.astype(dtype), jnp.full((n - len(array), *array.shape[1:]), fill, dtype)])
-    length = n * (array.size // len(array)) * dtype.itemsize
-    memory = np.empty(length + tuning.ALIGNMENT, np.uint8)
-    start = -memory.__array_interface__["data"][0] % tuning.ALIGNMENT
-    result = memory[start : start + length].view(dtype).reshape(n, *array.shape[1:])
-    with np.errstate(over="ignore"):
-        result[: len(array)], result[len(array) :] = array, fill
-    return result
+    return host_copy(array, dtype, (n,), fill)
 
 
 def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
