@@ -92,12 +92,14 @@ class Subset(Pytree):
     @unguarded()
     def to_list(self) -> list[Any]:
         """Nested Python lists of indices, without padding. Checks first."""
-        self.check()
+        indices, sizes = np.asarray(self.check().indices), np.sum(np.asarray(self.indices) < self.n, axis=-1)
 
-        def convert(indices: np.ndarray) -> list[Any]:
-            return indices[indices < self.n].tolist() if indices.ndim == 1 else list(map(convert, indices))
+        def trimmed(rows: list[Any], size: Any) -> list[Any]:
+            return rows[:size] if isinstance(size, int) else list(map(trimmed, rows, size))
 
-        return convert(np.asarray(self.indices))
+        longest = sizes.max(initial=0)
+        rows = indices[..., :longest].tolist()
+        return rows if np.all(sizes == longest) else trimmed(rows, sizes.tolist())
 
     def padded(self, n: int, max_size: int | None = None) -> "Subset":
         """The same known subsets of a ground set with unused items added, or cut, to make n. Internal."""

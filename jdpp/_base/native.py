@@ -29,12 +29,11 @@ T = TypeVar("T")
 
 # The mark is no documented part of XLA, so it is set only for the versions that it was tested with.
 _TESTED_VERSIONS = ("0.10.2", "0.12.1")
-_PLAIN = frozenset(
-    "abs add and bitcast_convert broadcast_in_dim case clamp compare complex concatenate constant convert divide "
-    "dynamic_slice dynamic_update_slice exponential gather imag iota is_finite log log_plus_one logistic maximum "
-    "minimum multiply negate not or pad real remainder reshape return reverse rsqrt select shift_left "
-    "shift_right_arithmetic shift_right_logical sign slice sqrt subtract transpose while xor ceil floor "
-    "optimization_barrier".split()
+_PLAIN = re.compile(
+    "abs|add|and|bitcast_convert|broadcast_in_dim|case|ceil|clamp|compare|complex|concatenate|constant|convert|divide|"
+    "dynamic_slice|dynamic_update_slice|exponential|floor|gather|imag|iota|is_finite|log|log_plus_one|logistic|maximum|"
+    "minimum|multiply|negate|not|optimization_barrier|or|pad|real|remainder|reshape|return|reverse|rsqrt|select|"
+    "shift_left|shift_right_arithmetic|shift_right_logical|sign|slice|sqrt|square|subtract|transpose|while|xor"
 )
 
 
@@ -49,12 +48,34 @@ def is_available(*arguments: Any) -> bool:
     )
 
 
-def routine(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` of arrays that carry no derivative, as one routine. A `vmap` of it is a loop inside that routine."""
-    function = precise(function)
-    joined = custom_vmap(_joined(function))
+def joined(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` of arrays that carry no derivative, as one routine wherever it is still small after any `vmap`."""
 
-    @joined.def_vmap
+    @jax.jit
+    def one_routine(*arguments: Any) -> tuple[T, Any]:
+        # XLA aborts on a parameter that nothing reads, so each is handed back. That copies nothing.
+        return function(*arguments), lax.optimization_barrier(arguments)
+
+    def marked(*arguments: Any) -> T:
+        if attempt.current().native or not is_available(arguments):
+            return function(*arguments)
+        leaves, structure = jax.tree.flatten(one_routine(*arguments))
+        return jax.tree.unflatten(structure, _mark.bind(*leaves))[0]
+
+    return marked
+
+
+def routine(function: Callable[..., T]) -> Callable[..., T]:
+    """`joined`, for a function that branches and loops. On a CPU a `vmap` of it is a loop inside the routine."""
+    function = precise(function)
+
+    def alone(*arguments: Any) -> T:
+        with attempt.changed(on_cpu=True, native=True):
+            return function(*arguments)
+
+    single = custom_vmap(joined(alone))
+
+    @single.def_vmap
     def _(axis_size: int, batched: list[Any], *arguments: Any) -> tuple[T, T]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         in_turn = routine(functools.partial(_in_turn, function, tuple(batched)))
@@ -63,9 +84,10 @@ def routine(function: Callable[..., T]) -> Callable[..., T]:
         results = loops.by_platform(*arguments, cpu=in_turn, default=together) if is_looped else together(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
-    return lambda *arguments: (joined if is_available(arguments) and not attempt.current().native else function)(
-        *arguments
-    )
+    def dispatch(*arguments: Any) -> T:
+        return (function if attempt.current().native or not is_available(arguments) else single)(*arguments)
+
+    return dispatch
 
 
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
@@ -73,12 +95,11 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     return lax.map(function, rows) if attempt.current().native else jax.vmap(function)(rows)
 
 
-def squared_norms(matrix: Array, axis: int) -> Array:
-    """Summed along `axis`. Inside a routine that is a product with ones, which may be larger than a reduction."""
-    squares = jnp.real(matrix * jnp.conj(matrix))
+def total(array: Array, axis: int) -> Array:
+    """The sums of a matrix. Inside a routine they are a product with ones, which XLA keeps to itself for longer."""
     if not attempt.current().native:
-        return jnp.sum(squares, axis=axis)
-    return jnp.tensordot(squares, jnp.ones(matrix.shape[axis], squares.dtype), (axis, 0))
+        return jnp.sum(array, axis=axis)
+    return jnp.tensordot(array, jnp.ones(array.shape[axis], array.dtype), (axis, 0))
 
 
 def _in_turn(function: Callable[..., T], batched: Any, *arguments: Any) -> T:
@@ -86,20 +107,6 @@ def _in_turn(function: Callable[..., T], batched: Any, *arguments: Any) -> T:
         return function(*jax.tree.map(lambda flag, x, shared: x if flag else shared, batched, own, arguments))
 
     return lax.map(lane, jax.tree.map(lambda flag, x: x if flag else None, batched, arguments))
-
-
-def _joined(function: Callable[..., T]) -> Callable[..., T]:
-    @jax.jit
-    def one_routine(*arguments: Any) -> tuple[T, Any]:
-        with attempt.changed(on_cpu=True, native=True):
-            # XLA aborts on a parameter that nothing reads, so each is handed back. That copies nothing.
-            return function(*arguments), lax.optimization_barrier(arguments)
-
-    def marked(*arguments: Any) -> T:
-        leaves, structure = jax.tree.flatten(one_routine(*arguments))
-        return jax.tree.unflatten(structure, _mark.bind(*leaves))[0]
-
-    return marked
 
 
 def _lower_mark(context: Any, *values: Any) -> Any:
@@ -142,7 +149,7 @@ def _is_plain(operation: Any, functions: Any, seen: dict[str, bool]) -> bool:
         is_by_vector = sorted(map(len, shapes)) in ([1, 1], [1, 2]) and largest <= tuning.NATIVE_MATRIX
         if not (is_by_vector if name == "dot_general" else largest <= tuning.NATIVE_REDUCTION):
             return False
-    elif dialect != "func" and name not in _PLAIN:
+    elif dialect != "func" and not _PLAIN.fullmatch(name):
         return False
     inner = (each.operation for region in operation.regions for block in region.blocks for each in block.operations)
     return all(_is_plain(each, functions, seen) for each in inner)

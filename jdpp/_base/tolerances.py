@@ -75,6 +75,8 @@ REFINED_CONDITION = 16
 JACOBI_SWEEPS = 60
 # Halving an interval of a few hundred this often reaches the spacing of float64.
 BISECTIONS = 60
+# This many leave a tilt within a factor 2, which is enough to keep a table of logarithms small.
+ROUGH_BISECTIONS = 12
 # Each half step of Osborne's method takes about a square root of the imbalance between rows and columns.
 BALANCING_PASSES = 12
 # exp(-x) is zero from here on in every precision. Capping x keeps 0 · inf out of the derivatives.

@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh
 
 from jdpp._base import attempt, loops, meshes
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def precise(function: Callable[P, T], *, is_core: bool = False) -> Callable[P, T]:
@@ -89,7 +93,7 @@ def known(tree: T) -> T | None:
 
 def is_staging() -> bool:
     """Whether the caller runs inside `jit` or a loop body, where even constants become tracers."""
-    return not is_known(lax.iota(jnp.int32, 1))
+    return get_opaque_trace_state() != _NO_TRACE and not is_known(lax.iota(jnp.int32, 1))
 
 
 def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:

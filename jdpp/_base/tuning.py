@@ -28,7 +28,7 @@ COARSE_BUCKETS, BUCKET_BITS = (32, 128, 256, 384, 512, 768, 1024), 6
 ALIGNMENT = 64
 # With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.
 BRIEF_ENTRIES = 270_000
-# XLA hands a larger reduction to a library, and a product of a vector with a larger matrix, which a routine cannot call.
+# A routine cannot call a library, to which XLA hands a larger reduction, and a larger matrix times a vector.
 NATIVE_REDUCTION, NATIVE_MATRIX = 4095, 2**14
 # A batch of this many subsets is worth a program of its exact width.
 MANY_SUBSETS = 1024
@@ -44,8 +44,10 @@ THINNING_TRIES = 150
 THINNED_COLUMNS = 256
 
 # --- Linear algebra
-# Up to this n r², one SVD of a factor is faster than the two small decompositions of the route by its Gram matrix.
-DIRECT_SVD_WORK = 2**15
+# Up to this n r², one SVD of a factor is about as fast as the route by its Gram matrix, and compiles a second sooner.
+DIRECT_SVD_WORK = 2**19
+# Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many side by side.
+STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
 # Above this many items, symmetry is checked tile by tile, and definiteness first in float32.

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jdpp._base import attempt, loops, meshes, tolerances, tuning
 from jdpp._base.tracing import any_lane, nan_unless
-from jdpp._numerics import linalg
+from jdpp._numerics import linalg, stacked
 from jdpp._numerics.jacobi import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._numerics.orthonormal import Orthonormalized, orthonormalize
@@ -125,7 +125,7 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
         return basis.partial @ (basis.finish @ rotation), singular_values, right
 
     is_direct = n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER)
-    vectors, singular_values, right = linalg.svd(factor) if is_direct else orthonormalize(factor, rotated)
+    vectors, singular_values, right = stacked.svd(factor) if is_direct else orthonormalize(factor, rotated)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
     plain = Eigen(singular_values**2, vectors, noise, none)

@@ -17,7 +17,7 @@ from jdpp._base import loops, tolerances
 
 def prefix_table(log_off: Array, log_on: Array, degree: int) -> Array:
     """Row i holds the log-coefficients 0..degree of the product of the first i factors."""
-    one = jnp.full(degree + 1, -jnp.inf, log_on.dtype).at[0].set(0)
+    one = jnp.pad(jnp.zeros(1, log_on.dtype), (0, degree), constant_values=-jnp.inf)
 
     def multiply(row: Array, factor: tuple[Array, Array]) -> tuple[Array, Array]:
         raised = jnp.concatenate([jnp.full(1, -jnp.inf, row.dtype), row[:-1]])
@@ -27,7 +27,7 @@ def prefix_table(log_off: Array, log_on: Array, degree: int) -> Array:
     return jnp.concatenate([one[None], loops.scan(multiply, one, (log_off, log_on))[1]])
 
 
-def log_tilt(log_odds: Array, target: Array | float) -> Array:
+def log_tilt(log_odds: Array, target: Array | float, steps: int = tolerances.BISECTIONS) -> Array:
     """The s at which Σ sigmoid(log_odds + s) = target, or the nearest end. Carries no derivative."""
     log_odds = lax.stop_gradient(log_odds)
     reach = jnp.max(jnp.where(jnp.isfinite(log_odds), jnp.abs(log_odds), 0), initial=0) + 50
@@ -37,14 +37,14 @@ def log_tilt(log_odds: Array, target: Array | float) -> Array:
         too_few = jnp.sum(jax.nn.sigmoid(log_odds + middle)) < target
         return jnp.where(too_few, middle, bounds[0]), jnp.where(too_few, bounds[1], middle)
 
-    return loops.fori_loop(0, tolerances.BISECTIONS, halve, (-reach, reach))[1]
+    return loops.fori_loop(0, steps, halve, (-reach, reach))[1]
 
 
-def log_tilt_to_size(log_odds: Array, size: int) -> Array:
+def log_tilt_to_size(log_odds: Array, size: int, steps: int = tolerances.BISECTIONS) -> Array:
     """A finite tilt under which `size` is a likely number of successes."""
     fewest, most = jnp.sum(log_odds == jnp.inf), jnp.sum(log_odds > -jnp.inf)
     target = jnp.clip(size, fewest.astype(log_odds.dtype) + 0.25, most.astype(log_odds.dtype) - 0.25)
-    return jnp.where(fewest < most, log_tilt(log_odds, target), 0)
+    return jnp.where(fewest < most, log_tilt(log_odds, target, steps), 0)
 
 
 def _as_trials(off: Array, on: Array, degree: int) -> tuple[Array, Array, Array, Array]:

@@ -39,7 +39,7 @@ class ChainRule(MixtureSampler):
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width = len(columns)
         vectors = jnp.where((jnp.arange(width) < count)[:, None], look_up(self._vectors, columns), 0)
-        leverage = native.squared_norms(vectors, axis=0)
+        leverage = native.total(abs_squared(vectors), axis=0)
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 
@@ -49,7 +49,9 @@ class ChainRule(MixtureSampler):
             # Two levels, because one float32 uniform cannot tell a million items apart.
             block = _categorical(jnp.sum(weights, axis=1), look_up(uniforms, 2 * step))
             item = block * weights.shape[1] + _categorical(look_up(weights, block), look_up(uniforms, 2 * step + 1))
-            direction = next_direction(basis, lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False))
+            direction = next_direction(
+                basis, lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False)
+            )
             residual -= abs_squared(jnp.conj(direction) @ vectors)
             residual = jnp.where((residual > floor) & (lax.iota(jnp.int32, len(residual)) != item), residual, 0)
             return step + 1, residual, loops.put(basis, step, direction), loops.put(items, step, item)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops
+from jdpp._base import loops, tolerances
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
 from jdpp._numerics import polynomials
@@ -18,7 +18,7 @@ from jdpp._sampling.sampler import draw_uniforms
 
 
 class EigenvectorChoice(Pytree):
-    """log_table[k, i] = log eₖ(λ₁..λᵢ), or a single row for a varying size; `sure` vectors come first."""
+    """log_table[i, k] = log eₖ(λ₁..λᵢ), or a single column for a varying size; `sure` vectors come first."""
 
     log_table: Array
     sure: Array
@@ -29,17 +29,17 @@ class EigenvectorChoice(Pytree):
         """From descending log-odds."""
         is_sure = log_odds == jnp.inf
         if size is not None:
-            log_odds = log_odds + polynomials.log_tilt_to_size(log_odds, size)
+            log_odds = log_odds + polynomials.log_tilt_to_size(log_odds, size, tolerances.ROUGH_BISECTIONS)
         optional = jnp.where(is_sure, -jnp.inf, log_odds)[::-1]
         if size is None:
             table = polynomials.prefix_table(jax.nn.softplus(optional), optional, 0)
         else:
             table = polynomials.prefix_table(jnp.zeros_like(optional), optional, size)
-        return cls(table.T, jnp.sum(is_sure, dtype=jnp.int32), size)
+        return cls(table, jnp.sum(is_sure, dtype=jnp.int32), size)
 
     @property
     def rank(self) -> int:
-        return self.log_table.shape[1] - 1
+        return len(self.log_table) - 1
 
     def draw(self, key: Array, capacity: int, fewer: Array | int = 0) -> tuple[Array, Array]:
         """`capacity` column numbers, and how many count: a fixed size less `fewer`; above `capacity` an overflow."""
@@ -49,9 +49,9 @@ class EigenvectorChoice(Pytree):
 
         def choose(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             step, available, columns, count = state
-            row = jnp.zeros_like(step) if self.size is None else jnp.maximum(self.size - fewer - step, 0)
-            target = look_up(self.log_table, row, available) + jnp.log1p(-look_up(uniforms, step))
-            last = first_at_least(lambda at: look_up(self.log_table, row, at), rank + 1, target)
+            degree = jnp.zeros_like(step) if self.size is None else jnp.maximum(self.size - fewer - step, 0)
+            target = look_up(self.log_table, available, degree) + jnp.log1p(-look_up(uniforms, step))
+            last = first_at_least(lambda at: look_up(self.log_table, at, degree), rank + 1, target)
             last = jnp.where(step < self.sure, rank - step, jnp.minimum(last, available))
             columns = loops.put(columns, step, rank - jnp.maximum(last, 1))
             return step + 1, jnp.maximum(last - 1, 0), columns, count + (last > 0)

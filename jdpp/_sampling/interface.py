@@ -110,7 +110,9 @@ def sample(
     # A few draws from a new process take less time than their program takes to compile.
     is_casual = bool(is_local) and isinstance(source, Process) and 0 < count <= tuning.FEW_DRAWS
     if is_casual and max_size is None and max_tries is None and _needs_no_values(source, method):
-        draws = by_shortcut(_prepare_and_sample, source, key, algorithm=choose_method(source, method, count), shape=shape)
+        draws = by_shortcut(
+            _prepare_and_sample, source, key, algorithm=choose_method(source, method, count), shape=shape
+        )
         if draws is not None:
             return draws._replace(n=source.n)
         is_casual = False

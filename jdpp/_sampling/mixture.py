@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import attempt, native, tolerances
+from jdpp._base.checks import Check
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import static
 from jdpp._base.tracing import apply_in_chunks, at_width, compiled, map_in_chunks, round_up, width_ladder
@@ -135,8 +136,18 @@ def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
 
 def mixture_fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
     """The arrays that all mixture samplers have."""
+    # The messages of the checks are closures, which cannot go into a routine.
+    flags, errors = [check.holds for check in spectrum.checks], [check.error for check in spectrum.checks]
+
+    def of_arrays(flags: list[Array], spectrum: SpectralForm) -> dict[str, Any]:
+        checks = tuple(Check(holds, str, error) for holds, error in zip(flags, errors, strict=True))
+        return _fields(spectrum._replace(checks=checks), size)
+
+    return native.joined(of_arrays)(flags, spectrum._replace(vectors=None, checks=()))  # type: ignore[arg-type]
+
+
+def _fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
     absent, present = spectrum.probabilities
-    bound = size_bound(jnp.sum(present), jnp.sum(present * absent), jnp.sum(present > 0))
     status = spectrum.status(size)
     if attempt.current().shortcut:
         # Rounding decides the eigenvectors of equal eigenvalues, and with them the draw of a key.
@@ -144,11 +155,11 @@ def mixture_fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
             jnp.abs(jnp.diff(spectrum.on)) < tolerances.TIED_UNITS * tolerances.epsilon(present.dtype) * spectrum.on[1:]
         )
         status = first_failure(status, (jnp.any(tied & (spectrum.off[1:] > 0)), Status.IMPRECISE))
-    return {
-        "status": status,
-        "_size_bound": bound if size is None else jnp.asarray(size, jnp.int32),
-        "_choice": EigenvectorChoice.build(spectrum.log_odds, size),
-    }
+    if size is None:
+        bound = size_bound(jnp.sum(present), jnp.sum(present * absent), jnp.sum(present > 0))
+    else:
+        bound = jnp.asarray(size, jnp.int32)
+    return {"status": status, "_size_bound": bound, "_choice": EigenvectorChoice.build(spectrum.log_odds, size)}
 
 
 def residual_floor(dtype: jnp.dtype, width: int) -> float:

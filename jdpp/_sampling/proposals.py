@@ -24,7 +24,7 @@ class ProposalTables(Pytree):
     """
 
     within_blocks: Array  # (groups, positions, blocks, rank)
-    over_blocks: Array  # (rank, groups · blocks)
+    over_blocks: Array  # (groups · blocks, rank)
     cell: int = static()
 
     @classmethod
@@ -47,7 +47,7 @@ class ProposalTables(Pytree):
         over_blocks = loops.scan(
             lambda total, row: (total + row,) * 2, jnp.zeros(rank, table.dtype), totals.reshape(-1, rank)
         )[1]
-        return cls(table, over_blocks.T, cell)
+        return cls(table, over_blocks, cell)
 
     @property
     def levels(self) -> int:
@@ -57,7 +57,7 @@ class ProposalTables(Pytree):
     def draw(self, vectors: Array, columns: Array, uniforms: Sequence[Array]) -> Array:
         """One item for each of the `columns` of the `vectors` that the tables were built from."""
         groups, positions, blocks, _ = self.within_blocks.shape
-        block = _invert(lambda at: look_up(self.over_blocks, columns, at), groups * blocks, uniforms[0])
+        block = _invert(lambda at: look_up(self.over_blocks, at, columns), groups * blocks, uniforms[0])
         group, block = (
             (lax.div(block, np.int32(blocks)), lax.rem(block, np.int32(blocks))) if groups > 1 else (0, block)
         )

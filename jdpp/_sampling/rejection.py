@@ -90,7 +90,11 @@ class Rejection(MixtureSampler):
         return items, jnp.where((jnp.arange(len(columns)) < count)[None, :], rows, 0), acceptance
 
 
-_build_tables = compiled()(ProposalTables.build)
+@compiled()
+def _build_tables(vectors: Array) -> ProposalTables:
+    # Large tables are built by several threads, and a routine has one.
+    is_small = len(vectors) <= tuning.SINGLE_ITEM_TABLES
+    return (native.joined(ProposalTables.build) if is_small else ProposalTables.build)(vectors)
 
 
 @compiled("size")
@@ -114,7 +118,7 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
     positions = jnp.arange(pool, dtype=jnp.int32)
     rejected_share = 1 - jnp.maximum(uniforms, residual_floor(rows.dtype, width))
     in_span = native.map_rows(lambda row: jnp.sum(abs_squared(jnp.conj(progress.basis) @ row)), rows)
-    margins = rejected_share * native.squared_norms(rows, axis=1) - in_span
+    margins = rejected_share * native.total(abs_squared(rows), axis=1) - in_span
 
     def first_acceptable(margins: Array, accepted: Array) -> Array:
         return jnp.where(accepted < count, jnp.min(jnp.where(margins > 0, positions, pool)), pool)

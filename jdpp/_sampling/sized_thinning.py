@@ -108,7 +108,9 @@ class SizedThinning(RepeatingSampler):
             slot = jnp.where(is_accepted, walk.count, size)
             here = positions[:size] == slot
             border = jnp.where(here, self._odds[item], overlap)
-            history = jnp.where(here[None, :], border[:, None], jnp.where(here[:, None], jnp.conj(border)[None], history))
+            history = jnp.where(
+                here[None, :], border[:, None], jnp.where(here[:, None], jnp.conj(border)[None], history)
+            )
             rows = walk.rows.at[slot].set(self._transposed[:, item], mode="drop")
             is_sound = walk.is_sound & ~(is_reached & jnp.isnan(odds))
             return _Walk(end, walk.count + is_accepted, jnp.where(here, item, walk.items), rows, history, is_sound)
@@ -135,7 +137,9 @@ def _prepare(dpp: Process) -> SizedThinning:
     status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
     tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
     shared = {"status": status, "_size_bound": jnp.int32(size), "n": dpp.n, "max_size": size}
-    return SizedThinning(**shared, expected_tries=tries, max_tries=tries, _transposed=transposed, _odds=odds, _process=None)  # type: ignore[arg-type]
+    return SizedThinning(
+        **shared, expected_tries=tries, max_tries=tries, _transposed=transposed, _odds=odds, _process=None
+    )  # type: ignore[arg-type]
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:

@@ -1,0 +1,79 @@
+"""The SVDs of a large batch of thin matrices, where the overhead of LAPACK would be all the cost."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jdpp._base import loops, native, tolerances, tuning
+from jdpp._base.tracing import any_lane, apply_in_chunks, precise
+from jdpp._numerics import linalg
+from jdpp._numerics.linalg import abs_squared
+from jdpp._numerics.rotations import orthogonalized_rows
+
+Decomposed = tuple[Array, Array, Array]
+
+
+def svd(matrix: Array) -> Decomposed:
+    """`linalg.svd`, up to the phases of the vectors. Under `vmap` a CPU rotates many Gram matrices side by side."""
+    is_thin = matrix.shape[1] <= min(len(matrix), tuning.STACKED_WIDTH)
+    return (_thin_svd if is_thin else linalg.svd)(lax.stop_gradient(matrix))
+
+
+_thin_svd = custom_vmap(linalg.svd)
+
+
+@_thin_svd.def_vmap
+@precise
+def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed, tuple[bool, ...]]:
+    if not batched[0]:
+        return linalg.svd(matrices), (False,) * 3
+    by_lapack = jax.vmap(linalg.svd)
+    if axis_size < tuning.STACKED_FROM or not native.is_available(matrices):
+        return by_lapack(matrices), (True,) * 3
+
+    def by_rotations(matrices: Array) -> Decomposed:
+        *found, is_clear = _by_gram_matrices(matrices)
+        return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: tuple(found))
+
+    return loops.by_platform(matrices, cpu=by_rotations, default=by_lapack), (True,) * 3
+
+
+def _by_gram_matrices(matrices: Array) -> tuple[Array, ...]:
+    """Also whether all are well conditioned, and free of the ties at which LAPACK would choose other vectors."""
+    lanes = min(tuning.STACKED_AT_ONCE, tuning.NATIVE_REDUCTION // matrices.shape[2] ** 2 // 8 * 8)
+    left, values, right = native.routine(lambda batch: apply_in_chunks(_of_chunk, batch, lanes))(matrices)
+    squares, epsilon = (values / values[:, :1]) ** 2, tolerances.epsilon(values.dtype)
+    is_accurate = 8 * epsilon < tolerances.accuracy(values.dtype) * squares[:, -1]
+    is_distinct = squares[:, :-1] - squares[:, 1:] > tolerances.TIED_UNITS * epsilon
+    is_in_range = values[:, -1] > jnp.finfo(values.dtype).tiny ** 0.25
+    return left, values, right, jnp.all(is_accurate & is_in_range) & jnp.all(is_distinct)
+
+
+def _of_chunk(matrices: Array) -> Decomposed:
+    """With the batch on the last axis, every step is elementwise."""
+    matrices = linalg.row_major(jnp.moveaxis(matrices, 0, -1))
+    grams = _product(jnp.conj(matrices), matrices)
+    places = jnp.arange(len(grams), dtype=jnp.int32)
+    # The sweeps square the entries again.
+    scales = jnp.max(jnp.abs(grams), axis=(0, 1))
+    rows = orthogonalized_rows(grams / scales[None, None], len(grams))
+    lengths = jnp.sqrt(jnp.sum(abs_squared(rows), axis=1))
+    ranks = jnp.sum(lengths[None] > lengths[:, None], axis=1, dtype=jnp.int32)
+    # Equal lengths leave a place empty, whose value is then zero.
+    moves = (ranks[:, None] == places[None, :, None]).astype(lengths.dtype)
+    values = jnp.sqrt(scales[None] * jnp.sum(moves * lengths[:, None], axis=0))
+    right = _product(moves.astype(rows.dtype), rows / lengths[:, None])
+    left = _product(jnp.swapaxes(matrices, 0, 1), jnp.conj(jnp.swapaxes(right / values[:, None], 0, 1)))
+    return jnp.moveaxis(left, -1, 0), values.T, jnp.moveaxis(right, -1, 0)
+
+
+def _product(first: Array, second: Array) -> Array:
+    """firstᵀ second for each member of the last axis, as a sum of outer products."""
+
+    def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + rows[0][:, None] * rows[1][None], None
+
+    return loops.scan(add, jnp.zeros((first.shape[1], *second.shape[1:]), first.dtype), (first, second))[0]
