@@ -20,7 +20,7 @@ class Attempt(NamedTuple):
         on_cpu: the code being traced is for a CPU alone.
         native: it is for one routine, as `native` makes them, with no `vmap` around it.
         shortcut: the items are padded, or a faster route stands in; the result must be what the plain route gives.
-        haste: how much of XLA's optimisation to give up: 0 none, 1 what only costs compile time, 2 all.
+        haste: how much of XLA's optimisation to give up: 0 none, 1 what gains little, 2 all.
     """
 
     provisional: bool = False

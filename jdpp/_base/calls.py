@@ -80,7 +80,7 @@ def call(
             result = _shortcut(core, arguments, padded, static)
             if result is not None:
                 return cut(result)
-        with _first_try(arguments), attempt.changed(haste=int(not is_staged and attempt.current().on_cpu)):
+        with _first_try(arguments), attempt.changed(haste=int(cut is not None and attempt.current().on_cpu)):
             result = core(*arguments, **static)
         # A kernel function may close over a tracer.
         failure = _failure(result) if is_known(result) else None

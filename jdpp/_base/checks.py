@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import is_known, nan_unless, precise
+from jdpp._base.tracing import compiled, is_known, nan_unless, precise
 
 T = TypeVar("T")
 
@@ -41,8 +41,13 @@ def finite(array: Array, name: str) -> Check:
         value = array[tuple(position)]
         return f"{name} has {'NaN' if jnp.isnan(value) else value} at {position}. Every entry must be finite."
 
-    # A sum needs no array of flags as large as the kernel.
-    return Check(jnp.sum(array - array) == 0, message)
+    return Check(_is_finite(array), message)
+
+
+@compiled()
+def _is_finite(array: Array) -> Array:
+    """A sum needs no array of flags as large as the kernel."""
+    return jnp.sum(array - array) == 0
 
 
 def undecided(checks: Iterable[Check]) -> list[Check]:

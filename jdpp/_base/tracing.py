@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
@@ -62,7 +63,8 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-            return jitted(attempt.current().haste)(*args, **kwargs)
+            # Only an outermost call takes options.
+            return jitted(attempt.current().haste if get_opaque_trace_state() == _NO_TRACE else 0)(*args, **kwargs)
 
         settled = precise(core, is_core=True)
         return dispatch
@@ -71,7 +73,7 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def _options(haste: int) -> dict[str, Any]:
-    """For a top-level call on a CPU. The newer fusion emitters triple the compile time, and 0.10 can do without."""
+    """For a CPU. Its newer fusion emitters are slow to compile, above all without optimisation; 0.10 can do without."""
     options: dict[str, Any] = (
         {"xla_cpu_use_fusion_emitters": False} if haste and jax.__version__.startswith("0.10.") else {}
     )
@@ -89,6 +91,12 @@ def known(tree: T) -> T | None:
     """The values in `tree`, if they are known. An eager `grad` only wraps them in tracers."""
     values = tree if is_known(tree) else lax.stop_gradient(tree)
     return values if is_known(values) else None
+
+
+def on_host(array: Array) -> Any:
+    """A small array as NumPy's if it is known, where each operation on it need not be compiled. No derivative."""
+    values = known(array)
+    return lax.stop_gradient(array) if values is None else np.asarray(values)
 
 
 def is_staging() -> bool:

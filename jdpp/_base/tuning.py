@@ -180,6 +180,8 @@ BLOCK_CHAIN_SHARE = 0.05
 # A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.
 FLAT_SUBSAMPLE = 8192
 UNROLLED_DEGREE = 64
+# From this many monomials in the top degree, the Gaussian limit tries to do without orthonormalising them.
+WIDE_DEGREE = 256
 # From this many items a column, passes over the rows are all that diagonalising costs.
 TALL_ITEMS = 1000
 

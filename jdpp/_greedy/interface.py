@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.calls import call
+from jdpp._base.calls import call, is_local_call
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import InvalidKernelError, status_of
 from jdpp._base.pytree import Pytree, static
@@ -18,7 +19,7 @@ from jdpp._greedy.pairs import paired_search
 from jdpp._greedy.plain import Objective
 from jdpp._greedy.progress import Report, progress
 from jdpp._matrices.pivoted import pivot_noise
-from jdpp._processes import Process, require_process
+from jdpp._processes import Extended, Process, require_process
 from jdpp._processes.pivoting import Picks, Remainder, search_checks
 from jdpp._subset import Subset, from_items
 
@@ -61,7 +62,9 @@ def greedy_map(dpp: Process, size: int | None = None) -> Subset:
     >>> jdpp.greedy_map(jdpp.LEnsemble([[3.0, 2.9, 0.0], [2.9, 2.9, 0.0], [0.0, 0.0, 1.0]]), 2)
     Subset([0, 2], n=3)
     """
-    return _as_subset(greedy_order(dpp, size))
+    order = greedy_order(dpp, size)
+    # On the host a new n compiles nothing.
+    return Subset.from_lists(np.asarray(order.items), order.n) if is_local_call(order) else _as_subset(order)
 
 
 @compiled()
@@ -102,8 +105,11 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
     def checks(known: Process, _: Report | None) -> Iterator[Check]:
         return search_checks(known, _picks(known, size, None), size)
 
+    # Other forms are converted first, and there rounding would decide ties.
+    is_paddable = dpp.varying.traits.is_l_ensemble or isinstance(dpp.varying, Extended)
+    cut = (lambda order: order._replace(n=dpp.n)) if is_paddable else None
     with progress("greedy", dpp.n, size, is_known(dpp) and not is_staging()) as report:
-        return call(_greedy_order, dpp.varying, report, checks=checks, size=size)
+        return call(_greedy_order, dpp.varying, report, checks=checks, cut=cut, size=size)
 
 
 @compiled("size")
@@ -124,5 +130,5 @@ def _picks(dpp: Process, size: int, report: Report | None) -> Picks:
     objective = Objective(
         jnp.where(left.is_open, jnp.zeros_like(diagonal), -jnp.inf), pivot_noise(left.magnitude, size)
     )
-    is_flat = jnp.min(diagonal) > (1 - tuning.FLAT_DIAGONAL) * jnp.max(diagonal)
+    is_flat = jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) > (1 - tuning.FLAT_DIAGONAL) * jnp.max(diagonal)
     return left.completed(search(left.L, diagonal, objective, size, left.limit, report, is_flat), True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
-from jdpp._base.tracing import any_lane, precise
+from jdpp._base.tracing import any_lane, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 
@@ -38,8 +38,6 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
     inside the branch that made it, because returning `partial` from there would copy the tall matrix.
     """
     matrix = lax.stop_gradient(matrix)
-    identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
-    real = jnp.finfo(matrix.dtype).dtype
 
     def refine(state: tuple[int, Orthonormalized]) -> tuple[int, Orthonormalized]:
         passes, last = state
@@ -51,11 +49,16 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
 
         return loops.while_loop(unfinished, refine, (1, first))[1]
 
+    first = _first_pass(matrix)
+    return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
+
+
+def _first_pass(matrix: Array) -> Orthonormalized:
+    identity, real = jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.finfo(matrix.dtype).dtype
     start = Orthonormalized(
         matrix, identity, identity, identity, jnp.zeros((), real), identity[0] > 0, jnp.array(False)
     )
-    first = _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8)
-    return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
+    return _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8)
 
 
 def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float) -> Orthonormalized:
@@ -107,11 +110,18 @@ def span(V: Array) -> Span:
     if not V.shape[1]:
         return Span(V, V[:0], jnp.zeros((), jnp.finfo(V.dtype).dtype))
 
-    def as_span(result: Orthonormalized) -> Span:
-        transform = result.transform * result.independent[None, :]
-        return Span(result.partial @ result.finish, transform, result.log_gram_determinant)
+    return precise(orthonormalize)(V, _as_span)
 
-    return precise(orthonormalize)(V, as_span)
+
+def span_in_one_pass(V: Array) -> Span:
+    """`span` of well conditioned columns by a shorter program, and NaN for others. Carries no derivative."""
+    first = _first_pass(lax.stop_gradient(V))
+    return nan_unless(first.converged, _as_span(first))
+
+
+def _as_span(result: Orthonormalized) -> Span:
+    transform = result.transform * result.independent[None, :]
+    return Span(result.partial @ result.finish, transform, result.log_gram_determinant)
 
 
 @span.defjvp

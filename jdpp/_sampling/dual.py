@@ -12,35 +12,42 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import attempt, tolerances
+from jdpp._base.checks import Check
 from jdpp._base.errors import Status
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp._matrices import LowRank
+from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import linalg
-from jdpp._processes import Process
+from jdpp._numerics.orthonormal import span_in_one_pass
+from jdpp._processes import Extended, Process
 from jdpp._processes.forms import SpectralForm
 from jdpp._sampling.mixture import MixtureSampler, mixture_fields
 
 
 class Dual(MixtureSampler):
-    """Eigenvector j is `_factor @ _coefficients[j]`, or for a wide factor `_coefficients[j]` itself."""
+    """After the columns of `_sure` come the eigenvectors `_factor @ _coefficients[j]`; if wide, with no factor."""
 
+    _sure: Array
     _factor: Array | None
     _coefficients: Array
     _algorithm: type[MixtureSampler] = static()
 
     @staticmethod
     def applies_to(dpp: Process) -> bool:
-        return dpp.varying.traits.is_l_ensemble and isinstance(dpp.matrix, LowRank) and dpp.matrix.core is None
+        inner = dpp.varying
+        has_pair = inner.traits.is_l_ensemble or (isinstance(inner, Extended) and inner.active is None)
+        return has_pair and isinstance(dpp.matrix, LowRank) and dpp.matrix.core is None
 
     @classmethod
     def standing_in(cls, algorithm: type[MixtureSampler], dpp: Process) -> Self:
-        assert isinstance(dpp.matrix, LowRank)
-        factor = dpp.matrix.factor
         with attempt.changed(shortcut=True):
-            fields, coefficients = _diagonalize(factor, dpp.traits.fixed_size)
-        tall = factor if len(factor) > factor.shape[1] else None
-        return cls(**fields, **cls._static_fields(dpp), _factor=tall, _coefficients=coefficients, _algorithm=algorithm)
+            fields, coefficients, sure, factor = _diagonalize(dpp)
+        if factor is None and not _is_wide(dpp):
+            assert isinstance(dpp.matrix, LowRank)
+            factor = dpp.matrix.factor
+        stored = {"_sure": sure, "_factor": factor, "_coefficients": coefficients, "_algorithm": algorithm}
+        return cls(**fields, **cls._static_fields(dpp), **stored)
 
     @classmethod
     def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self:
@@ -51,20 +58,42 @@ class Dual(MixtureSampler):
         return self.n * self._usual_width
 
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
-        chosen = self._coefficients[columns].T
+        p = self._sure.shape[1]
+        chosen = take_rows(self._coefficients, columns - p).T
+        chosen = chosen if self._factor is None else self._factor @ chosen
+        if p:
+            chosen = jnp.where((columns < p)[None, :], jnp.take(self._sure, columns, axis=1, mode="clip"), chosen)
         shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(MixtureSampler)}  # type: ignore[arg-type]
-        sampler = self._algorithm._from_vectors(shared, chosen if self._factor is None else self._factor @ chosen)
+        sampler = self._algorithm._from_vectors(shared, chosen)
         return sampler._project(key, jnp.arange(len(columns)), count)
 
 
-@compiled("size")
-def _diagonalize(factor: Array, size: int | None) -> tuple[dict[str, Any], Array]:
-    is_tall = len(factor) > factor.shape[1]
-    values, vectors = linalg.eigh(linalg.gram(factor if is_tall else linalg.adjoint(factor)))
-    values, vectors, error = values[::-1], vectors[:, ::-1].T, tolerances.epsilon(values.dtype) * values[-1]
+def _is_wide(dpp: Process) -> bool:
+    return dpp.matrix.rank_bound == dpp.n
+
+
+@compiled()
+def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array, Array, Array | None]:
+    """The fields of a mixture, the coefficients, a basis of V, and a tall factor if projecting V out changed it."""
+    (L, V, *_), size = dpp.likelihood_form(), dpp.traits.fixed_size
+    assert isinstance(L, LowRank)
+    p, noise, sure, factor = V.shape[1], jnp.max(dpp.varying.noise_floor), V, L.factor
+    if p:
+        sure = span_in_one_pass(V).basis
+        factor = L.projected(sure).factor
+    values, vectors = linalg.eigh(linalg.gram(linalg.adjoint(factor) if _is_wide(dpp) else factor))
+    values, vectors, epsilon = values[::-1], vectors[:, ::-1].T, tolerances.epsilon(values.dtype)
+    error, accuracy = epsilon * values[0] + noise, tolerances.accuracy(values.dtype)
+    if p:
+        # The projection leaves an error of ε times the norm in the factor, and so in each singular value.
+        error += (epsilon * linalg.norm(L.factor)) ** 2 / accuracy
     values = jnp.where(values <= tolerances.SINGULAR_UNITS * error, 0, values)
-    relevant = 1 if size is None else values.at[max(size - 1, 0)].get(mode="fill", fill_value=0)
-    fields = mixture_fields(SpectralForm(vectors, jnp.ones_like(values), values, error, ()), size)
-    is_accurate = error < tolerances.accuracy(values.dtype) * relevant
-    fields["status"] = jnp.where(is_accurate, fields["status"], int(Status.IMPRECISE))
-    return fields, vectors / jnp.sqrt(jnp.where(values > 0, values, 1))[:, None] if is_tall else vectors
+    relevant = 1 if size is None else values.at[max(size - p - 1, 0)].get(mode="fill", fill_value=0)
+    off, on = jnp.pad(jnp.ones_like(values), (p, 0)), jnp.pad(values, (p, 0), constant_values=1)
+    checks = (Check((error < accuracy * relevant) & jnp.all(jnp.any(sure != 0, axis=0)), str),)
+    fields = mixture_fields(SpectralForm(vectors, off, on, error, checks), size)
+    # Whatever is wrong, the route that this stands in for names it.
+    fields["status"] = jnp.where(fields["status"] == Status.OK, fields["status"], int(Status.IMPRECISE))
+    if _is_wide(dpp):
+        return fields, vectors, sure, None
+    return fields, vectors / jnp.sqrt(jnp.where(values > 0, values, 1))[:, None], sure, factor if p else None

@@ -119,7 +119,7 @@ def sample(
     sampler = _sampler(source, method, max_size, max_tries, count, is_casual)
     is_spread = sharding is not None and meshes.is_spread(source)
     with (
-        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 1)
+        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 0)
         if is_local
         else contextlib.nullcontext()
     ):

@@ -8,19 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks
+from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree
+from jdpp._base.tracing import known, on_host
 from jdpp._matrices import Gram, LowRank
+from jdpp._matrices.limit import dense_fits
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Projection
 from jdpp.flat import _polyharmonic as polyharmonic
 from jdpp.flat._graded import GradedExtended
+from jdpp.flat._monomials import count_of_degree
 from jdpp.flat._points import as_cloud, find_copies
 from jdpp.flat._profile import Profile, parameters, profile_of
 from jdpp.flat._space import Space, generic_ranks, graded_space
+from jdpp.flat._wide import monomial_factor
 from jdpp.flat._wronskian import top_factor
 
 
@@ -74,8 +78,8 @@ def flat_limit_expand(
     scale, lengthscale = parameters(kernel, cloud.shape[1], cloud.dtype)
     scale, pending = polyharmonic.as_weight(scale, "The kernel's scale", cloud.dtype)
     alpha, positive = polyharmonic.as_weight(alpha, "alpha", cloud.dtype)
-    lengths = lax.stop_gradient(lengthscale)
-    usable = Check(jnp.all((lengths > 0) & (lengths < jnp.inf)), lambda: f"lengthscale must be finite, not {lengths}.")
+    lengths = on_host(lengthscale)
+    usable = Check(((lengths > 0) & (lengths < jnp.inf)).all(), lambda: f"lengthscale must be finite, not {lengths}.")
     pending += positive + undecided([usable, checks.finite(lax.stop_gradient(cloud), "points")])
     problem = _Problem(cloud, lengthscale, alpha * scale, profile, order, smoothness is not None)
     dpp, more = _of_size(problem, count) if power is None else _of_power(problem, count)
@@ -127,6 +131,8 @@ def _of_size(problem: _Problem, size: int) -> tuple[Process, list[Check]]:
     if size == n:
         whole = FixedSize(problem.whole_ground_set(), n)
         return whole, [polyharmonic.enough_points(find_copies(points).distinct, n)]
+    if (wide := _by_monomials(problem, size)) is not None:
+        return wide
     space, pending = problem.space(problem.smoothness - 1, size)
     if size in (0, space.size):
         return Projection(space.basis if size else space.lower), pending
@@ -137,6 +143,21 @@ def _of_size(problem: _Problem, size: int) -> tuple[Process, list[Check]]:
         enforce([polyharmonic.enough_points(space.size, size)])
     dpp, more = polyharmonic.at_any_scale(points, space.basis, 2.0 * problem.smoothness - 1, problem.lengthscale, size)
     return FixedSize(dpp, size), pending + more
+
+
+def _by_monomials(problem: _Problem, size: int) -> tuple[Process, list[Check]] | None:
+    """The limit without orthonormal polynomials of the top degree, if they are many and known points allow it."""
+    points, (n, dimension) = problem.points, problem.points.shape
+    ranks = generic_ranks(n, dimension, problem.smoothness - 1, size)
+    degree, count = len(ranks) - 1, count_of_degree(len(ranks) - 1, dimension)
+    is_wide = problem.profile.is_gaussian and size < sum(ranks) and count >= tuning.WIDE_DEGREE
+    if not is_wide or known((points, problem.lengthscale)) is None or not dense_fits(n, count, points.dtype):
+        return None
+    space, pending = problem.space(degree - 1, size)
+    if space.degree < degree - 1 or size - space.size > min(count, n - space.size):
+        return None
+    factor, lower, is_accurate = monomial_factor(points, problem.lengthscale, space, size - space.size)
+    return (FixedSize(GradedExtended(factor, lower), size), pending) if known(is_accurate) else None
 
 
 def _of_power(problem: _Problem, power: int) -> tuple[Process, list[Check]]:

@@ -15,7 +15,7 @@ from jdpp._base.calls import construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError
 from jdpp._base.pytree import static, unchecked
-from jdpp._base.tracing import compiled, is_known, known
+from jdpp._base.tracing import compiled, is_known, known, on_host
 from jdpp._matrices import Dense, Gram
 from jdpp._numerics import linalg
 from jdpp._operations.transforms import rescale
@@ -53,7 +53,7 @@ def as_weight(value: ArrayLike, name: str, dtype: np.dtype) -> tuple[Array, list
     array = as_inexact(value, name)
     if array.ndim or jnp.iscomplexobj(array):
         raise ValueError(f"{name} must be one real number, not {jax.typeof(array)}.")
-    fixed = lax.stop_gradient(array.astype(dtype))
+    fixed = on_host(array.astype(dtype))
     positive = Check((fixed > 0) & (fixed < jnp.inf), lambda: f"{name} must be positive and finite, not {fixed}.")
     return array.astype(dtype), undecided([positive])
 

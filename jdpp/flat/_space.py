@@ -14,14 +14,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import checks, loops, tolerances, tuning
+from jdpp._base import attempt, checks, loops, tolerances, tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.calls import construction
+from jdpp._base.calls import construction, is_local_call
 from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import PrecisionError
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import error_limit
-from jdpp._base.tracing import any_lane, compiled, known
+from jdpp._base.tracing import any_lane, compiled, known, on_host
 from jdpp._numerics import linalg
 from jdpp._processes import Projection
 from jdpp.flat._arnoldi import arnoldi, evaluate
@@ -77,15 +77,17 @@ def graded_space(points: Array, lengthscale: Array, max_degree: float, goal: int
     pending = undecided([checks.finite(lax.stop_gradient(points), "points")])
     if len(ranks) == 1:
         return _constants(points), pending
-    frame = principal_frame(points, lengthscale, dimension)
-    if (hull := known(frame.hull)) is not None and int(hull) < dimension:
-        dimension = int(hull)
-        ranks = generic_ranks(n, dimension, max_degree, goal)
-        frame = principal_frame(points, lengthscale, max(dimension, 1))
-    space = _space(points, frame, ranks)
+    is_brief = n * max(sum(ranks), dimension * max(ranks[:-1])) <= tuning.BRIEF_ENTRIES
+    with attempt.changed(haste=2 if is_brief and is_local_call(points) else 0):
+        frame = principal_frame(points, lengthscale, dimension)
+        if (hull := known(frame.hull)) is not None and int(hull) < dimension:
+            dimension = int(hull)
+            ranks = generic_ranks(n, dimension, max_degree, goal)
+            frame = principal_frame(points, lengthscale, max(dimension, 1))
+        space = _space(points, frame, ranks)
     if (found := known(space.found)) is not None and tuple(found.tolist()) != ranks[1:]:
         space = _space(points, frame, _survey(points, frame, ranks, max_degree, goal))
-    pending += undecided([Check(frame.hull >= dimension, str)])
+    pending += undecided([Check(on_host(frame.hull) >= dimension, str)])
     return space, pending + undecided(_checks(space, points, space.degree < max_degree and space.size < goal))
 
 
@@ -121,8 +123,8 @@ def _survey(points: Array, frame: Frame, generic: tuple[int, ...], max_degree: f
 
 
 def _checks(space: Space, points: Array, exhausted: bool) -> Iterator[Check]:
-    errors, dtype = lax.stop_gradient(space.errors), points.dtype
-    resolved = (space.found == jnp.array(space.ranks[1:], jnp.int32)) & (errors <= error_limit(dtype))
+    errors, dtype = on_host(space.errors), points.dtype
+    resolved = (on_host(space.found) == np.array(space.ranks[1:], np.int32)) & (errors <= error_limit(dtype))
     remedy = "Lower the size or degree, or use a rougher kernel" + (" or float64." if dtype == np.float32 else ".")
 
     def unresolved() -> str:
@@ -133,7 +135,7 @@ def _checks(space: Space, points: Array, exhausted: bool) -> Iterator[Check]:
             f"being degenerate up to rounding. {remedy}"
         )
 
-    yield Check(jnp.all(resolved), unresolved, PrecisionError)
+    yield Check(resolved.all(), unresolved, PrecisionError)
     if exhausted:
         distinct = find_copies(points).distinct
         yield Check(
@@ -216,11 +218,11 @@ def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     (20, 7)
     """
     basis, pending = polynomials_up_to(as_cloud(points), as_count(degree, "degree"))
-    return guarded(_orthonormalized(basis), pending)
+    return guarded(orthonormalized(basis), pending)
 
 
 @compiled()
-def _orthonormalized(basis: Array) -> Array:
+def orthonormalized(basis: Array) -> Array:
     """A triangular change of basis keeps the grading; the second pass mends the first."""
     for _ in range(2):
         basis = linalg.solve_triangular(linalg.cholesky(linalg.gram(basis)), basis.T, lower=True).T
