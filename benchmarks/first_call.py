@@ -80,25 +80,31 @@ def stack() -> None:
 def scores() -> None:
     """The normaliser is timed apart, and taken off."""
     print_header("20,000 subsets of 10", "jdpp", "NumPy's slogdet", "times faster", "gradient over value")
-    F, subsets = RNG.normal(size=(1000, 64)) / 8, RNG.random((20_000, 1000)).argpartition(10)[:, :10]
-    L = F @ F.T + np.eye(1000) / 10
-    blocks = {
-        "64 features": lambda: F[subsets] @ F[subsets].swapaxes(1, 2),
-        "dense": lambda: L[subsets[..., None], subsets[:, None]],
+    F = RNG.normal(size=(20_000, 64)) / 8
+    L = F[:1000] @ F[:1000].T + np.eye(1000) / 10
+    matrices = {
+        "64 features, 1,000 items": jdpp.LowRank(F[:1000]),
+        "64 features, 20,000 items": jdpp.LowRank(F),
+        "dense, 1,000 items": L,
     }
-    for (name, gather), matrix in zip(blocks.items(), (jdpp.LowRank(F), L), strict=True):
+    for name, matrix in matrices.items():
+        subsets = np.array([RNG.choice(matrix.shape[0], 10, replace=False) for _ in range(20_000)])
+
+        def gather(A: np.ndarray = subsets, is_dense: bool = matrix is L) -> np.ndarray:
+            return L[A[..., None], A[:, None]] if is_dense else (rows := F[A]) @ rows.swapaxes(1, 2)
+
         dpp = jdpp.LEnsemble(matrix)
         slope, of_normalizer = (
             jax.jit(jax.grad(f)) for f in (lambda dpp, A: jdpp.log_prob(dpp, A).sum(), jdpp.log_normalizer)
         )
-        batch = jdpp.Subset.from_lists(subsets, 1000)
+        batch = jdpp.Subset.from_lists(subsets, dpp.n)
         (value, apart, gradient, gradient_apart, peer), _ = side_by_side(
-            lambda dpp=dpp: jdpp.log_prob(dpp, subsets),
+            lambda dpp=dpp, subsets=subsets: jdpp.log_prob(dpp, subsets),
             lambda dpp=dpp: jdpp.log_normalizer(dpp),
             lambda dpp=dpp, slope=slope, batch=batch: slope(dpp, batch),
             lambda dpp=dpp, slope=of_normalizer: slope(dpp),
             lambda gather=gather: np.linalg.slogdet(gather()),
-            rounds=3,
+            rounds=5,
             burst=3,
         )
         value -= apart

@@ -1,17 +1,19 @@
 """Repeated exact draws beside DPPy. `python -m benchmarks.sampling [row ...]` runs some rows of the table."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from dppy import finite_dpps
 from dppy.finite_dpps import FiniteDPP
 
 import jdpp
 from benchmarks import peers
-from benchmarks.timing import compiled_bytes, duration, median_seconds, print_device, print_header, print_row
+from benchmarks.timing import compiled_bytes, duration, print_device, print_header, print_row, side_by_side
 from benchmarks.timing import warm_and_compile as clock
 
 # n, rank, size, draws in a batch
@@ -31,34 +33,37 @@ def features(n: int, rank: int) -> np.ndarray:
     return (rng.normal(size=(n, rank)) * rng.lognormal(sigma=0.7, size=(n, 1))) @ mixing / n**0.5
 
 
-def time_dppy(factor: np.ndarray, size: int) -> tuple[float, float]:
-    """Its set-up, which is all that a first draw does before its projection step, and its time per draw."""
+def dppy_jobs(factor: np.ndarray, size: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    """Its set-up, which is all that a first draw does before its projection step, and one draw."""
     columns, rng = np.ascontiguousarray(factor.T), np.random.RandomState(0)
 
     def set_up() -> FiniteDPP:
         process = peers.dppy("likelihood", L_gram_factor=columns)
-        with mock.patch("dppy.finite_dpps.proj_dpp_sampler_eig"):
+        with mock.patch.object(finite_dpps, "proj_dpp_sampler_eig", lambda *_, **__: []):
             process.sample_exact_k_dpp(size, random_state=rng)
         return process
 
     process = set_up()
-    setup = median_seconds(set_up, repeats=9)
-    return setup, median_seconds(lambda: process.sample_exact_k_dpp(size, random_state=rng), repeats=200, budget=2.5)
+    return set_up, lambda: process.sample_exact_k_dpp(size, random_state=rng)
 
 
 def measure(n: int, rank: int, size: int, draws: int) -> dict[str, Any]:
     host_factor, key = features(n, rank), jax.random.key(0)
-    peer_setup, peer = time_dppy(host_factor, size)
+    peer_set_up, peer_draw = dppy_jobs(host_factor, size)
     varying = jdpp.LEnsemble(jdpp.LowRank(jnp.asarray(host_factor)))
     dpp = jdpp.FixedSize(varying, size)
-    setup, setup_compile = clock(lambda: jdpp.prepare(dpp), repeats=9)
+    (setup, peer_setup), setup_compile = side_by_side(lambda: jdpp.prepare(dpp), peer_set_up, burst=3)
     sampler, keys = jdpp.prepare(dpp), jax.random.split(key, draws)
 
-    def per_draw(sampler: jdpp.Sampler) -> tuple[float, float]:
-        warm, compiling = clock(lambda: jdpp.sample(key, sampler, shape=(draws,)), repeats=3)
-        return warm / draws, compiling
+    def per_draw(sampler: jdpp.Sampler) -> float:
+        return clock(lambda: jdpp.sample(key, sampler, shape=(draws,)), repeats=3)[0] / draws
 
-    ours, compiling = per_draw(sampler)
+    # A turn of either side lasts about as long, so that both meet the same drift in the machine's speed.
+    repeats = max(20_000 // n, 1)
+    (ours, peer), compiling = side_by_side(
+        lambda: jdpp.sample(key, sampler, shape=(draws,)), lambda: len([peer_draw() for _ in range(repeats)])
+    )
+    ours, peer = ours / draws, peer / repeats
     mapped = jax.jit(jax.vmap(jdpp.sample, (0, None)))
     single_precision = jax.tree.map(lambda x: x.astype(jnp.float32), dpp)
     output = 100_000 * (size + 2) * 4
@@ -66,8 +71,8 @@ def measure(n: int, rank: int, size: int, draws: int) -> dict[str, Any]:
         "DPPy": duration(peer),
         "jdpp": duration(ours),
         "times faster": f"{peer / ours:,.0f}",
-        "varying size": duration(per_draw(jdpp.prepare(jdpp.rescale(varying, size)))[0]),
-        "float32": duration(per_draw(jdpp.prepare(single_precision))[0]),
+        "varying size": duration(per_draw(jdpp.prepare(jdpp.rescale(varying, size)))),
+        "float32": duration(per_draw(jdpp.prepare(single_precision))),
         "own vmap": duration(clock(lambda: mapped(keys, sampler), repeats=3)[0] / draws),
         "one call": duration(clock(lambda: jdpp.sample(key, sampler), repeats=50)[0]),
         "set-up": duration(setup),

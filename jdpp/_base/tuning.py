@@ -46,8 +46,12 @@ THINNED_COLUMNS = 256
 # --- Linear algebra
 # Up to this n r², one SVD of a factor is about as fast as the route by its Gram matrix, and compiles a second sooner.
 DIRECT_SVD_WORK = 2**19
+# From this many columns, sparing that route its SVD is worth a branch. It can if their lengths are within this ratio.
+COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
 # Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many side by side.
 STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
+# From this many columns, the symmetry of a Gram matrix saves a quarter of its time.
+PANELLED_WIDTH = 512
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
 # Above this many items, symmetry is checked tile by tile, and definiteness first in float32.

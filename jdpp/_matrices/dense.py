@@ -8,8 +8,10 @@ from jax import Array, lax
 
 from jdpp._base import checks, tolerances
 from jdpp._base.buckets import with_rows
+from jdpp._base.tracing import with_derivative_of
 from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
+from jdpp._numerics.bisection import look_up
 from jdpp._numerics.linalg import adjoint
 
 
@@ -38,6 +40,18 @@ class Dense(Factorable):
 
     def block(self, rows: Array, columns: Array) -> Array:
         return self.array.at[rows[:, None], columns[None, :]].get(mode="clip")
+
+    def principal_block(self, items: Array) -> Array:
+        def by_one_index(array: Array, items: Array) -> Array:
+            """In a gradient, a pair of indices for each entry would cost more than the determinants do."""
+            items = jnp.minimum(items, len(array) - 1)
+            return look_up(array.ravel(), len(array) * items[:, None] + items[None, :])
+
+        if self.n**2 > np.iinfo(np.int32).max:
+            return self.block(items, items)
+        return with_derivative_of(lambda array, items: Dense(array).block(items, items), by_one_index)(
+            self.array, items
+        )
 
     def row(self, item: Array) -> Array:
         return take_rows(self.array, item)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,7 +13,7 @@ from jdpp._base import checks, meshes, tolerances, tuning
 from jdpp._base.arguments import as_inexact
 from jdpp._base.buckets import with_rows
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import nan_unless
+from jdpp._base.tracing import nan_unless, precise
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Factorable, Update, elimination_noise, take_rows
@@ -100,6 +101,9 @@ class LowRank(Factorable):
 
     def block(self, rows: Array, columns: Array) -> Array:
         return take_rows(self.factor, rows) @ self.core_times(adjoint(take_rows(self.factor, columns)))
+
+    def principal_block(self, items: Array) -> Array:
+        return _outer_gram(take_rows(self.factor, items)) if self.core is None else self.block(items, items)
 
     def row(self, item: Array) -> Array:
         row = take_rows(self.factor, item)
@@ -234,3 +238,16 @@ class LowRank(Factorable):
 
     def excluding(self, indices: Array) -> Update:
         return self.shifted(-linalg.gram(self.factor_rows(indices)))
+
+
+@jax.custom_jvp
+def _outer_gram(rows: Array) -> Array:
+    """rows rowsᴴ, whose derivative takes one product and not two."""
+    return rows @ adjoint(rows)
+
+
+@_outer_gram.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = tangents[0] @ adjoint(primals[0])
+    return _outer_gram(*primals), half + adjoint(half)

@@ -88,6 +88,10 @@ class Matrix(Pytree):
         """A known matrix with zero rows and columns added, or the last ones cut, to make n. None if it cannot."""
         return None
 
+    def principal_block(self, items: Array) -> Array:
+        """A[items][:, items]."""
+        return self.block(items, items)
+
     def row(self, item: Array) -> Array:
         """A[item]."""
         return self.block(item[None], jnp.arange(self.n))[0]

@@ -121,11 +121,21 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
     n, rank = factor.shape
 
     def rotated(basis: Orthonormalized) -> tuple[Array, Array, Array]:
-        rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
-        return basis.partial @ (basis.finish @ rotation), singular_values, right
+        def by_svd() -> tuple[Array, Array, Array]:
+            rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
+            return basis.finish @ rotation, singular_values, right
 
-    is_direct = n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER)
-    vectors, singular_values, right = stacked.svd(factor) if is_direct else orthonormalize(factor, rotated)
+        def as_found() -> tuple[Array, Array, Array]:
+            singular_values = jnp.sqrt(jnp.sum(abs_squared(basis.coefficients[::-1]), axis=1))
+            return basis.finish[:, ::-1], singular_values, basis.coefficients[::-1] / singular_values[:, None]
+
+        small = by_svd() if basis.is_singular is None else loops.cond(any_lane(~basis.is_singular), by_svd, as_found)
+        return basis.partial @ small[0], *small[1:]
+
+    if n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER):
+        vectors, singular_values, right = stacked.svd(factor)
+    else:
+        vectors, singular_values, right = orthonormalize(factor, rotated, singular=rank >= tuning.COSTLY_SVD_WIDTH)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
     plain = Eigen(singular_values**2, vectors, noise, none)

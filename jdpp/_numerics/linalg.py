@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import attempt, loops
+from jdpp._base import attempt, loops, tuning
 from jdpp._base.meshes import varied
 from jdpp._base.tracing import precise
 from jdpp._numerics.rotations import orthogonalized_rows
@@ -39,6 +39,16 @@ def abs_squared(values: Array) -> Array:
 def gram(matrix: Array) -> Array:
     """matrixᴴ matrix."""
     return adjoint(matrix) @ matrix
+
+
+def gram_by_panels(matrix: Array) -> Array:
+    """`gram` from its blocks on and below the diagonal, if that saves more than copying the panels costs."""
+    width = matrix.shape[1]
+    if width < tuning.PANELLED_WIDTH or matrix.size > 2 * tuning.ENTRIES_AT_ONCE:
+        return gram(matrix)
+    panels = jnp.array_split(matrix, 4, axis=1)
+    below = [[adjoint(left) @ right for right in panels[: row + 1]] for row, left in enumerate(panels)]
+    return jnp.block([blocks + [adjoint(lower[row]) for lower in below[row + 1 :]] for row, blocks in enumerate(below)])
 
 
 def hermitian_part(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.tracing import any_lane, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
@@ -29,13 +29,16 @@ class Orthonormalized(NamedTuple):
     # The columns of Q that are more than an artefact of dependent columns.
     independent: Array
     converged: Array
+    # If asked for: whether Q holds the left singular vectors, by ascending value.
+    is_singular: Array | None = None
 
 
-def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
+def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singular: bool = False) -> T:
     """Multiply by the inverse root of the Gram matrix until that is well conditioned; usually once.
 
     Zero columns stay zero and are left out of the determinant. Carries no derivative. The result goes to `use`
     inside the branch that made it, because returning `partial` from there would copy the tall matrix.
+    With `singular`, columns of like length are not scaled first, so that one pass may be a whole SVD.
     """
     matrix = lax.stop_gradient(matrix)
 
@@ -47,24 +50,27 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T]) -> T:
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
             return (state[0] < tolerances.ORTHONORMAL_PASSES) & ~state[1].converged
 
-        return loops.while_loop(unfinished, refine, (1, first))[1]
+        return loops.while_loop(unfinished, refine, (1, first._replace(is_singular=None)))[1]
 
-    first = _first_pass(matrix)
+    first = _first_pass(matrix, singular)
     return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
 
 
-def _first_pass(matrix: Array) -> Orthonormalized:
+def _first_pass(matrix: Array, singular: bool = False) -> Orthonormalized:
     identity, real = jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.finfo(matrix.dtype).dtype
     start = Orthonormalized(
         matrix, identity, identity, identity, jnp.zeros((), real), identity[0] > 0, jnp.array(False)
     )
-    return _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8)
+    return _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8, singular)
 
 
-def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float) -> Orthonormalized:
+def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float, singular: bool = False) -> Orthonormalized:
     gram = linalg.gram(matrix)
     lengths = jnp.sqrt(jnp.real(jnp.diagonal(gram)))
-    live = lengths != 0
+    live, is_even = lengths != 0, None
+    if singular:
+        is_even = jnp.max(lengths) < tuning.EVEN_LENGTHS * jnp.min(lengths)
+        lengths = jnp.where(is_even, jnp.max(lengths), lengths)
     lengths = jnp.where(live, lengths, 1)
     # The eigenvalue -1 keeps the zero columns apart from the others, so that they can stay in their places.
     correlations = linalg.pad_with_identity(gram / lengths[:, None] / lengths[None, :], live)
@@ -83,6 +89,7 @@ def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float) -> Ort
         last.log_gram_determinant + 2 * jnp.sum(jnp.log(roots) + jnp.log(lengths)),
         live & ~(values <= floor),
         ~(jnp.max(values) > max_condition * jnp.min(values)),
+        is_even,
     )
 
 

@@ -10,7 +10,8 @@ from jax import Array
 
 from jdpp._base import loops, tuning
 from jdpp._base.tracing import any_lane, apply_in_chunks, map_in_chunks
-from jdpp._matrices import Matrix
+from jdpp._matrices import Dense, Matrix
+from jdpp._matrices.limit import dense_fits
 from jdpp._numerics.determinants import definite_log_determinants
 from jdpp._numerics.linalg import pad_with_identity
 from jdpp._subset import Subset
@@ -46,11 +47,16 @@ def many_log_minors(L: Matrix, indices: Array, careful: Callable[[Array], Array]
         return definite_log_determinants(jnp.moveaxis(blocks, 0, -1))
 
     def of_chunk(indices: Array) -> Array:
-        blocks = jax.vmap(lambda items: pad_with_identity(L.block(items, items), items < L.n))(indices)
+        read = jax.vmap(lambda items: pad_with_identity(L.principal_block(items), items < L.n))
+        # Reading a factor's rows again costs a gradient less than keeping them.
+        blocks = (jax.checkpoint(read) if L.is_factored else read)(indices)
         logs, accurate = apply_in_chunks(eliminate, blocks, tuning.SWEPT_AT_ONCE)
         return loops.cond(any_lane(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
 
-    # Each chunk costs a gradient one pass over L, so they are as large as memory allows.
     width = indices.shape[-1]
+    if L.n**2 <= min(indices.size * width, tuning.ENTRIES_AT_ONCE) and dense_fits(L.n, L.n, L.dtype):
+        # The blocks overlap, so each entry is computed once for all.
+        L = Dense(L.dense())
+    # Each chunk costs a gradient one pass over L, so they are as large as memory allows.
     chunk = max(tuning.ENTRIES_AT_ONCE // (width * max(width, L.rank_bound if L.is_factored else 0)), 1)
     return apply_in_chunks(of_chunk, indices.reshape(-1, width), chunk).reshape(indices.shape[:-1])

@@ -81,7 +81,7 @@ def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array, Array, Array | No
     if p:
         sure = span_in_one_pass(V).basis
         factor = L.projected(sure).factor
-    values, vectors = linalg.eigh(linalg.gram(linalg.adjoint(factor) if _is_wide(dpp) else factor))
+    values, vectors = linalg.eigh(linalg.gram_by_panels(linalg.adjoint(factor) if _is_wide(dpp) else factor))
     values, vectors, epsilon = values[::-1], vectors[:, ::-1].T, tolerances.epsilon(values.dtype)
     error, accuracy = epsilon * values[0] + noise, tolerances.accuracy(values.dtype)
     if p:

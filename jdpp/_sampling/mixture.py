@@ -1,5 +1,6 @@
 """What the samplers that diagonalise share: choose eigenvectors, then sample their projection DPP."""
 
+import functools
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, native, tolerances
+from jdpp._base import attempt, native, tolerances, tuning
 from jdpp._base.checks import Check
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.pytree import static
@@ -81,7 +82,8 @@ class MixtureSampler(Sampler):
             return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
         if len(keys) == 1:
             return self._as_subsets(*(x[None] for x in _items_in_one_routine(self, keys[0])))
-        return self._as_subsets(*jax.vmap(_items_in_one_routine, (None, 0))(self, keys))
+        in_turn = functools.partial(jax.vmap(_items_in_one_routine, (None, 0)), self)
+        return apply_in_chunks(lambda keys: self._as_subsets(*in_turn(keys)), keys, 16 * tuning.CPU_DRAWS)
 
     def _draw_group(self, keys: Array) -> Subset:
         draws = jax.vmap(self._choose)(keys)
