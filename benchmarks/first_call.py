@@ -1,6 +1,6 @@
 """New kernels, new shapes and single draws, from NumPy arrays to a list, beside DPPy.
 
-`python -m benchmarks.first_call [--float64] [scripts] [shapes] [draws] [stack] [scores] [flat] [jit]`
+`python -m benchmarks.first_call [--float64] [scripts] [shapes] [verbs] [draws] [stack] [scores] [flat] [jit]`
 """
 
 import subprocess
@@ -59,6 +59,26 @@ def shapes() -> None:
     times, peer = ([once(lambda F=F, draw=draw: draw(F, 10))[0] for F in kernels] for draw in (ours, theirs))
     print(f"50 calls of different n: {duration(sum(times))}, which is {sum(times) / times[0]:.1f} times the first.")
     print(f"The median call takes {duration(np.median(times))}, and DPPy's {duration(np.median(peer))}.\n")
+
+
+def verbs() -> None:
+    """Each function on 350 items with 32 features, and then on seven other numbers. A fit gets that many baskets."""
+
+    def process(n: int) -> jdpp.Process:
+        return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(RNG.normal(size=(n, 32)))), 10)
+
+    baskets = [RNG.choice(50, RNG.integers(1, 6), replace=False).tolist() for _ in range(400)]
+    jobs = {
+        "condition": lambda n: jdpp.condition(process(n), [0], [1]),
+        "greedy_map": lambda n: jdpp.greedy_map(process(n)),
+        "inclusion_probabilities": lambda n: jdpp.inclusion_probabilities(process(n)),
+        "fit_low_rank": lambda n: jdpp.learning.fit_low_rank(jax.random.key(0), baskets[:n], 5, n=50, max_steps=50),
+        "fit_picard": lambda n: jdpp.learning.fit_picard(baskets[:n], n=50, max_steps=50),
+    }
+    print_header("function", "first call", "median at 7 other sizes", "their slowest")
+    for name, job in jobs.items():
+        first, *others = (once(lambda n=n, job=job: job(n))[0] for n in (350, *range(310, 380, 11)))
+        print_row(f"`{name}`", *map(duration, (first, np.median(others), max(others))))
 
 
 def draws() -> None:
@@ -131,6 +151,6 @@ def jit() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", "--float64" in sys.argv)
     print_device()
-    parts = {part.__name__: part for part in (scripts, shapes, draws, stack, scores, flat, jit)}
+    parts = {part.__name__: part for part in (scripts, shapes, verbs, draws, stack, scores, flat, jit)}
     for name in [name for name in sys.argv[1:] if name in parts] or parts:
         parts[name]()

@@ -8,6 +8,9 @@ from scipy import stats
 import jdpp
 from jdpp._base import tuning
 from jdpp._base.buckets import bucket
+from jdpp._sampling.dual import Dual
+from jdpp._sampling.repeating import RepeatingSampler
+from jdpp._sampling.sized_thinning import SizedThinning
 from tests import zoo
 from tests.isolated import run_python
 from tests.reference import assert_follows
@@ -30,6 +33,10 @@ PROCESSES = {
     "wide": lambda: fixed(jdpp.LowRank(features(40, 200)), 4),
     "by rejection": lambda: jdpp.LEnsemble(jdpp.LowRank(features(300, 8) / 20)),
     "dense": lambda: jdpp.LEnsemble(features(45, 8) @ features(45, 8).T / 20),
+    "tall with V": lambda: jdpp.FixedSize(jdpp.Extended(jdpp.LowRank(features(300, 8)), features(301, 2)[1:]), 5),
+    "wide with V": lambda: jdpp.Extended(jdpp.LowRank(features(20, 200) / 20), features(21, 2)[1:]),
+    "by thinning": lambda: fixed(features(520, 600) @ features(520, 600).T, 6),
+    "thinning gives way": lambda: fixed(np.diag(np.r_[np.arange(1.0, 6), np.zeros(515)]), 5),
     "equal eigenvalues": lambda: fixed(np.eye(5), 2),
     "lazy": lambda: jdpp.Extended(jdpp.Gram(jdpp.kernels.Exponential(), features(20, 2)), np.ones(20)),
 }
@@ -51,11 +58,21 @@ def test_new_sizes_in_a_bucket_compile_nothing(caplog):
         dpp = fixed(jdpp.LowRank(features(n, 8)), 4)
         assert np.isfinite(jdpp.log_prob(dpp, jdpp.sample(KEYS[0], dpp)))
         assert jdpp.inclusion_probabilities(jdpp.condition(dpp, [1], [2])).shape == (n,)
+        assert jdpp.greedy_map(dpp).n == n
 
     work(70)
     with jax.log_compiles():
         for n in (41, 99, 128):
             work(n)
+    assert not [record.message for record in caplog.records if "Compiling" in record.message]
+
+
+@pytest.mark.slow
+def test_a_few_more_baskets_compile_nothing(caplog):
+    baskets = [RNG.choice(30, 3, replace=False).tolist() for _ in range(120)]
+    jdpp.learning.fit_picard(baskets[:100], max_steps=2)
+    with jax.log_compiles():
+        jdpp.learning.fit_picard(baskets, max_steps=2)
     assert not [record.message for record in caplog.records if "Compiling" in record.message]
 
 
@@ -71,13 +88,40 @@ def test_an_error_speaks_of_the_users_own_items():
 
 @pytest.mark.slow
 @pytest.mark.exactness
-@pytest.mark.parametrize("tries", [150, 1], ids=["by thinning", "mostly by eigenvectors"])
-def test_a_fixed_size_without_eigenvectors(tries, monkeypatch):
-    for name, value in {"THINNED_FIXED_SIZE_FROM": 1, "THINNED_SHARE": 1, "THINNING_TRIES": tries}.items():
-        monkeypatch.setattr(tuning, name, value)
+@pytest.mark.parametrize(
+    ("name", "dtype", "tries", "columns"),
+    [("dense L", np.float32, 150, 256), ("complex L", np.float64, 150, 2), ("dense L", np.float64, 1, 256)],
+    ids=["by thinning", "complex, in several steps", "mostly by eigenvectors"],
+    indirect=["dtype"],
+)
+def test_a_fixed_size_without_eigenvectors(name, dtype, tries, columns, monkeypatch):
+    settings = {"THINNED_FIXED_SIZE_FROM": 1, "THINNED_SHARE": 1, "THINNING_TRIES": tries, "THINNED_COLUMNS": columns}
+    for setting, value in settings.items():
+        monkeypatch.setattr(tuning, setting, value)
+    if tries > 1:
+        monkeypatch.setattr(SizedThinning, "_draw_group", RepeatingSampler._draw_group)
     jax.clear_caches()
-    dpp, law = zoo.process("fixed dense L")
-    assert_follows(jax.jit(jax.vmap(jdpp.sample, (0, None)))(jax.random.split(KEYS[0], 30_000), dpp), law)
+    dpp, law = zoo.process(f"fixed {name}", dtype)
+    draw = jax.jit(jax.vmap(lambda key: jdpp.sample(key, fixed(jdpp.as_dense(dpp.dpp.L), 3))))
+    assert_follows(draw(jax.random.split(KEYS[0], 60_000)), law)
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_thinning_keeps_the_digits_of_small_odds(dtype):
+    """One item of 600, whose odds lie on both sides of the spacing of float32 at 1."""
+    weights = np.where(np.arange(600) < 4, 1, 1e-7 * (1 + np.arange(600) % 2))
+    sampler = SizedThinning.prepare(fixed(np.diag(weights), 1))
+    np.testing.assert_allclose(sampler._odds / sampler._odds[0], weights, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("entry", "cause"), [((7, 7), "negative eigenvalue"), ((7, 8), "not symmetric")])
+def test_thinning_validates_the_kernel(entry, cause):
+    L = np.eye(520)
+    L[entry] = -0.05
+    with pytest.raises(jdpp.InvalidKernelError, match=cause):
+        jdpp.sample(KEYS[0], fixed(L, 3))
 
 
 def test_one_draw_of_a_fixed_size_from_a_large_dense_kernel():
@@ -88,8 +132,10 @@ def test_one_draw_of_a_fixed_size_from_a_large_dense_kernel():
 
 @pytest.mark.slow
 @pytest.mark.exactness
-def test_draws_in_the_dual_form():
-    dpp, law = zoo.process("fixed low-rank L", np.float32)
+@pytest.mark.parametrize("name", ["fixed low-rank L", "fixed low-rank extended", "low-rank extended"])
+def test_draws_in_the_dual_form(name):
+    dpp, law = zoo.process(name, np.float32)
+    assert Dual.applies_to(dpp) and Dual.prepare(dpp).status == jdpp.Status.OK
     masks = [jdpp.sample(key, dpp, shape=8).mask for key in jax.random.split(KEYS[0], 2000)]
     assert_follows(np.concatenate(masks), law)
 
@@ -101,16 +147,22 @@ def test_large_tables_in_groups_of_rows():
     assert stats.chisquare(np.bincount(items, minlength=len(weights)), weights / weights.sum() * 400_000).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("form", ["low rank", pytest.param("complex dense", marks=pytest.mark.slow)])
-def test_many_small_determinants_and_their_gradient(form):
-    F = features(30, 12) + (1j * features(31, 12)[1:] if form == "complex dense" else 0)
-    subsets = [RNG.permutation(np.arange(2, 30))[: RNG.integers(6)].tolist() for _ in range(600)]
+@pytest.mark.parametrize(
+    ("form", "n"),
+    [
+        ("low rank", 30),
+        *(pytest.param(form, 130, marks=pytest.mark.slow) for form in ("complex low rank", "complex dense")),
+    ],
+)
+def test_many_small_determinants_and_their_gradient(form, n):
+    F = features(n, 12) + (1j * features(n + 1, 12)[1:] if "complex" in form else 0)
+    subsets = [RNG.permutation(np.arange(2, n))[: RNG.integers(6)].tolist() for _ in range(600)]
 
     def score(F, subsets):
-        return jdpp.log_prob(jdpp.LEnsemble(jdpp.LowRank(F) if form == "low rank" else F @ F.conj().T), subsets)
+        return jdpp.log_prob(jdpp.LEnsemble(jdpp.LowRank(F) if "low rank" in form else F @ F.conj().T), subsets)
 
     L = F @ F.conj().T
-    expected = [np.linalg.slogdet(L[np.ix_(A, A)])[1] - np.linalg.slogdet(L + np.eye(30))[1] for A in subsets]
+    expected = [np.linalg.slogdet(L[np.ix_(A, A)])[1] - np.linalg.slogdet(L + np.eye(n))[1] for A in subsets]
     np.testing.assert_allclose(score(F, subsets), expected, rtol=1e-10)
     slope = jax.grad(lambda F, subsets: score(F, subsets).sum())
     np.testing.assert_allclose(slope(F, subsets), sum(slope(F, subsets[i : i + 200]) for i in (0, 200, 400)), atol=1e-8)

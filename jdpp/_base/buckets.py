@@ -34,7 +34,7 @@ def host_copy(array: np.ndarray, dtype: np.dtype, leading: tuple[int, ...] = (),
     result = memory[start : start + length].view(dtype).reshape(shape)
     # What overflows is found, and named, by the checks of the function that uses it.
     with np.errstate(over="ignore"):
-        result[(*map(slice, array.shape), ...)] = array
+        result[tuple(map(slice, array.shape))] = array
     for axis in range(len(leading)):
         result[(slice(None),) * axis + (slice(array.shape[axis], None),)] = fill
     return result

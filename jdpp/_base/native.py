@@ -122,7 +122,7 @@ def _lower_mark(context: Any, *values: Any) -> Any:
         and _is_plain(call.operation, module.symbol_table, {})
     ):
         marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        attributes = {name: ir.StringAttr.get(text) for name, text in marks.items()}
+        attributes: dict[str, Any] = {name: ir.StringAttr.get(text) for name, text in marks.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
     return values
 

@@ -237,6 +237,9 @@ TRACED_CAPACITY = 256
 SMALL_GRID = 900
 # Sizes are rounded up to multiples of this, so that similar problems share compiled code.
 FIT_SIZE_STEP = 64
+# The subsets of one width are padded to a multiple of the next power of two over the first number. All widths get
+# one power of two if their minors then have at most the second number of entries.
+GROUP_LENGTHS, SMALL_BATCH_ENTRIES = 16, 2**14
 # A fit that ends sooner than this shows no bar.
 QUIET_SECONDS = 1.0
 # More pairs than this pay for the conversion to a likelihood kernel, which scores each by its own size.

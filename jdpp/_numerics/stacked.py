@@ -35,13 +35,13 @@ def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed,
         return by_lapack(matrices), (True,) * 3
 
     def by_rotations(matrices: Array) -> Decomposed:
-        *found, is_clear = _by_gram_matrices(matrices)
-        return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: tuple(found))
+        found, is_clear = _by_gram_matrices(matrices)
+        return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: found)
 
     return loops.by_platform(matrices, cpu=by_rotations, default=by_lapack), (True,) * 3
 
 
-def _by_gram_matrices(matrices: Array) -> tuple[Array, ...]:
+def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:
     """Also whether all are well conditioned, and free of the ties at which LAPACK would choose other vectors."""
     lanes = min(tuning.STACKED_AT_ONCE, tuning.NATIVE_REDUCTION // matrices.shape[2] ** 2 // 8 * 8)
     left, values, right = native.routine(lambda batch: apply_in_chunks(_of_chunk, batch, lanes))(matrices)
@@ -49,7 +49,7 @@ def _by_gram_matrices(matrices: Array) -> tuple[Array, ...]:
     is_accurate = 8 * epsilon < tolerances.accuracy(values.dtype) * squares[:, -1]
     is_distinct = squares[:, :-1] - squares[:, 1:] > tolerances.TIED_UNITS * epsilon
     is_in_range = values[:, -1] > jnp.finfo(values.dtype).tiny ** 0.25
-    return left, values, right, jnp.all(is_accurate & is_in_range) & jnp.all(is_distinct)
+    return (left, values, right), jnp.all(is_accurate & is_in_range) & jnp.all(is_distinct)
 
 
 def _of_chunk(matrices: Array) -> Decomposed:

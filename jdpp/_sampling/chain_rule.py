@@ -12,11 +12,11 @@ from jdpp._base.tracing import compiled, max_over_lanes
 from jdpp._numerics.bisection import look_up
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
-from jdpp._sampling.mixture import MixtureSampler, residual_floor
+from jdpp._sampling.mixture import Diagonalized, residual_floor
 from jdpp._sampling.sampler import draw_uniforms
 
 
-class ChainRule(MixtureSampler):
+class ChainRule(Diagonalized):
     """Draws each item in proportion to what the earlier ones leave of its row."""
 
     # One eigenvector a row, padded with zeros to a whole number of blocks of about √n items.

@@ -22,7 +22,8 @@ from jdpp._numerics import linalg
 from jdpp._numerics.orthonormal import span_in_one_pass
 from jdpp._processes import Extended, Process
 from jdpp._processes.forms import SpectralForm
-from jdpp._sampling.mixture import MixtureSampler, mixture_fields
+from jdpp._sampling.mixture import Diagonalized, MixtureSampler, mixture_fields
+from jdpp._sampling.rejection import Rejection
 
 
 class Dual(MixtureSampler):
@@ -31,7 +32,7 @@ class Dual(MixtureSampler):
     _sure: Array
     _factor: Array | None
     _coefficients: Array
-    _algorithm: type[MixtureSampler] = static()
+    _algorithm: type[Diagonalized] = static()
 
     @staticmethod
     def applies_to(dpp: Process) -> bool:
@@ -40,18 +41,14 @@ class Dual(MixtureSampler):
         return has_pair and isinstance(dpp.matrix, LowRank) and dpp.matrix.core is None
 
     @classmethod
-    def standing_in(cls, algorithm: type[MixtureSampler], dpp: Process) -> Self:
+    def prepare(cls, dpp: Process, algorithm: type[Diagonalized] = Rejection) -> Self:
         with attempt.changed(shortcut=True):
             fields, coefficients, sure, factor = _diagonalize(dpp)
         if factor is None and not _is_wide(dpp):
             assert isinstance(dpp.matrix, LowRank)
             factor = dpp.matrix.factor
-        stored = {"_sure": sure, "_factor": factor, "_coefficients": coefficients, "_algorithm": algorithm}
-        return cls(**fields, **cls._static_fields(dpp), **stored)
-
-    @classmethod
-    def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self:
-        raise TypeError("This sampler only stands in for another.")
+        shared = fields | cls._static_fields(dpp)
+        return cls(**shared, _sure=sure, _factor=factor, _coefficients=coefficients, _algorithm=algorithm)
 
     @property
     def entries_per_draw(self) -> int:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.dual import Dual
 from jdpp._sampling.intermediate import Intermediate
 from jdpp._sampling.methods import choose_method, prepared_by_values
-from jdpp._sampling.mixture import MixtureSampler
+from jdpp._sampling.mixture import Diagonalized
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 
@@ -109,7 +109,7 @@ def sample(
     is_local = (shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
     # A few draws from a new process take less time than their program takes to compile.
     is_casual = bool(is_local) and isinstance(source, Process) and 0 < count <= tuning.FEW_DRAWS
-    if is_casual and max_size is None and max_tries is None and _needs_no_values(source, method):
+    if is_casual and max_size is max_tries is None and isinstance(source, Process) and _needs_no_values(source, method):
         draws = by_shortcut(
             _prepare_and_sample, source, key, algorithm=choose_method(source, method, count), shape=shape
         )
@@ -141,7 +141,7 @@ def _sample(
     return _Draws(subsets, jnp.max(subsets.status, initial=0))
 
 
-def _needs_no_values(dpp: Any, method: str) -> bool:
+def _needs_no_values(dpp: Process, method: str) -> bool:
     """Whether shapes alone decide the sampler and the length of its draws, so that one program can do all."""
     traits = dpp.traits
     is_plain = dpp.hermitian and not (traits.is_lazy or traits.is_ridged)
@@ -203,6 +203,6 @@ def _set_up(dpp: Process, algorithms: tuple[type[Sampler], type[Sampler]], is_ca
 
 def _routes(dpp: Process, algorithm: type[Sampler], is_casual: bool) -> list[Callable[[Process], Sampler]]:
     """The ways to set up this algorithm, the fastest first."""
-    if is_casual and attempt.current().provisional and issubclass(algorithm, MixtureSampler) and Dual.applies_to(dpp):
-        return [functools.partial(Dual.standing_in, algorithm), algorithm.prepare]
+    if is_casual and attempt.current().provisional and issubclass(algorithm, Diagonalized) and Dual.applies_to(dpp):
+        return [functools.partial(Dual.prepare, algorithm=algorithm), algorithm.prepare]
     return [algorithm.prepare]

@@ -22,7 +22,7 @@ from jdpp._subset import Subset, from_items, resized
 
 
 class MixtureSampler(Sampler):
-    """A subclass stores the eigenvectors its own way, and samples the projection on some of them."""
+    """Chooses eigenvectors. A subclass samples the projection on them."""
 
     _choice: EigenvectorChoice
     _has_tail_bound: bool = static()
@@ -31,18 +31,9 @@ class MixtureSampler(Sampler):
     def obstacle(cls, dpp: Process) -> str | None:
         return None if dpp.hermitian else "it needs the eigenvectors of a Hermitian kernel"
 
-    @classmethod
-    def prepare(cls, dpp: Process) -> Self:
-        fields, vectors = _diagonalize(dpp)
-        return cls._from_vectors(fields | cls._static_fields(dpp), vectors)
-
     @staticmethod
     def _static_fields(dpp: Process) -> dict[str, Any]:
         return {"n": dpp.n, "max_size": dpp.traits.rank_bound, "_has_tail_bound": False}
-
-    @classmethod
-    @abstractmethod
-    def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self: ...
 
     @abstractmethod
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
@@ -125,6 +116,19 @@ class MixtureSampler(Sampler):
     def _usual_width(self) -> int:
         """The width that decides the chunk size. Without a tail bound, memory must allow for the widest."""
         return self._widths[-2:][0] if self._has_tail_bound else self._widths[-1]
+
+
+class Diagonalized(MixtureSampler):
+    """A mixture sampler that stores all eigenvectors, each subclass in its own way."""
+
+    @classmethod
+    def prepare(cls, dpp: Process) -> Self:
+        fields, vectors = _diagonalize(dpp)
+        return cls._from_vectors(fields | cls._static_fields(dpp), vectors)
+
+    @classmethod
+    @abstractmethod
+    def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self: ...
 
 
 _items_in_one_routine = native.routine(MixtureSampler._items)

@@ -18,7 +18,7 @@ from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
 from jdpp._numerics.polynomials import size_bound
 from jdpp._sampling.eigenvector_choice import EigenvectorChoice
-from jdpp._sampling.mixture import MixtureSampler, residual_floor
+from jdpp._sampling.mixture import Diagonalized, residual_floor
 from jdpp._sampling.proposals import ProposalTables
 
 
@@ -28,7 +28,7 @@ class _Progress(NamedTuple):
     items: Array
 
 
-class Rejection(MixtureSampler):
+class Rejection(Diagonalized):
     """Works through pools of proposals, and never reads a row that was not proposed."""
 
     _vectors: Array

@@ -30,7 +30,7 @@ class _Walk(NamedTuple):
     """The items from `end` on are decided, and `history` has their columns."""
 
     end: Array
-    count: Array
+    size: Array
     items: Array
     rows: Array  # of C, for the accepted items
     history: Array  # C_A Cᴴ_A - I, padded with the identity
@@ -91,7 +91,7 @@ class SizedThinning(RepeatingSampler):
 
         def is_open(walk: _Walk) -> Array:
             left = waiting[walk.end]
-            return (left > 0) & (walk.count <= size) & (walk.count + left >= size)
+            return (left > 0) & (walk.size <= size) & (walk.size + left >= size)
 
         def advance(walk: _Walk) -> _Walk:
             """Take in the columns down to the next candidate, or as many as fit, and decide it."""
@@ -105,7 +105,7 @@ class SizedThinning(RepeatingSampler):
             odds = self._odds[item] - jnp.sum(abs_squared(explained))
             is_reached = is_open(walk) & (end == item)
             is_accepted = is_reached & (odds > least_odds[item])
-            slot = jnp.where(is_accepted, walk.count, size)
+            slot = jnp.where(is_accepted, walk.size, size)
             here = positions[:size] == slot
             border = jnp.where(here, self._odds[item], overlap)
             history = jnp.where(
@@ -113,12 +113,12 @@ class SizedThinning(RepeatingSampler):
             )
             rows = walk.rows.at[slot].set(self._transposed[:, item], mode="drop")
             is_sound = walk.is_sound & ~(is_reached & jnp.isnan(odds))
-            return _Walk(end, walk.count + is_accepted, jnp.where(here, item, walk.items), rows, history, is_sound)
+            return _Walk(end, walk.size + is_accepted, jnp.where(here, item, walk.items), rows, history, is_sound)
 
         nobody, rows = jnp.full(size, n, jnp.int32), jnp.zeros((size, n), dtype)
         start = _Walk(jnp.int32(n), jnp.int32(0), nobody, rows, jnp.eye(size, dtype=dtype), jnp.array(True))
         walk = loops.while_loop(lambda walk: any_lane(is_open(walk)), advance, start)
-        failures = (~walk.is_sound, Status.IMPRECISE), (walk.count != size, Status.LOOP_LIMIT)
+        failures = (~walk.is_sound, Status.IMPRECISE), (walk.size != size, Status.LOOP_LIMIT)
         return walk.items, first_failure(jnp.int32(Status.OK), *failures)
 
 
@@ -136,10 +136,8 @@ def _prepare(dpp: Process) -> SizedThinning:
     is_usable = has_rank & is_resolved(tilted, 1 / (1 + odds)) & jnp.all(odds > -1)
     status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
     tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
-    shared = {"status": status, "_size_bound": jnp.int32(size), "n": dpp.n, "max_size": size}
-    return SizedThinning(
-        **shared, expected_tries=tries, max_tries=tries, _transposed=transposed, _odds=odds, _process=None
-    )  # type: ignore[arg-type]
+    # `prepare` adds the process, which as a result of this program would be a copy.
+    return SizedThinning(status, jnp.int32(size), dpp.n, size, tries, tries, transposed, odds, None)  # type: ignore[arg-type]
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:

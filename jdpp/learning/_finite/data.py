@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count, as_key, unboxed
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_known, round_up
 from jdpp._subset import Subset, SubsetLike, as_subset
 
 
@@ -17,6 +18,17 @@ class Group(NamedTuple):
 
     indices: Any
     weights: Any
+
+    def filled(self, count: int) -> "Group":
+        """With rows of weight zero added, up to `count`."""
+        extra = count - len(self.weights)
+        return Group(np.pad(self.indices, ((0, extra), (0, 0)), "edge"), np.pad(self.weights, (0, extra)))
+
+    def rounded(self, dtype: np.dtype, devices: int = 1) -> "Group":
+        """Filled up to a number of rows that the devices divide, and that similar data sets share."""
+        count = len(self.weights)
+        count += -count % max(round_up(count) // tuning.GROUP_LENGTHS, 1)
+        return self._replace(weights=self.weights.astype(dtype)).filled(count + -count % devices)
 
 
 Batch = tuple[Group, ...]
@@ -116,7 +128,10 @@ def whole(classes: Sequence[np.ndarray]) -> Batch:
     """All subsets as one batch, with repeats merged into weights."""
     total = sum(map(len, classes))
     merged = [np.unique(rows, axis=0, return_counts=True) for rows in classes]
-    return tuple(Group(rows, counts / total) for rows, counts in merged)
+    groups = [Group(rows, counts / total) for rows, counts in merged]
+    count = round_up(max(len(rows) for rows, _ in merged))
+    is_small = count * sum(rows.shape[1] ** 2 for rows, _ in merged) <= tuning.SMALL_BATCH_ENTRIES
+    return tuple(group.filled(count) if is_small else group for group in groups)
 
 
 def quotas(classes: Sequence[np.ndarray], batch_size: int) -> dict[int, int]:

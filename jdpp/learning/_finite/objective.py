@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jdpp.learning._finite.data import Batch, Group
+from jdpp.learning._finite.data import Batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,19 +54,12 @@ class Objective:
         return jax.device_put(jax.device_get(tree), NamedSharding(self.sharding.mesh, PartitionSpec()))
 
     def place(self, batch: Batch, dtype: np.dtype) -> Batch:
-        """The batch on its devices, filled up with rows of weight zero until it divides evenly."""
+        """The batch on its devices."""
         devices = 1
         if self.sharding is not None:
             axes = jax.tree.leaves(tuple(self.sharding.spec))
             devices = math.prod(self.sharding.mesh.shape[axis] for axis in axes)
-
-        def fill(group: Group) -> Group:
-            weights, extra = group.weights.astype(dtype), -len(group.weights) % devices
-            if not extra:
-                return Group(group.indices, weights)
-            return Group(np.pad(group.indices, ((0, extra), (0, 0)), "edge"), np.pad(weights, (0, extra)))
-
-        return jax.device_put(tuple(map(fill, batch)), self.sharding)
+        return jax.device_put(tuple(group.rounded(dtype, devices) for group in batch), self.sharding)
 
 
 def as_sharding(sharding: Any) -> NamedSharding | None:

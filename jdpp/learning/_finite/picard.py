@@ -75,7 +75,7 @@ def fit_picard(
     L = jnp.asarray(_default_start(observations) if given is None else _checked_start(given, observations.n), dtype)
     largest = observations.indices.shape[1]
     groups = whole(observations.by_size(size_classes(largest, largest)))
-    batch = jax.device_put(tuple(group._replace(weights=group.weights.astype(dtype)) for group in groups))
+    batch = jax.device_put(tuple(group.rounded(dtype) for group in groups))
     result = follow(
         _iterates(L, batch, step_size),
         max_steps=max_steps,
