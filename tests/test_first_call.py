@@ -76,6 +76,13 @@ def test_a_few_more_baskets_compile_nothing(caplog):
     assert not [record.message for record in caplog.records if "Compiling" in record.message]
 
 
+def test_eigenvectors_skip_the_padding_at_every_length():
+    for n in (33, 56, 57, 104, 127):
+        L = (F := features(n, 2 * n)) @ F.T / n
+        expected = np.diag(np.linalg.solve(L + np.eye(n), L))
+        assert jdpp.size_distribution(jdpp.LEnsemble(L)) @ np.arange(n + 1) == pytest.approx(expected.sum(), rel=1e-12)
+
+
 def test_buckets_cost_a_large_problem_three_percent():
     assert all(n <= bucket(n) <= 1.032 * n and bucket(bucket(n)) == bucket(n) for n in range(1025, 10**6, 997))
 

@@ -52,7 +52,7 @@ def test_draws_in_turn_equal_draws_side_by_side(case, monkeypatch):
     prepared = sampler(*case)
     assert routines(draws, prepared) == 1
     in_turn = draws(prepared).to_list()
-    monkeypatch.setattr(native, "is_available", lambda *_: False)
+    monkeypatch.setenv("JDPP_ROUTINES", "0")
     jax.clear_caches()
     assert not routines(draws, prepared)
     assert draws(prepared).to_list() == in_turn
@@ -75,14 +75,23 @@ def test_draws_in_turn_equal_draws_side_by_side(case, monkeypatch):
 )
 def test_only_what_xla_writes_itself_is_joined(function, shape, count, dtype):
     x = np.arange(np.prod(shape), dtype=dtype).reshape(shape) % 3
-    assert routines(native.routine(function), x, x) == count
-    np.testing.assert_array_equal(jax.jit(native.routine(function))(x, x), function(jnp.asarray(x), jnp.asarray(x)))
+    routine, expected = native.routine(function), function(jnp.asarray(x), jnp.asarray(x))
+    for caller in (lambda y: routine(y, y), lambda y: routine(x, y), lambda _: routine(x, x)):
+        assert routines(caller, x) == count
+        np.testing.assert_array_equal(jax.jit(caller)(x), expected)
 
 
 def test_a_batch_is_judged_at_its_own_size():
     x = np.ones((100, 100))
     assert routines(native.joined(jnp.sum), x[0]) == routines(jax.vmap(native.routine(jnp.sum)), x) == 1
     assert not routines(jax.vmap(native.joined(jnp.sum)), x)
+
+
+def test_a_sampler_that_is_a_constant_of_the_program():
+    prepared = sampler(40, 8, 4, "spectral")
+    for shape in ((), 5):
+        found = jax.jit(lambda key, shape=shape: jdpp.sample(key, prepared, shape=shape))(KEY)
+        assert found.to_list() == jdpp.sample(KEY, prepared, shape=shape).to_list()
 
 
 def test_an_exported_program_has_no_marks():

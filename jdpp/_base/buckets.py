@@ -17,6 +17,15 @@ def bucket(n: int) -> int:
     return -(-n // step) * step
 
 
+def lengths_within(length: int) -> tuple[int, ...]:
+    """Steps up to a coarse bucket from the one before it, for work that is cheap to compile and cubic to run."""
+    if length not in tuning.COARSE_BUCKETS[1:]:
+        return (length,)
+    previous = tuning.COARSE_BUCKETS[tuning.COARSE_BUCKETS.index(length) - 1]
+    step = (length - previous) // tuning.STEPS_IN_BUCKET
+    return tuple(range(previous + step, length + 1, step))
+
+
 def with_rows(array: Any, n: int, axes: int = 1, repeat_last: bool = False) -> Any:
     """A known array with its leading `axes` padded with zeros or cut to n, on the host, where nothing compiles."""
     if array is None or not array.ndim or len(array) == n:

@@ -42,6 +42,7 @@ def is_available(*arguments: Any) -> bool:
     return (
         jaxlib.__version__ in _TESTED_VERSIONS
         and jax.default_backend() == "cpu"
+        and os.environ.get("JDPP_ROUTINES") != "0"
         and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
         and jax.sharding.get_abstract_mesh().empty
         and all(meshes.devices_behind(leaf) == 1 for leaf in jax.tree.leaves(arguments))
@@ -53,13 +54,12 @@ def joined(function: Callable[..., T]) -> Callable[..., T]:
 
     @jax.jit
     def one_routine(*arguments: Any) -> tuple[T, Any]:
-        # XLA aborts on a parameter that nothing reads, so each is handed back. That copies nothing.
         return function(*arguments), lax.optimization_barrier(arguments)
 
     def marked(*arguments: Any) -> T:
         if attempt.current().native or not is_available(arguments):
             return function(*arguments)
-        leaves, structure = jax.tree.flatten(one_routine(*arguments))
+        leaves, structure = jax.tree.flatten(one_routine(*lax.optimization_barrier(arguments)))
         return jax.tree.unflatten(structure, _mark.bind(*leaves))[0]
 
     return marked
@@ -118,7 +118,7 @@ def _lower_mark(context: Any, *values: Any) -> Any:
         and tuple(module.platforms) == ("cpu",)
         and getattr(module.axis_context, "num_devices", None) == 1
         and not module.lowering_parameters.for_export
-        and _hands_back(module.symbol_table[call.attributes["callee"].value])
+        and _reads_all_parameters(call, module.symbol_table)
         and _is_plain(call.operation, module.symbol_table, {})
     ):
         marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -127,11 +127,20 @@ def _lower_mark(context: Any, *values: Any) -> Any:
     return values
 
 
-def _hands_back(function: Any) -> bool:
-    """Whether each parameter has entries, and goes to the barrier."""
+def _reads_all_parameters(call: Any, functions: Any) -> bool:
+    """XLA aborts on a parameter that nothing reads, so none may be optimised away.
+
+    One barrier before the call keeps a constant from being copied in, and one inside hands each parameter back, which
+    copies nothing. An empty array would become a constant all the same.
+    """
+
+    def is_barrier(owner: Any) -> bool:
+        return not isinstance(owner, ir.Block) and owner.operation.name == "stablehlo.optimization_barrier"
+
+    parameters = functions[call.attributes["callee"].value].arguments
     return all(
-        math.prod(parameter.type.shape) and any(use.owner.name.endswith("barrier") for use in parameter.uses)
-        for parameter in function.arguments
+        math.prod(given.type.shape) and is_barrier(given.owner) and any(is_barrier(use.owner) for use in parameter.uses)
+        for given, parameter in zip(call.operands, parameters, strict=True)
     )
 
 

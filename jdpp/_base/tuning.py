@@ -24,6 +24,8 @@ ROW_GROUPS = 64
 # Up to the last of these lengths a program costs more to compile than a thousand runs of its padding. Beyond, a
 # length keeps this many leading bits.
 COARSE_BUCKETS, BUCKET_BITS = (32, 128, 256, 384, 512, 768, 1024), 6
+# An eigendecomposition leaves out most of the padding, by a choice among this many lengths.
+STEPS_IN_BUCKET = 4
 # XLA reads a host array in place if it starts at a multiple of this many bytes.
 ALIGNMENT = 64
 # With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.

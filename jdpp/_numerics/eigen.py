@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import attempt, loops, meshes, tolerances, tuning
-from jdpp._base.tracing import any_lane, nan_unless
+from jdpp._base.buckets import lengths_within
+from jdpp._base.tracing import any_lane, at_width, nan_unless
 from jdpp._numerics import linalg, stacked
 from jdpp._numerics.jacobi import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -99,7 +100,7 @@ def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
     # Large entries first: LAPACK then resolves the small eigenvalues of a graded matrix much better.
     order = jnp.argsort(-jnp.real(jnp.diagonal(matrix)))
     matrix = matrix[order[:, None], order[None, :]] / scale
-    values, vectors = linalg.eigh(linalg.hermitian_part(matrix))
+    values, vectors = padded_eigh(linalg.hermitian_part(matrix))
     # Noise is judged per eigenvector, so that diag(1e20, 1) keeps its small eigenvalue. Asymmetry counts as noise.
     lift = float(jnp.finfo(matrix.dtype).max) ** 0.4
     residual = jnp.sqrt(jnp.sum(abs_squared(lift * (matrix @ vectors - vectors * values[None, :])), axis=0)) / lift
@@ -110,6 +111,21 @@ def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
     noise = 2 * residual + tolerances.rounding(matrix.dtype) * from_entries - 2 * most_negative
     vectors = vectors[jnp.argsort(order), ::-1]
     return Eigen.with_tail(scale * values[::-1], vectors, scale * noise[::-1] + _along(floor, vectors))
+
+
+def padded_eigh(matrix: Array) -> tuple[Array, Array]:
+    """`linalg.eigh`, which skips most of the zero rows that pad an eager call. Their eigenvalues come first."""
+    n = len(matrix)
+    if not attempt.current().shortcut:
+        return linalg.eigh(matrix)
+
+    def of_leading(length: int) -> tuple[Array, Array]:
+        values, vectors = linalg.eigh(matrix[:length, :length])
+        units = jnp.eye(n, k=-length, dtype=matrix.dtype)
+        return jnp.pad(values, (n - length, 0)), jnp.pad(vectors, ((0, n - length), (n - length, 0))) + units
+
+    used = jnp.max(jnp.where(jnp.any(matrix != 0, axis=0), jnp.arange(1, n + 1, dtype=jnp.int32), 0))
+    return at_width(used, lengths_within(n), of_leading)
 
 
 def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tuple[Eigen, Array]:

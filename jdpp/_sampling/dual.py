@@ -19,6 +19,7 @@ from jdpp._base.tracing import compiled
 from jdpp._matrices import LowRank
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import linalg
+from jdpp._numerics.eigen import padded_eigh
 from jdpp._numerics.orthonormal import span_in_one_pass
 from jdpp._processes import Extended, Process
 from jdpp._processes.forms import SpectralForm
@@ -78,7 +79,10 @@ def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array, Array, Array | No
     if p:
         sure = span_in_one_pass(V).basis
         factor = L.projected(sure).factor
-    values, vectors = linalg.eigh(linalg.gram_by_panels(linalg.adjoint(factor) if _is_wide(dpp) else factor))
+    if _is_wide(dpp):
+        values, vectors = padded_eigh(linalg.gram_by_panels(linalg.adjoint(factor)))
+    else:
+        values, vectors = linalg.eigh(linalg.gram_by_panels(factor))
     values, vectors, epsilon = values[::-1], vectors[:, ::-1].T, tolerances.epsilon(values.dtype)
     error, accuracy = epsilon * values[0] + noise, tolerances.accuracy(values.dtype)
     if p:

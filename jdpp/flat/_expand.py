@@ -150,7 +150,7 @@ def _by_monomials(problem: _Problem, size: int) -> tuple[Process, list[Check]] |
     points, (n, dimension) = problem.points, problem.points.shape
     ranks = generic_ranks(n, dimension, problem.smoothness - 1, size)
     degree, count = len(ranks) - 1, count_of_degree(len(ranks) - 1, dimension)
-    is_wide = problem.profile.is_gaussian and size < sum(ranks) and count >= tuning.WIDE_DEGREE
+    is_wide = degree and size < sum(ranks) and count >= tuning.WIDE_DEGREE and problem.profile.is_gaussian
     if not is_wide or known((points, problem.lengthscale)) is None or not dense_fits(n, count, points.dtype):
         return None
     space, pending = problem.space(degree - 1, size)
