@@ -34,11 +34,6 @@ def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T
     return lax.platform_dependent(*arguments, cpu=_varying(on_cpu), default=_varying(default))
 
 
-def put(rows: Array, index: Array, row: Array) -> Array:
-    """`rows` with one replaced; the last if `index` is beyond it. `.at[].set` would be a scatter, which is slower."""
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-
-
 def cond(flag: Array, if_true: Callable[..., T], if_false: Callable[..., T], *arguments: Any) -> T:
     return lax.cond(flag, _varying(if_true), _varying(if_false), *arguments)
 

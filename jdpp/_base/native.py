@@ -1,13 +1,10 @@
 """Compiling a small computation for the CPU as one routine, with its loops inside.
 
 XLA otherwise makes a kernel of every few operations. Each takes about 15 ms to compile, and longer to launch than
-small arrays take to compute. XLA joins the kernels of its own smallest loops by marking a call; this marks larger
-ones. A marked call fails to compile if it holds anything that XLA hands to a library, so the mark is set while
-lowering, after every transformation, and only on a call whose operations are all known to be plain.
+small arrays take to compute.
 """
 
 import functools
-import math
 import os
 import re
 from collections.abc import Callable
@@ -18,29 +15,18 @@ import jax.numpy as jnp
 import jaxlib
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters.mlir import ir
 
-from jdpp._base import attempt, loops, meshes, tuning
+from jdpp._base import attempt, loops, meshes
+from jdpp._base.native_mark import TESTED_VERSIONS, mark
 from jdpp._base.tracing import precise
 
 T = TypeVar("T")
-
-# The mark is no documented part of XLA, so it is set only for the versions that it was tested with.
-_TESTED_VERSIONS = ("0.10.2", "0.12.1")
-_PLAIN = re.compile(
-    "abs|add|and|bitcast_convert|broadcast_in_dim|case|ceil|clamp|compare|complex|concatenate|constant|convert|divide|"
-    "dynamic_slice|dynamic_update_slice|exponential|floor|gather|imag|iota|is_finite|log|log_plus_one|logistic|maximum|"
-    "minimum|multiply|negate|not|optimization_barrier|or|pad|real|remainder|reshape|return|reverse|rsqrt|select|"
-    "shift_left|shift_right_arithmetic|shift_right_logical|sign|slice|sqrt|square|subtract|transpose|while|xor"
-)
 
 
 def is_available(*arguments: Any) -> bool:
     """Whether a routine on these arguments can expect to be joined."""
     return (
-        jaxlib.__version__ in _TESTED_VERSIONS
+        jaxlib.__version__ in TESTED_VERSIONS
         and jax.default_backend() == "cpu"
         and os.environ.get("JDPP_ROUTINES") != "0"
         and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
@@ -60,7 +46,7 @@ def joined(function: Callable[..., T]) -> Callable[..., T]:
         if attempt.current().native or not is_available(arguments):
             return function(*arguments)
         leaves, structure = jax.tree.flatten(one_routine(*lax.optimization_barrier(arguments)))
-        return jax.tree.unflatten(structure, _mark.bind(*leaves))[0]
+        return jax.tree.unflatten(structure, mark.bind(*leaves))[0]
 
     return marked
 
@@ -107,68 +93,3 @@ def _in_turn(function: Callable[..., T], batched: Any, *arguments: Any) -> T:
         return function(*jax.tree.map(lambda flag, x, shared: x if flag else shared, batched, own, arguments))
 
     return lax.map(lane, jax.tree.map(lambda flag, x: x if flag else None, batched, arguments))
-
-
-def _lower_mark(context: Any, *values: Any) -> Any:
-    """Marks the call that made `values`. An export may meet another XLA, and a sharded program needs collectives."""
-    call, module = values[-1].owner, context.module_context
-    if (
-        not isinstance(call, ir.Block)
-        and call.operation.name == "func.call"
-        and tuple(module.platforms) == ("cpu",)
-        and getattr(module.axis_context, "num_devices", None) == 1
-        and not module.lowering_parameters.for_export
-        and _reads_all_parameters(call, module.symbol_table)
-        and _is_plain(call.operation, module.symbol_table, {})
-    ):
-        marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        attributes: dict[str, Any] = {name: ir.StringAttr.get(text) for name, text in marks.items()}
-        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-    return values
-
-
-def _reads_all_parameters(call: Any, functions: Any) -> bool:
-    """XLA aborts on a parameter that nothing reads, so none may be optimised away.
-
-    One barrier before the call keeps a constant from being copied in, and one inside hands each parameter back, which
-    copies nothing. An empty array would become a constant all the same.
-    """
-
-    def is_barrier(owner: Any) -> bool:
-        return not isinstance(owner, ir.Block) and owner.operation.name == "stablehlo.optimization_barrier"
-
-    parameters = functions[call.attributes["callee"].value].arguments
-    return all(
-        math.prod(given.type.shape) and is_barrier(given.owner) and any(is_barrier(use.owner) for use in parameter.uses)
-        for given, parameter in zip(call.operands, parameters, strict=True)
-    )
-
-
-def _is_plain(operation: Any, functions: Any, seen: dict[str, bool]) -> bool:
-    """Whether XLA writes the code of this operation itself, and of all that it holds or calls."""
-    dialect, _, name = operation.name.partition(".")
-    if (dialect, name) == ("func", "call"):
-        callee = operation.attributes["callee"].value
-        if callee not in seen:
-            seen[callee] = _is_plain(functions[callee].operation, functions, seen)
-        return seen[callee]
-    if name in ("reduce", "reduce_window", "dot_general"):
-        shapes = [operand.type.shape for operand in operation.operands]
-        largest = max(map(math.prod, shapes))
-        is_by_vector = sorted(map(len, shapes)) in ([1, 1], [1, 2]) and largest <= tuning.NATIVE_MATRIX
-        if not (is_by_vector if name == "dot_general" else largest <= tuning.NATIVE_REDUCTION):
-            return False
-    elif dialect != "func" and not _PLAIN.fullmatch(name):
-        return False
-    inner = (each.operation for region in operation.regions for block in region.blocks for each in block.operations)
-    return all(_is_plain(each, functions, seen) for each in inner)
-
-
-_mark = Primitive("jdpp_routine")
-_mark.multiple_results = True
-_mark.def_impl(lambda *values: values)
-_mark.def_abstract_eval(lambda *values: values)
-ad.primitive_jvps[_mark] = lambda values, tangents: (values, tangents)
-batching.primitive_batchers[_mark] = lambda values, axes: (values, axes)
-# A cached rule would see its argument as a parameter, and not as the result of a call.
-mlir.register_lowering(_mark, _lower_mark, cacheable=False)

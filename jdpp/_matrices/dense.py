@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jdpp._base import checks, tolerances
 from jdpp._base.buckets import with_rows
+from jdpp._base.indexing import look_up
 from jdpp._base.tracing import with_derivative_of
 from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
-from jdpp._numerics.bisection import look_up
 from jdpp._numerics.linalg import adjoint
 
 

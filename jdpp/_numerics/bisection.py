@@ -4,14 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jdpp._base import loops
-
-
-def look_up(table: Array, *index: ArrayLike) -> Array:
-    """table[index], for indices that are known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def first_at_least(ascending: Callable[[Array], Array], length: int, targets: Array) -> Array:

@@ -44,7 +44,7 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
 
     def refine(state: tuple[int, Orthonormalized]) -> tuple[int, Orthonormalized]:
         passes, last = state
-        return passes + 1, _one_pass(last.partial @ last.finish, last, tolerances.REFINED_CONDITION)
+        return passes + 1, _after(last, _one_pass(last.partial @ last.finish, tolerances.REFINED_CONDITION))
 
     def repeated() -> Orthonormalized:
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
@@ -56,15 +56,20 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
     return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
 
 
-def _first_pass(matrix: Array, singular: bool = False) -> Orthonormalized:
-    identity, real = jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.finfo(matrix.dtype).dtype
-    start = Orthonormalized(
-        matrix, identity, identity, identity, jnp.zeros((), real), identity[0] > 0, jnp.array(False)
+def _after(last: Orthonormalized, this: Orthonormalized) -> Orthonormalized:
+    """Two passes as one."""
+    return this._replace(
+        transform=last.transform @ this.transform,
+        coefficients=this.coefficients @ last.coefficients,
+        log_gram_determinant=last.log_gram_determinant + this.log_gram_determinant,
     )
-    return _one_pass(matrix, start, tolerances.accuracy(real) / tolerances.epsilon(real) / 8, singular)
 
 
-def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float, singular: bool = False) -> Orthonormalized:
+def _first_pass(matrix: Array, singular: bool = False) -> Orthonormalized:
+    return _one_pass(matrix, tolerances.accuracy(matrix.dtype) / tolerances.epsilon(matrix.dtype) / 8, singular)
+
+
+def _one_pass(matrix: Array, max_condition: float, singular: bool = False) -> Orthonormalized:
     gram = linalg.gram(matrix)
     lengths = jnp.sqrt(jnp.real(jnp.diagonal(gram)))
     live, is_even = lengths != 0, None
@@ -84,9 +89,9 @@ def _one_pass(matrix: Array, last: Orthonormalized, max_condition: float, singul
     return Orthonormalized(
         matrix,
         finish,
-        last.transform @ finish,
-        (roots[:, None] * adjoint(vectors) * lengths[None, :]) @ last.coefficients,
-        last.log_gram_determinant + 2 * jnp.sum(jnp.log(roots) + jnp.log(lengths)),
+        finish,
+        roots[:, None] * adjoint(vectors) * lengths[None, :],
+        2 * jnp.sum(jnp.log(roots) + jnp.log(lengths)),
         live & ~(values <= floor),
         ~(jnp.max(values) > max_condition * jnp.min(values)),
         is_even,

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._numerics.bisection import look_up
+from jdpp._base.indexing import look_up
 
 
 def orthogonalized_rows(vectors: Array, n: int) -> Array:

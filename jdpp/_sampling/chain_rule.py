@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jdpp._base import loops, native, tuning
 from jdpp._base.buckets import bucket
+from jdpp._base.indexing import look_up, put
 from jdpp._base.tracing import compiled, max_over_lanes
-from jdpp._numerics.bisection import look_up
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
 from jdpp._sampling.mixture import Diagonalized, residual_floor
@@ -54,7 +54,7 @@ class ChainRule(Diagonalized):
             )
             residual -= abs_squared(jnp.conj(direction) @ vectors)
             residual = jnp.where((residual > floor) & (lax.iota(jnp.int32, len(residual)) != item), residual, 0)
-            return step + 1, residual, loops.put(basis, step, direction), loops.put(items, step, item)
+            return step + 1, residual, put(basis, step, direction), put(items, step, item)
 
         state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.zeros(width, jnp.int32)
         steps = max_over_lanes(count)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
+from jdpp._base.indexing import look_up, put
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import any_lane
 from jdpp._numerics import polynomials
-from jdpp._numerics.bisection import first_at_least, look_up
+from jdpp._numerics.bisection import first_at_least
 from jdpp._sampling.sampler import draw_uniforms
 
 
@@ -53,7 +54,7 @@ class EigenvectorChoice(Pytree):
             target = look_up(self.log_table, available, degree) + jnp.log1p(-look_up(uniforms, step))
             last = first_at_least(lambda at: look_up(self.log_table, at, degree), rank + 1, target)
             last = jnp.where(step < self.sure, rank - step, jnp.minimum(last, available))
-            columns = loops.put(columns, step, rank - jnp.maximum(last, 1))
+            columns = put(columns, step, rank - jnp.maximum(last, 1))
             return step + 1, jnp.maximum(last - 1, 0), columns, count + (last > 0)
 
         def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:

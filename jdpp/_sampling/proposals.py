@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jdpp._base import loops, tuning
 from jdpp._base.buckets import bucket
+from jdpp._base.indexing import look_up
 from jdpp._base.pytree import Pytree, static
-from jdpp._numerics.bisection import first_at_least, look_up
+from jdpp._numerics.bisection import first_at_least
 from jdpp._numerics.linalg import abs_squared
 
 

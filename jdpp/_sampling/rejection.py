@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import attempt, loops, native, tuning
+from jdpp._base.indexing import put
 from jdpp._base.tracing import any_lane, compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
@@ -143,5 +144,5 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
 def _recorded(rows: Array, slot: Array, row: Array, is_live: Array) -> Array:
     """Side by side, a lane that has ended its pool takes further steps, which must change nothing."""
     if attempt.current().native:
-        return loops.put(rows, slot, row)
+        return put(rows, slot, row)
     return rows.at[jnp.where(is_live, slot, len(rows))].set(row, mode="drop")
