@@ -36,12 +36,17 @@ def approximate(gram: jdpp.Gram) -> Any:
     return jdpp.low_rank_approximation(gram, max_rank=100)
 
 
-def dense() -> jdpp.Process:
-    return jdpp.LEnsemble(jdpp.as_dense(gaussian(2000)) / 50)
+def dense(n: int = 2000) -> jdpp.Process:
+    return jdpp.LEnsemble(jdpp.as_dense(gaussian(n)) / 50)
 
 
 def low_rank(n: int, rank: int, size: int) -> jdpp.Process:
     return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(normal(n, rank))), size)
+
+
+def draws_from_a_stack() -> Job:
+    draws = jax.vmap(lambda factor: draw(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(factor)), 5)))
+    return jax.tree_util.Partial(jax.jit(draws), normal(2000, 50, 10))
 
 
 # threshold: (the value that switches its path off, the job in words, the job)
@@ -51,6 +56,20 @@ ROWS = {
     "PIVOT_ROWS_AT_ONCE": (1, "rank 100 of 100,000 points", job(approximate, lambda: gaussian(100_000))),
     "ARGMAX_BLOCK": (NEVER, "the same", job(approximate, lambda: gaussian(100_000))),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
+    "NATIVE_MATRIX": (
+        0,
+        "4,000 draws of 20, 2,000 × 50",
+        job(lambda sampler: jdpp.sample(KEY, sampler, shape=4000), lambda: jdpp.prepare(low_rank(2000, 50, 20))),
+    ),
+    "STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
+    "THINNED_FIXED_SIZE_FROM": (
+        NEVER,
+        "first draw of 10, dense, n = 600",
+        job(draw, lambda: jdpp.FixedSize(dense(600), 10)),
+    ),
+    "STEPS_IN_BUCKET": (1, "size distribution, dense, n = 520", job(jdpp.size_distribution, lambda: dense(520))),
+    "PANELLED_WIDTH": (NEVER, "first draw of 20, 5,000 × 768", job(draw, lambda: low_rank(5000, 768, 20))),
+    "COSTLY_SVD_WIDTH": (NEVER, "set-up, 2,000 × 200", job(jdpp.prepare, lambda: low_rank(2000, 200, 20))),
     "TALL_ITEMS": (
         NEVER,
         "set-up of a flat limit, 300,000 points",
