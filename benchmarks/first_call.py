@@ -3,6 +3,7 @@
 `python -m benchmarks.first_call [--float64] [scripts] [shapes] [verbs] [draws] [stack] [scores] [flat] [jit]`
 """
 
+import statistics
 import subprocess
 import sys
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 
 import jdpp
 from benchmarks import peers
-from benchmarks.timing import duration, median_seconds, once, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
 
 RNG = np.random.default_rng(0)
 FEATURES = "import numpy as np; F = np.random.default_rng(0).normal(size=(500, 32)); "
@@ -37,7 +38,7 @@ def theirs(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
     return peer.sample_exact_k_dpp(size)
 
 
-def compare(job: str, first: Callable[[], list], second: Callable[[], list], rounds: int = 3, burst: int = 3) -> None:
+def compare(job: str, first: Callable[[], list], second: Callable[[], list], rounds: int = 9, burst: int = 3) -> None:
     # A list is ready, and waiting for each of its integers would take longer than drawing them.
     (seconds, peer), compiling = side_by_side(lambda: len(first()), lambda: len(second()), rounds=rounds, burst=burst)
     print_row(job, duration(seconds), duration(peer), f"{peer / seconds:.1f}", duration(compiling))
@@ -49,7 +50,7 @@ def scripts() -> None:
         lambda code=code: subprocess.run([sys.executable, "-c", FEATURES + code], check=True, capture_output=True)
         for code in SCRIPTS.values()
     )
-    times = side_by_side(*runs, rounds=2)[0]
+    times = side_by_side(*runs, rounds=9)[0]
     for name, seconds in zip(SCRIPTS, times, strict=True):
         print_row(name, duration(seconds), f"{seconds / times[0]:.2f}")
 
@@ -58,7 +59,7 @@ def shapes() -> None:
     kernels = [RNG.normal(size=(n, 32)) for n in RNG.permutation(np.arange(60, 231))[:50]]
     times, peer = ([once(lambda F=F, draw=draw: draw(F, 10))[0] for F in kernels] for draw in (ours, theirs))
     print(f"50 calls of different n: {duration(sum(times))}, which is {sum(times) / times[0]:.1f} times the first.")
-    print(f"The median call takes {duration(np.median(times))}, and DPPy's {duration(np.median(peer))}.\n")
+    print(f"The median call takes {duration(np.median(times))}, and DPPy's {duration(np.median(peer))}.")
 
 
 def verbs() -> None:
@@ -87,25 +88,27 @@ def draws() -> None:
         F = RNG.normal(size=(n, width)) / width**0.5
         compare(f"({n:,}, {width}, {size})", lambda F=F, k=size: ours(F, k), lambda F=F, k=size: theirs(F, k))
     L = (F := RNG.normal(size=(3000, 3000))) @ F.T / 3000
-    compare("dense, n = 3,000, size 20", lambda: ours(L, 20, True), lambda: theirs(L, 20, True), rounds=2, burst=1)
+    compare("dense, n = 3,000, size 20", lambda: ours(L, 20, True), lambda: theirs(L, 20, True), rounds=5, burst=1)
 
 
 def stack() -> None:
     F, keys = RNG.normal(size=(2000, 50, 10)), jax.random.split(jax.random.key(0), 2000)
     draw = jax.jit(jax.vmap(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 5))))
     print_header("under jit and vmap", "jdpp", "DPPy", "times faster", "first call")
-    compare("2,000 kernels of (50, 10, 5)", lambda: draw(keys, F).to_list(), lambda: [theirs(x, 5) for x in F])
+    compare(
+        "2,000 kernels of (50, 10, 5)", lambda: draw(keys, F).to_list(), lambda: [theirs(x, 5) for x in F], rounds=5
+    )
 
 
 def scores() -> None:
     """The normaliser is timed apart, and taken off."""
     print_header("20,000 subsets of 10", "jdpp", "NumPy's slogdet", "times faster", "gradient over value")
     F = RNG.normal(size=(20_000, 64)) / 8
-    L = F[:1000] @ F[:1000].T + np.eye(1000) / 10
+    L = F[:500] @ F[:500].T + np.eye(500) / 10
     matrices = {
         "64 features, 1,000 items": jdpp.LowRank(F[:1000]),
         "64 features, 20,000 items": jdpp.LowRank(F),
-        "dense, 1,000 items": L,
+        "dense, 500 items": L,
     }
     for name, matrix in matrices.items():
         subsets = np.array([RNG.choice(matrix.shape[0], 10, replace=False) for _ in range(20_000)])
@@ -134,18 +137,26 @@ def scores() -> None:
 
 
 def flat() -> None:
-    x = RNG.normal(size=(3000, 64))
-    seconds = once(lambda: jdpp.sample(jax.random.key(0), jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), x, size=100)))
-    print(
-        f"Gaussian flat limit of 3,000 points in 64 dimensions at size 100, to the first draw: {duration(seconds[0])}"
+    seconds = _in_fresh_processes(
+        "x = np.random.default_rng(0).normal(size=(3000, 64))",
+        "jdpp.sample(key, jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), x, size=100))",
     )
+    print(f"Gaussian flat limit of 3,000 points in 64 dimensions at size 100, to the first draw: {duration(seconds)}")
 
 
 def jit() -> None:
-    F = RNG.normal(size=(500, 32))
-    draw = jax.jit(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 10)))
-    first, warm = once(lambda: draw(jax.random.key(0), F))[0], median_seconds(lambda: draw(jax.random.key(0), F))
-    print(f"Under the user's jit, 10 of 500 × 32: {duration(first)} for the first call, then {duration(warm)}.")
+    seconds = _in_fresh_processes(
+        "draw = jax.jit(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 10)))",
+        "draw(key, F)",
+    )
+    print(f"Under the user's jit, 10 of 500 × 32: {duration(seconds)} for the first call.")
+
+
+def _in_fresh_processes(set_up: str, draw: str) -> float:
+    """The median time of a first call, without the imports."""
+    timed = f"start = time.perf_counter(); {draw}.to_list(); print(time.perf_counter() - start)"
+    command = [sys.executable, "-c", f"{FEATURES}{JAX}import time, jdpp; {set_up}; {timed}"]
+    return statistics.median(float(subprocess.run(command, check=True, capture_output=True).stdout) for _ in range(5))
 
 
 if __name__ == "__main__":
@@ -154,3 +165,4 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (scripts, shapes, verbs, draws, stack, scores, flat, jit)}
     for name in [name for name in sys.argv[1:] if name in parts] or parts:
         parts[name]()
+        print()
