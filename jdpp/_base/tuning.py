@@ -46,7 +46,7 @@ THINNING_TRIES = 150
 THINNED_COLUMNS = 256
 
 # --- Linear algebra
-# Up to this n r², one SVD of a factor is about as fast as the route by its Gram matrix, and compiles a second sooner.
+# Up to this n r², one SVD of a factor is about as fast as the route by its Gram matrix, and compiles sooner.
 DIRECT_SVD_WORK = 2**19
 # From this many columns, sparing that route its SVD is worth a branch. It can if their lengths are within this ratio.
 COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2

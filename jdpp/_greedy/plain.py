@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, tuning
+from jdpp._base.indexing import put
 from jdpp._base.tracing import any_lane
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Matrix
@@ -121,8 +122,9 @@ def plain_search(
         merit = jnp.where(lax.iota(np.int32, matrix.n) == item, -np.inf, merit)
         residual -= abs_squared(row)
         rows, items, pivots = (
-            lax.dynamic_update_index_in_dim(whole, part, step, 0, allow_negative_indices=False)
-            for whole, part in ((rows, row), (items, item), (pivots, jnp.where(alive, pivot, 0)))
+            put(rows, step, row),
+            put(items, step, item),
+            put(pivots, step, jnp.where(alive, pivot, 0)),
         )
         if report is not None:
             report.now_and_then(step)

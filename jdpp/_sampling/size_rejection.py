@@ -12,7 +12,6 @@ from jdpp._base.errors import Status, first_failure
 from jdpp._base.tracing import compiled
 from jdpp._processes import Process, generating
 from jdpp._sampling.repeating import RepeatingSampler, enough_tries
-from jdpp._sampling.sampler import Sampler
 from jdpp._sampling.sequential import Sequential
 
 
@@ -20,7 +19,7 @@ class SizedSequential(RepeatingSampler):
     """Rejection on the size. A try is one sequential pass."""
 
     # Its `max_size` is the fixed size.
-    _tilted: Sampler
+    _tilted: Sequential
 
     method = "sequential"
 

@@ -45,6 +45,11 @@ class Generation(NamedTuple):
     parent: np.ndarray
     axis: np.ndarray
 
+    @property
+    def weights(self) -> np.ndarray:
+        """From degree 1, what √(degree! / α!) of each monomial is to that of its parent."""
+        return np.sqrt(self.exponents.sum(axis=1) / self.exponents[np.arange(len(self.axis)), self.axis])
+
 
 def generations(degree: int, dimension: int) -> Iterator[Generation]:
     """Degrees 0 to `degree`."""

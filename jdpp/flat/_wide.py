@@ -23,9 +23,9 @@ def monomial_factor(points: Array, lengthscale: Array, below: Space, extra: int)
     coordinates = (points - jnp.mean(lax.stop_gradient(points), axis=0, keepdims=True)) / lengthscale[None, :]
     coordinates /= jnp.max(jnp.abs(lax.stop_gradient(coordinates)))
     monomials = jnp.ones_like(points[:, :1])
-    for power, (exponents, parent, axis) in list(enumerate(generations(degree, points.shape[1])))[1:]:
-        weights = np.sqrt(power / exponents[np.arange(len(axis)), axis]).astype(points.dtype)
-        monomials = monomials[:, parent.astype(np.int32)] * coordinates[:, axis.astype(np.int32)] * weights[None, :]
+    for generation in list(generations(degree, points.shape[1]))[1:]:
+        parent, axis = generation.parent.astype(np.int32), generation.axis.astype(np.int32)
+        monomials = monomials[:, parent] * coordinates[:, axis] * generation.weights.astype(points.dtype)[None, :]
     factor = LowRank(monomials).projected(lower).factor
     # The singular values of some columns bound those of all from below.
     fixed = lax.stop_gradient(factor)

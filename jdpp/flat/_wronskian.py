@@ -108,9 +108,9 @@ def _leading_terms(space: Space) -> tuple[Array, Array]:
     width, dimension, parents = space.couplings.shape[1:]
     columns, dtype = count_of_degree(space.degree, dimension), space.top.dtype
     tables = []
-    for degree, (exponents, parent, axis) in list(enumerate(generations(space.degree, dimension)))[1:]:
-        weight = np.sqrt(degree / exponents[np.arange(len(axis)), axis])
-        tables.append([np.pad(row, (0, columns - len(axis))) for row in (parent, axis, weight)])
+    for generation in list(generations(space.degree, dimension))[1:]:
+        rows = generation.parent, generation.axis, generation.weights
+        tables.append([np.pad(row, (0, columns - len(row))) for row in rows])
     parent, axis, weight = np.moveaxis(np.array(tables), 1, 0)
 
     def step(last: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:

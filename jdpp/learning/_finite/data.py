@@ -21,7 +21,8 @@ class Group(NamedTuple):
 
     def filled(self, count: int) -> "Group":
         """With rows of weight zero added, up to `count`."""
-        extra = count - len(self.weights)
+        if not (extra := count - len(self.weights)):
+            return self
         return Group(np.pad(self.indices, ((0, extra), (0, 0)), "edge"), np.pad(self.weights, (0, extra)))
 
     def rounded(self, dtype: np.dtype, devices: int = 1) -> "Group":
