@@ -16,10 +16,12 @@ serve-docs: $(VENV)/installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs serve
 
 test: $(VENV)/installed
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exactness"
+	$(PYTEST) -m "not slow and exactness" --xla-defaults
 
 test-slow: $(VENV)/installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exactness"
+	$(PYTEST) -m "slow and exactness" --xla-defaults
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

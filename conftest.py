@@ -10,7 +10,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import numpy as np
 import pytest
-from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -18,11 +17,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 50)
 
-# Compiling is most of the suite's time, and these options halve it.
-CHEAP_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
-if version("jaxlib").startswith("0.10."):
-    CHEAP_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-HOLDS_CHEAP_CODE = pytest.StashKey[bool]()
+
+def pytest_addoption(parser):
+    parser.addoption("--xla-defaults", action="store_true", help="compile as users do, for the exactness tests")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, and these flags halve it. XLA reads them once a process."""
+    os.environ.setdefault("JDPP_USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
+    flags = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
+    if not config.getoption("--xla-defaults"):
+        os.environ["XLA_FLAGS"] = " ".join([os.environ["JDPP_USERS_XLA_FLAGS"], *flags]).strip()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
@@ -33,28 +39,11 @@ def dtype(request):
 
 
 @pytest.fixture(autouse=True)
-def _compiler_settings(request, monkeypatch):
-    """Tests marked `exactness` compile as users do, and the others cheaply.
-
-    XLA_FLAGS is read once a process, so the options are added to each compilation instead. Doctests and tests marked
-    `tiny` run for microseconds, so optimising their code at all is wasted.
-    """
-    is_cheap = not request.node.get_closest_marker("exactness")
+def _unoptimised_if_tiny(request):
+    """Doctests and tests marked `tiny` run for microseconds, so optimising their code at all is wasted."""
     is_tiny = request.node.get_closest_marker("tiny") or isinstance(request.node, pytest.DoctestItem)
-    jax.config.update("jax_disable_most_optimizations", is_cheap and bool(is_tiny))
-    if not is_cheap and request.config.stash.get(HOLDS_CHEAP_CODE, False):
-        jax.clear_caches()
-    request.config.stash[HOLDS_CHEAP_CODE] = is_cheap
-    get_compile_options = compiler.get_compile_options
-
-    def cheap_options(*args, env_options_overrides=None, **kwargs):
-        overrides = CHEAP_OPTIONS | (env_options_overrides or {})
-        if jax.config.read("jax_disable_most_optimizations"):
-            overrides["xla_backend_optimization_level"] = 0
-        return get_compile_options(*args, env_options_overrides=overrides, **kwargs)
-
-    if is_cheap:
-        monkeypatch.setattr(compiler, "get_compile_options", cheap_options)
+    is_exactness = request.node.get_closest_marker("exactness")
+    jax.config.update("jax_disable_most_optimizations", bool(is_tiny and not is_exactness))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -21,8 +21,8 @@ from jdpp._operations.moments import (
 )
 from jdpp._operations.transforms import complement, condition, rescale, restrict, thin
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Projection, Spectral
-from jdpp._sampling.dominating import dominating_probabilities, dominating_size_bound
 from jdpp._sampling.interface import prepare, sample
+from jdpp._sampling.no_eigenvectors.dominating import dominating_probabilities, dominating_size_bound
 from jdpp._sampling.sampler import Sampler
 from jdpp._select.interface import select
 from jdpp._subset import Subset

@@ -34,7 +34,6 @@ _OWN_AXES = {
     "active": 1,
     "points": 1,
     "weights": 1,
-    "_remainder": 1,
 }
 
 

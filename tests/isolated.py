@@ -9,7 +9,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def environment(devices=1):
-    return {**os.environ, "PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
+    flags = os.environ.get("JDPP_USERS_XLA_FLAGS", "")
+    return {**os.environ, "XLA_FLAGS": flags, "PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
 
 
 def run_python(*arguments, devices=1, timeout=150):

@@ -8,9 +8,9 @@ from scipy import stats
 import jdpp
 from jdpp._base import tuning
 from jdpp._base.buckets import bucket
-from jdpp._sampling.dual import Dual
+from jdpp._sampling.eigenvectors.dual import Dual
+from jdpp._sampling.no_eigenvectors.candidate_walk import CandidateWalk
 from jdpp._sampling.repeating import RepeatingSampler
-from jdpp._sampling.sized_thinning import SizedThinning
 from tests import zoo
 from tests.isolated import run_python
 from tests.reference import assert_follows
@@ -106,7 +106,7 @@ def test_a_fixed_size_without_eigenvectors(name, dtype, tries, columns, monkeypa
     for setting, value in settings.items():
         monkeypatch.setattr(tuning, setting, value)
     if tries > 1:
-        monkeypatch.setattr(SizedThinning, "_draw_group", RepeatingSampler._draw_group)
+        monkeypatch.setattr(CandidateWalk, "_draw_group", RepeatingSampler._draw_group)
     jax.clear_caches()
     dpp, law = zoo.process(f"fixed {name}", dtype)
     draw = jax.jit(jax.vmap(lambda key: jdpp.sample(key, fixed(jdpp.as_dense(dpp.dpp.L), 3))))
@@ -118,7 +118,7 @@ def test_a_fixed_size_without_eigenvectors(name, dtype, tries, columns, monkeypa
 def test_thinning_keeps_the_digits_of_small_odds(dtype):
     """One item of 600, whose odds lie on both sides of the spacing of float32 at 1."""
     weights = np.where(np.arange(600) < 4, 1, 1e-7 * (1 + np.arange(600) % 2))
-    sampler = SizedThinning.prepare(fixed(np.diag(weights), 1))
+    sampler = CandidateWalk.prepare(fixed(np.diag(weights), 1))
     np.testing.assert_allclose(sampler._odds / sampler._odds[0], weights, rtol=1e-5)
 
 

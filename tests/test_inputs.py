@@ -43,12 +43,12 @@ def test_rounded_entries_get_no_digits_back():
         jdpp.sample(KEY, jdpp.Projection(np.column_stack([V, V.sum(1)])))
 
 
-def test_an_array_that_its_owner_changed_is_not_used_again():
+def test_a_process_does_not_follow_the_array_that_it_came_from():
     L = SMOOTH.copy()
     dpp = jdpp.FixedSize(jdpp.LEnsemble(L), 25)
+    before = jdpp.sample(KEY, dpp).to_list()
     L += np.eye(len(L))
-    with pytest.raises(jdpp.InvalidKernelError, match="numerical rank"):
-        jdpp.sample(KEY, dpp)
+    assert jdpp.sample(KEY, dpp).to_list() == before
 
 
 @pytest.mark.slow

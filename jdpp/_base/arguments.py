@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import widening
 from jdpp._base.buckets import host_copy
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_known, unguarded
+from jdpp._base.remainders import WIDER, Remainder
+from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
 
 
 def is_sparse(value: Any) -> bool:
@@ -36,37 +36,63 @@ def unboxed(value: Any) -> Any:
     return entries.tolist() if is_nested else np.array(entries.tolist())
 
 
-@unguarded()
 def as_inexact(value: Any, name: str) -> Array:
     """`value` as a real or complex array of 32 bits or more. Integers and booleans become JAX's default float."""
+    return value if _is_ready(value) else _converted(value, name)[0]
+
+
+def as_rounded(value: Any, name: str) -> tuple[Array, Remainder | None]:
+    """`as_inexact`, and the remainder if that was a cast from wider numbers, whether or not it lost any digit."""
+    array, host = (value, None) if _is_ready(value) else _converted(value, name)
+    if host is None or host.dtype.itemsize <= array.dtype.itemsize:
+        return array, None
+    with unguarded():
+        return array, Remainder.of(host, array)
+
+
+def rearranged(change: Callable[[Array], Array], array: Array, remainder: Remainder | None) -> tuple[Array, Any]:
+    """The result of `as_rounded` after a change that rounds nothing. Known values stay known."""
+    with eagerly_if_known(array):
+        array, remainder = jax.tree.map(change, (array, remainder))
+    return array, remainder if array.dtype in WIDER else None
+
+
+def _is_ready(value: Any) -> bool:
+    return isinstance(value, jax.Array) and (value.dtype in WIDER or value.dtype in WIDER.values())
+
+
+@unguarded()
+def _converted(value: Any, name: str) -> tuple[Array, np.ndarray | None]:
+    """An array of our own, which stays known inside `jit` if `value` is; and its numbers, if they came by the host."""
     if isinstance(value, str | bytes) or value is None:
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}.")
     given = unboxed(value)
-    try:
-        array = _as_array(given)
-    except (TypeError, ValueError) as error:
-        reason = f"it holds {given.dtype} values" if isinstance(given, np.ndarray) else error
-        raise TypeError(
-            f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {reason}"
-        ) from error
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array.astype(float)
-    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+    with eagerly_if_known(given):
+        try:
+            array, host = _as_array(given)
+        except (TypeError, ValueError) as error:
+            reason = f"it holds {given.dtype} values" if isinstance(given, np.ndarray) else error
+            raise TypeError(
+                f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {reason}"
+            ) from error
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(float), None
+        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array, host
 
 
-def _as_array(value: Any) -> Array:
-    """`jnp.asarray`, except that integers do not wrap round, and that digits which it drops are remembered."""
+def _as_array(value: Any) -> tuple[Array, np.ndarray | None]:
+    """`jnp.asarray`, except that integers do not wrap round, and that it never shares the memory of a NumPy array."""
     if not is_known(value) or (isinstance(value, jax.Array) and value.dtype.kind not in "iu"):
-        return jnp.asarray(value)
+        return jnp.asarray(value), None
+    if type(value) in (float, complex):
+        with np.errstate(over="ignore"):
+            return jnp.asarray(value), None
     host = np.asarray(value)
     host = host.astype(float) if host.dtype.kind in "iu" else host
-    if type(value) in (float, complex) or host.dtype.kind not in "fc":
-        with np.errstate(over="ignore"):
-            array = jnp.asarray(value if type(value) in (float, complex) else host)
-    else:
-        # A copy of our own, put as it is: `jnp.asarray` would compile a conversion for each new shape.
-        array = jax.device_put(host_copy(host, jax.dtypes.canonicalize_dtype(host.dtype)))
-    return widening.remember(array, host) if array.dtype.itemsize < host.dtype.itemsize else array
+    if host.dtype.kind not in "fc":
+        return jnp.asarray(host.copy()), None
+    # Put as it is: `jnp.asarray` would compile a conversion for each new shape.
+    return jax.device_put(host_copy(host, jax.dtypes.canonicalize_dtype(host.dtype))), host
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
@@ -107,11 +133,9 @@ def _as_threefry(key: Array) -> Array:
     return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl="threefry2x32"))
 
 
-@unguarded()
 def as_real(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
-    """A real array, of one of `shapes` if any are given. Constants stay known inside `jit`, so they can set shapes."""
-    with jax.ensure_compile_time_eval():
-        array = as_inexact(value, name)
+    """A real array, of one of `shapes` if any are given."""
+    array = as_inexact(value, name)
     if shapes and (array.shape not in shapes or jnp.iscomplexobj(array)):
         allowed = " or ".join("one real number" if not shape else f"{shape[0]} real numbers" for shape in shapes)
         raise ValueError(f"{name} must be {allowed}, not {jax.typeof(array)}.")

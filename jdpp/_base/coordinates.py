@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jdpp._base import tolerances
+from jdpp._base.arguments import as_points
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import epsilon
@@ -16,14 +17,14 @@ from jdpp._base.tracing import is_known
 
 
 def _exact(value: Any) -> np.ndarray | None:
-    """Known real numbers in float64, before JAX rounds them. None for anything else."""
+    """Known real numbers, before JAX rounds them. None for anything else."""
     if isinstance(value, jax.Array) or not is_known(value):
         return None
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):
         return None
-    return array.astype(float) if array.dtype.kind in "iuf" else None
+    return array if array.dtype.kind == "f" else array.astype(float) if array.dtype.kind in "iu" else None
 
 
 def rounded_away(value: Any, array: Array) -> Any:
@@ -32,25 +33,25 @@ def rounded_away(value: Any, array: Array) -> Any:
     if exact is None:
         return np.zeros(array.shape, array.dtype)
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(exact.reshape(array.shape) - np.asarray(array), posinf=0, neginf=0).astype(array.dtype)
+        return np.nan_to_num(exact.reshape(array.shape) - np.asarray(array, float), posinf=0, neginf=0).astype(
+            array.dtype
+        )
 
 
-def centred(value: Any, cloud: Array) -> Array:
-    """The points `cloud` (n, d), cast anew from `value` about their middle on each axis where the cast cost digits."""
-    lost = rounded_away(value, cloud)
-    if not lost.any():
+def centred(value: Any) -> Any:
+    """Points (n, d) for a result that no translation changes, moved to their middle where a cast would cost digits.
+
+    Those that are still to be cast stay on the host.
+    """
+    cloud, exact = as_points(value), _exact(value)
+    if exact is None or exact.itemsize <= cloud.dtype.itemsize:
         return cloud
-    exact = np.asarray(value, float).reshape(cloud.shape)
+    exact = exact.reshape(cloud.shape)
     with np.errstate(invalid="ignore"):
         middle, extent = (exact.min(0) + exact.max(0)) / 2, np.ptp(exact, axis=0)
     # An axis that varies by its own rounding alone is constant, and centring would make a shape of the noise.
-    far = (
-        lost.any(0)
-        & (np.abs(middle) > tolerances.FAR_FROM_ORIGIN * extent)
-        & (extent > 1e3 * epsilon(np.float64) * np.abs(middle))
-    )
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(exact - np.where(far, middle, 0), cloud.dtype) if far.any() else cloud
+    far = (np.abs(middle) > tolerances.FAR_FROM_ORIGIN * extent) & (extent > 1e3 * epsilon(float) * np.abs(middle))
+    return exact - np.where(far & rounded_away(value, cloud).any(0), middle, 0)
 
 
 def resolution(low: Any, high: Any, length: Any, positions: float, name: str, dtype: DTypeLike) -> Check:

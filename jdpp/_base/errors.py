@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jdpp._base import attempt
-
 
 class InvalidKernelError(ValueError):
     """The matrices do not define a point process, or the requested size or condition is impossible."""
@@ -66,12 +64,10 @@ _FAILURES: dict[Status, tuple[type[ValueError], str]] = {
 
 
 def precision_advice(dtype: DTypeLike) -> str:
-    """A sentence, after a space, on how to get more digits than this computation had; empty if there are none."""
-    if attempt.current().widened:
-        return " If the kernel was computed in float32 or less, computing it in float64 resolves more."
+    """A sentence, after a space, on how to get more digits than this computation had."""
     if jnp.finfo(dtype).bits == 32:
         return " On a CPU or GPU, float64 resolves more: jax.config.update('jax_enable_x64', True)."
-    return ""
+    return " If the kernel was computed in float32 or less, computing it in float64 resolves more."
 
 
 def status_of(valid: Array) -> Array:

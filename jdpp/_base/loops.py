@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from jdpp._base import attempt
+from jdpp._base import compilation
 from jdpp._base.meshes import varied
 
 T = TypeVar("T")
@@ -24,11 +24,11 @@ def _varying(function: Callable[..., T]) -> Callable[..., T]:
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     """One of two equal computations, by the platform that the program is compiled for."""
-    if attempt.current().on_cpu:
+    if compilation.current().on_cpu:
         return cpu(*arguments)
 
     def on_cpu(*arguments: Any) -> T:
-        with attempt.changed(on_cpu=True):
+        with compilation.changed(on_cpu=True):
             return cpu(*arguments)
 
     return lax.platform_dependent(*arguments, cpu=_varying(on_cpu), default=_varying(default))
@@ -54,7 +54,7 @@ def fori_loop(lower: Any, upper: Any, step: Callable[[Array, T], T], first: T) -
 
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], first: T, *, stride: int = 1) -> T:
     """An accelerator takes `stride` steps between two tests, so a step must then leave a finished state alone."""
-    if stride == 1 or attempt.current().on_cpu:
+    if stride == 1 or compilation.current().on_cpu:
         return lax.while_loop(unfinished, _varying(step), varied(first))
     step = jax.jit(step)
     several = functools.partial(fori_loop, 0, stride, lambda _, state: step(state))
@@ -64,7 +64,7 @@ def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], first: 
 
 def at_most(steps: int, unfinished: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
     """A `while_loop` that ends within `steps`. An accelerator takes all, so a step must leave the end alone."""
-    if attempt.current().on_cpu:
+    if compilation.current().on_cpu:
         return while_loop(unfinished, step, first)
     step = jax.jit(step)
     everything = functools.partial(fori_loop, 0, steps, lambda _, state: step(state))

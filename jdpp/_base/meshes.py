@@ -3,10 +3,9 @@
 Both put sharding into the types of arrays. The cores are written without regard to it, so it is settled here.
 """
 
-import contextlib
-import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -14,12 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jdpp._base import tuning
+from jdpp._base import compilation, tuning
 
 T = TypeVar("T")
-
-# The axes of a `shard_map` over which the arguments of the running core differ.
-_varying: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("varying", default=frozenset())
 
 
 def _tracers(tree: Any) -> list[Any]:
@@ -30,21 +26,17 @@ def _axes_of(leaf: Any) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-@contextlib.contextmanager
-def varying_like(arguments: Any, alone: bool) -> Iterator[None]:
+def varying_like(arguments: Any, alone: bool) -> AbstractContextManager[Any]:
     """Within the block, `varied` follows these arguments: `alone`, or together with those of the caller."""
     is_manual = bool(jax.sharding.get_abstract_mesh().manual_axes)
     axes = frozenset().union(*map(_axes_of, _tracers(arguments))) if is_manual else frozenset()
-    token = _varying.set(axes if alone or not is_manual else axes | _varying.get())
-    try:
-        yield
-    finally:
-        _varying.reset(token)
+    inherited = compilation.current().varying_axes if is_manual and not alone else frozenset()
+    return compilation.changed(varying_axes=axes | inherited)
 
 
 def varied(tree: T) -> T:
     """`tree`, typed as differing between devices wherever the core's arguments do. No data moves."""
-    if not (axes := _varying.get()):
+    if not (axes := compilation.current().varying_axes):
         return tree
 
     def vary(leaf: Any) -> Any:

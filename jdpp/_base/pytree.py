@@ -25,7 +25,7 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = sorted(dataclasses.fields(cls), key=lambda field: field.kw_only is True)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         dynamic = tuple(field.name for field in fields if field.name not in fixed)
 
@@ -52,7 +52,9 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
 
     def _replace(self, **changes: Any) -> Self:
         """As for a named tuple."""
-        return unchecked(type(self), **{**vars(self), **changes})
+        tree = object.__new__(type(self))
+        vars(tree).update(vars(self), **changes)
+        return tree
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]

@@ -5,8 +5,6 @@ import math
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jdpp._base import attempt
-
 
 def epsilon(dtype: DTypeLike) -> float:
     """Spacing of `dtype` at 1."""
@@ -21,10 +19,9 @@ def rounding(dtype: DTypeLike, terms: int = 1) -> float:
 def slack(dtype: DTypeLike, n: int) -> float:
     """How far an input may miss symmetry or definiteness.
 
-    Far wider than `rounding`, because users' kernels come out of inverses and cancelling sums. It follows the
-    caller's type, so that float64 inside a call refuses nothing that float32 accepts.
+    Far wider than `rounding`, because users' kernels come out of inverses and cancelling sums.
     """
-    unit = epsilon(jnp.float32 if attempt.current().widened else dtype)
+    unit = epsilon(dtype)
     return max(16 * math.sqrt(n) * unit, unit ** (2 / 3))
 
 
@@ -55,6 +52,8 @@ LOST_MASS = 1e-2
 RESOLVED_UNITS = 32
 # An array counts as rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
 ROUNDED_ENTRIES = 8
+# Beside an entry of this size, what underflows in float32 is below the last bit of a `Remainder`.
+SMALLEST_SCALE = 2.0**-78
 # Error in a log-determinant beyond which a call that can fall back on float64 does so.
 ROUGH_LOG = 2e-3
 # A kernel is graded, and worth scaling by its diagonal, if that spans this ratio.
@@ -112,8 +111,8 @@ INCLUDED_MERIT = 2.0**17
 LOG_QUALITY_REACH = 50.0
 
 # --- Sketches of large kernels
-# An urn has this many equally likely tickets, so that 32 bits hold their running count.
-URN_TICKETS = 2**31
+# A categorical table has this many equally likely units, so that 32 bits hold their running count.
+CATEGORICAL_UNITS = 2**31
 # Bound on the error in a log-weight beyond which a float32 sketch is made again in float64.
 SKETCH_ERROR = ROUGH_LOG / 4
 # A log acceptance ratio above this proves a kernel indefinite, however large its entries are.

@@ -2,22 +2,23 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh
 
-from jdpp._base import attempt, loops, meshes
+from jdpp._base import compilation, meshes
+from jdpp._base.precision import lean
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
@@ -40,6 +41,12 @@ def precise(function: Callable[P, T], *, is_core: bool = False) -> Callable[P, T
 @contextlib.contextmanager
 def unguarded() -> Iterator[None]:
     """Lift the guards that users set for their own code. Inside a call, masks are counted and NaN marks a doubt."""
+    config: Any = jax.config
+    transfers = {getattr(config, f"jax_transfer_guard_{way}") for way in _TRANSFERS}
+    # Entering the settings takes as long as a small program runs.
+    if config.jax_numpy_dtype_promotion == "standard" and not config.jax_debug_nans and transfers <= {None, "allow"}:
+        yield
+        return
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"), jax.debug_nans(False):
         yield
 
@@ -54,17 +61,17 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def core(*args: P.args, **kwargs: P.kwargs) -> T:
-            with attempt.changed(haste=0):
-                return meshes.on_automatic_axes(apply, (args, kwargs))
+            with compilation.changed(optimization_level=2):
+                return meshes.on_automatic_axes(apply, lean((args, kwargs)))
 
         @functools.cache
-        def jitted(haste: int) -> Callable[..., T]:
-            return jax.jit(settled, static_argnames=static_names, compiler_options=_options(haste) or None)
+        def jitted(optimization_level: int) -> Callable[..., T]:
+            return jax.jit(settled, static_argnames=static_names, compiler_options=_options(optimization_level) or None)
 
         @functools.wraps(function)
         def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
             # Only an outermost call takes options.
-            return jitted(attempt.current().haste if get_opaque_trace_state() == _NO_TRACE else 0)(*args, **kwargs)
+            return jitted(2 if is_tracing() else compilation.current().optimization_level)(*args, **kwargs)
 
         settled = precise(core, is_core=True)
         return dispatch
@@ -72,13 +79,13 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def _options(haste: int) -> dict[str, Any]:
+def _options(level: int) -> dict[str, Any]:
     """For a CPU. Its newer fusion emitters are slow to compile, above all without optimisation; 0.10 can do without."""
     options: dict[str, Any] = (
-        {"xla_cpu_use_fusion_emitters": False} if haste and jax.__version__.startswith("0.10.") else {}
+        {"xla_cpu_use_fusion_emitters": False} if level < 2 and jax.__version__.startswith("0.10.") else {}
     )
     return options | (
-        {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True} if haste > 1 else {}
+        {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True} if not level else {}
     )
 
 
@@ -99,14 +106,19 @@ def on_host(array: Array) -> Any:
     return lax.stop_gradient(array) if values is None else np.asarray(values)
 
 
+def is_tracing() -> bool:
+    """Whether the caller runs inside any transformation."""
+    return get_opaque_trace_state() != _NO_TRACE
+
+
 def is_staging() -> bool:
     """Whether the caller runs inside `jit` or a loop body, where even constants become tracers."""
-    return get_opaque_trace_state() != _NO_TRACE and not is_known(lax.iota(jnp.int32, 1))
+    return is_tracing() and not is_known(lax.iota(jnp.int32, 1))
 
 
 def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """Within the block, operations on these values give concrete results even inside `jit`, if they are known."""
-    return outside_trace() if is_known(*trees) else contextlib.nullcontext()
+    return outside_trace() if is_tracing() and is_known(*trees) else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -132,80 +144,6 @@ def nan_unless(valid: Array | bool, tree: T) -> T:
         return leaf * jnp.where(valid, jnp.ones((), jnp.finfo(jnp.result_type(leaf)).dtype), jnp.nan)
 
     return jax.tree.map(poison, tree)
-
-
-@custom_vmap
-def _largest_lane(value: Array) -> Array:
-    return value
-
-
-@_largest_lane.def_vmap
-def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return _largest_lane(jnp.max(value, axis=0, initial=0) if batched[0] else value), False
-
-
-def max_over_lanes(value: Array) -> Array:
-    """The largest of a non-negative integer over all lanes of a `vmap` (its batch's members), unbatched."""
-    return value if attempt.current().native else _largest_lane(lax.stop_gradient(value))
-
-
-def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds in some `vmap` lane, as an unbatched value.
-
-    As the predicate of `lax.cond` it keeps the branch a branch, and as that of `lax.while_loop` it saves
-    a copy of the state per step. Every lane then runs the body, which must leave finished lanes alone.
-    """
-    return flag if attempt.current().native else max_over_lanes(flag.astype(jnp.int32)) > 0
-
-
-def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
-    """`vmap` over the leading axis, `chunk` lanes at a time, compiling `function` once."""
-    return apply_in_chunks(jax.vmap(function), batch, chunk)
-
-
-def apply_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
-    """Apply a function of a whole batch to at most `chunk` rows at a time."""
-    count = len(jax.tree.leaves(batch)[0])
-    if count <= chunk:
-        return function(batch)
-    steps = -(-count // chunk)
-    chunk = -(-count // steps)
-    traced_once = jax.jit(lambda rows: function(rows))
-
-    def rows_of(x: Array, start: Array | int) -> Array:
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
-            # As bits, or the checker of key reuse would take every chunk for all the keys.
-            return jax.random.wrap_key_data(rows_of(jax.random.key_data(x), start), impl=jax.random.key_impl(x))
-        return lax.dynamic_slice_in_dim(x, start, chunk)
-
-    def rows_from(start: Array | int) -> Any:
-        return jax.tree.map(lambda x: rows_of(x, start), batch)
-
-    def step(index: Array, results: T) -> T:
-        # The last chunk overlaps the one before it, which spares a padded copy of input and output.
-        start = jnp.minimum(index * chunk, count - chunk)
-        part = traced_once(rows_from(start))
-        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), results, part)
-
-    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), traced_once.eval_shape(rows_from(0)))
-    return loops.fori_loop(0, steps, step, blank)
-
-
-def at_width(needed: Array, widths: Sequence[int], function: Callable[[int], T]) -> T:
-    """`function(width)` for the first of the ascending `widths` that covers `needed` in every lane.
-
-    Padded arrays are as wide as the worst case; this lets the work follow the case at hand.
-    """
-    if len(widths) == 1:
-        return function(widths[0])
-    choice = jnp.sum(max_over_lanes(needed) > jnp.array(widths[:-1], jnp.int32))
-    # Without checkpoints, reverse mode would reserve the residuals of the widest branch too.
-    return loops.switch(choice, [jax.checkpoint(functools.partial(function, width)) for width in widths])
-
-
-def width_ladder(capacity: int, first: int = 16) -> tuple[int, ...]:
-    """Widths for `at_width` that grow fourfold up to `capacity`."""
-    return (first, *width_ladder(capacity, 4 * first)) if 2 * first < capacity else (capacity,)
 
 
 def round_up(count: int) -> int:

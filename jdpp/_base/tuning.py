@@ -3,10 +3,12 @@
 # --- Memory
 # Numbers held at a time in a pass over a lazy matrix, or over many subsets or points.
 ENTRIES_AT_ONCE = 2**22
-# Numbers that a CPU's cache holds, which bounds the draws or chains that run side by side.
+# Numbers that a CPU's cache holds, which bounds the draws or chains that run batched.
 ENTRIES_IN_CACHE = 2**19
-# The numbers that fill an accelerator, and the most draws side by side on either.
+# The numbers that fill an accelerator, and the most draws in one batch on either.
 ACCELERATOR_ENTRIES, ACCELERATOR_DRAWS, CPU_DRAWS = 2**26, 2**15, 256
+# Numbers that NumPy splits into two float32 parts at a time.
+SPLIT_AT_ONCE = 2**17
 # Points at which a basis is evaluated at a time, so that its values stay in the cache.
 POINTS_AT_ONCE = 2048
 # A low-rank approximation starts with room for about this many entries, and doubles when it needs more.
@@ -30,8 +32,6 @@ STEPS_IN_BUCKET = 4
 ALIGNMENT = 64
 # With arguments of at most this many numbers, unoptimised code loses milliseconds and compiles a second sooner.
 BRIEF_ENTRIES = 270_000
-# A routine cannot call a library, to which XLA hands a larger reduction, and a larger matrix times a vector.
-NATIVE_REDUCTION, NATIVE_MATRIX = 4095, 2**14
 # A batch of this many subsets is worth a program of its exact width.
 MANY_SUBSETS = 1024
 # Up to this width, a batch of this many determinants is faster by array operations than by LAPACK, in such chunks.
@@ -50,19 +50,14 @@ THINNED_COLUMNS = 256
 DIRECT_SVD_WORK = 2**19
 # From this many columns, sparing that route its SVD is worth a branch. It can if their lengths are within this ratio.
 COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
-# Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many side by side.
+# Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many at a time.
 STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
-# From this many columns, the symmetry of a Gram matrix saves a quarter of its time.
-PANELLED_WIDTH = 512
+# The side of the tiles in which a matrix is compared with its transpose, so that both stay in the cache.
+SYMMETRY_TILE = 256
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
-# Above this many items, symmetry is checked tile by tile, and definiteness first in float32.
-SCREENED_ITEMS = 1024
-SYMMETRY_TILE = 256
-# Pivoted Cholesky subtracts this many earlier rows in one pass, so that step j reads about j rows and not all.
-PIVOT_ROWS_AT_ONCE = 12
-# On a CPU `argmax` is several times slower than `max`, so it looks into one block of this length only.
-ARGMAX_BLOCK = 256
+# From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all.
+ROW_BY_ROW_ENTRIES = 2**21
 
 # --- Exact samplers
 # Up to this many items, a pass over all rows is cheaper than proposing some.
@@ -82,13 +77,15 @@ THINNING_RANK = 512
 SUBSTITUTED_AT_ONCE = 16
 # Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
 PROPOSALS_PER_KEY = 32
+# Of a batch of draws by rejection, a CPU gives this many of the unfinished ones their next pool at a time.
+LANES_A_STEP = 64
 # Pools of proposals between two waits of an accelerator for the host. A large batch of size 20 needs about ten.
 POOLS_PER_WAIT = 2
 # Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
 # table as large as the eigenvectors would take a third of the set-up.
 SINGLE_ITEM_TABLES = 2**14
 TABLE_CELL = 4
-# A size that needs more tries than this on average lies in a valley of the law. It is drawn on request only.
+# A size that needs more tries than this on average is improbable. It is drawn on request only.
 MOST_EXPECTED_TRIES = 10_000
 
 # --- Rejection of whole subsets
@@ -98,18 +95,18 @@ DRAWS_PER_LANE = 16
 # One try from a dominating process takes as long as the sequential sampler needs for this many items.
 ITEMS_PER_TRY = 200
 # On fewer items the sequential sampler is quick enough, and compiles sooner.
-DOMINATION_ITEMS = 2000
+HERMITIAN_PROPOSAL_ITEMS = 2000
 
 # --- Sketches of large kernels
-# Landmarks in a survey: this many for each item of a draw, within the next two limits.
+# Landmarks in a pilot sketch: this many for each item of a draw, within the next two limits.
 LANDMARKS_PER_ITEM = 8
 FEWEST_LANDMARKS = 128
 MOST_LANDMARKS = 1024
 CANDIDATES_PER_LANDMARK = 4
-# Items from which a survey estimates the spectrum, and the most surveys in a set-up.
-SURVEYED_ITEMS = 16_384
-SURVEYS = 3
-# Scores may add up to this share more than a survey expects, and this much more, before it is repeated.
+# Items from which a pilot sketch estimates the spectrum, and the most pilot sketches in a set-up.
+PILOT_ITEMS = 16_384
+PILOT_SKETCHES = 3
+# Scores may add up to this share more than a pilot sketch expects, and this much more, before it is repeated.
 SCORE_NOISE = 0.05
 SCORE_EXCESS = 0.5
 # Where rough scores do, the log of their bound on the normaliser may be this much too high for each item.
@@ -214,7 +211,7 @@ MOST_EXHAUSTIVE = 30
 MOST_PARITY_SETS = 20
 
 # --- Random matrices
-# Roots that a CPU searches for side by side, and the pivots that share one step of the loop.
+# Roots that a CPU searches for in one batch, and the pivots that share one step of the loop.
 ROOTS_IN_CACHE = 2048
 UNROLLED_PIVOTS = 4
 # Counting is cheaper than a Newton step, and gains as much until the intervals are narrow.

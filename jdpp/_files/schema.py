@@ -8,7 +8,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+
 from jdpp import continuous, estimation, flat, gibbs, kernels, nonsymmetric
+from jdpp._base.remainders import LOW_UNIT, Remainder
 from jdpp._files.baskets import Baskets
 from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
@@ -24,7 +28,7 @@ from jdpp.flat._graded import GradedExtended
 from jdpp.flat._polyharmonic import Polyharmonic
 from jdpp.learning import Fit
 
-VERSION = 2
+VERSION = 3
 
 Record = tuple[str, dict[str, Any]]
 
@@ -34,8 +38,18 @@ def _add_rounding_fields(name: str, fields: dict[str, Any]) -> Record:
     return name, fields | added.get(name, {})
 
 
+def _add_remainders(name: str, fields: dict[str, Any]) -> Record:
+    processes = "Extended FixedSize LEnsemble Marginal Projection Spectral estimation.Design flat.GradedExtended"
+    if name not in processes.split() and not name.startswith("matrices."):
+        return name, fields
+    kept = {field: value for field, value in fields.items() if field != "_remainder"}
+    if (lost := fields.get("_remainder")) is None:
+        return name, kept | {"_remainders": None}
+    return name, kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
+
+
 # MIGRATIONS[v] takes the name and the decoded fields of an object of version v to those of version v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields, 2: _add_remainders}
 
 TYPES: dict[str, type] = {
     "Baskets": Baskets,
@@ -45,6 +59,7 @@ TYPES: dict[str, type] = {
     "LEnsemble": LEnsemble,
     "Marginal": Marginal,
     "Projection": Projection,
+    "Remainder": Remainder,
     "Spectral": Spectral,
     "Subset": Subset,
     "continuous.Bessel": continuous.Bessel,
@@ -98,5 +113,6 @@ TRANSIENT: dict[type, str] = {
 
 
 def fields_of(kind: Any) -> tuple[str, ...]:
-    """The fields of a `Pytree` class or a named tuple."""
-    return kind._fields if issubclass(kind, tuple) else tuple(field.name for field in dataclasses.fields(kind))
+    """The fields of a `Pytree` class or a named tuple, less the one that is set only within a call."""
+    names = kind._fields if issubclass(kind, tuple) else (field.name for field in dataclasses.fields(kind))
+    return tuple(name for name in names if name != "_precision")

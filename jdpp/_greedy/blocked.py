@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jdpp._base import loops, tuning
 from jdpp._base.checks import Check
-from jdpp._base.tracing import any_lane, max_over_lanes
-from jdpp._greedy.plain import Objective, Path, plain_search
+from jdpp._base.lanes import any_lane, max_over_lanes
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Dense, Matrix
 from jdpp._matrices.lazy import Lazy
 from jdpp._matrices.matrix import take_rows
+from jdpp._matrices.pivoted import Leader, Objective, Path, eliminate
 from jdpp._numerics.linalg import abs_squared, adjoint
 
 
@@ -33,7 +33,7 @@ def search(
     report: Report | None = None,
     is_flat: Array | bool = False,
 ) -> Path:
-    """`plain_search`, by the fastest route. On an accelerator that is the plain one, which never waits for the host.
+    """The picks of `eliminate`, by the fastest route. An accelerator takes that one, as it never waits for the host.
 
     `is_flat` says that the first gains are all alike. The first rounds of a blocked search then take few picks each.
     """
@@ -41,7 +41,8 @@ def search(
         return Path.empty(diagonal, size)
 
     def plain(matrix: Matrix = matrix) -> Path:
-        return plain_search(matrix, diagonal, objective, size, limit, report=report)
+        on_step = None if report is None else report.now_and_then
+        return eliminate(matrix, diagonal, objective, size, limit, on_step=on_step).path
 
     def blocked() -> Path:
         return blocked_search(matrix, diagonal, objective, size, limit, report)
@@ -128,12 +129,12 @@ def _inverse_root(block: Array, scales: Array) -> Array:
     width = len(block)
     places = jnp.arange(width, dtype=jnp.int32)[None, :]
 
-    def eliminate(step: Array, stacked: Array) -> Array:
+    def clear(step: Array, stacked: Array) -> Array:
         column = lax.dynamic_slice_in_dim(stacked, step, 1, 1) * scales[step].astype(block.dtype)
         later = stacked - column * adjoint(column[:width])
         return jnp.where(places > step, later, jnp.where(places == step, column, stacked))
 
-    return loops.fori_loop(0, width, eliminate, jnp.concatenate([block, jnp.eye(width, dtype=block.dtype)]))[width:]
+    return loops.fori_loop(0, width, clear, jnp.concatenate([block, jnp.eye(width, dtype=block.dtype)]))[width:]
 
 
 def _block_width(size: int) -> int:
@@ -150,7 +151,7 @@ def list_length(n: int, size: int) -> int:
 def blocked_search(
     matrix: Matrix, diagonal: Array, objective: Objective, size: int, limit: Array | int, report: Report | None = None
 ) -> Path:
-    """`plain_search` in rounds, each of which takes one pick or more."""
+    """`search` in rounds, each of which takes one pick or more."""
     n, width, length = matrix.n, _block_width(size), list_length(matrix.n, size)
     # Stored entries cost nothing to compute, so a list of them is read row by row, and can be longer.
     if is_stored := isinstance(matrix, Dense):
@@ -171,7 +172,11 @@ def blocked_search(
         # No item outside ranks before the last one listed. A slice in place of these would make XLA sort all items.
         listed, bar = jnp.sort(order, stable=False), jnp.min(gains)
         last = jnp.max(jnp.where(gains == bar, order, 0))
-        found = plain_search(
+
+        def beats_others(step: Array, best: Leader, _: Array) -> Array:
+            return (step == 0) | (best.gain > bar) | (best.gain == bar) & (take_rows(listed, best.item) <= last)
+
+        found = eliminate(
             _Listed(matrix, listed, take_rows(factor.columns, listed))
             if is_stored
             else Dense(factor.minus_product(matrix.block(listed, listed), listed, listed)),
@@ -179,8 +184,8 @@ def blocked_search(
             remaining.among(listed),
             steps,
             jnp.where(alive, jnp.minimum(limit - path.taken, steps), 0),
-            beats_others=lambda best: (best.gain > bar) | (best.gain == bar) & (take_rows(listed, best.item) <= last),
-        )
+            goes_on=beats_others,
+        ).path
         offsets = jnp.arange(size, dtype=jnp.int32) - path.taken
         is_new = (offsets >= 0) & (offsets < found.taken)
         path = Path(

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float, Int32
 
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.calls import call, is_local_call
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import InvalidKernelError, status_of
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, is_known, is_staging
+from jdpp._base.tries import is_local_call
 from jdpp._greedy.blocked import search
 from jdpp._greedy.pairs import paired_search
-from jdpp._greedy.plain import Objective
 from jdpp._greedy.progress import Report, progress
-from jdpp._matrices.pivoted import pivot_noise
+from jdpp._matrices.pivoted import Objective, pivot_noise
 from jdpp._processes import Extended, Process, require_process
 from jdpp._processes.pivoting import Picks, Remainder, search_checks
 from jdpp._subset import Subset, from_items
@@ -107,9 +107,9 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
 
     # Other forms are converted first, and there rounding would decide ties.
     is_paddable = dpp.varying.traits.is_l_ensemble or isinstance(dpp.varying, Extended)
-    cut = (lambda order: order._replace(n=dpp.n)) if is_paddable and dpp.n <= tuning.COARSE_BUCKETS[-1] else None
+    unpad = (lambda order: order._replace(n=dpp.n)) if is_paddable and dpp.n <= tuning.COARSE_BUCKETS[-1] else None
     with progress("greedy", dpp.n, size, is_known(dpp) and not is_staging()) as report:
-        return call(_greedy_order, dpp.varying, report, checks=checks, cut=cut, size=size)
+        return call(_greedy_order, dpp.varying, report, checks=checks, unpad=unpad, size=size)
 
 
 @compiled("size")

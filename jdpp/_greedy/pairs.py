@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.tracing import any_lane
-from jdpp._greedy.plain import Path
+from jdpp._base.indexing import first_largest
+from jdpp._base.lanes import any_lane
 from jdpp._greedy.progress import Report
 from jdpp._matrices import LowRank, Matrix
-from jdpp._matrices.pivoted import first_largest, pivot_noise
+from jdpp._matrices.pivoted import Path, pivot_noise
 from jdpp._numerics.linalg import abs_squared
 
 

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
-from jdpp._greedy.plain import Leader, Objective, Path
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import take_rows
+from jdpp._matrices.pivoted import Leader, Objective, Path
 
 
 def windowed_search(
     matrix: Matrix, diagonal: Array, objective: Objective, size: int, memory: int, report: Report | None = None
 ) -> Path:
-    """`plain_search` on a real kernel, where each pick is conditioned on the `memory` before it."""
+    """The greedy search on a real kernel, where each pick is conditioned on the `memory` before it."""
     everything = jnp.arange(matrix.n, dtype=jnp.int32)
 
     def take_one(step: Array, state: tuple[Array, Array, Array, Path]) -> tuple[Array, Array, Array, Path]:

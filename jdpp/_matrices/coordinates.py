@@ -1,41 +1,35 @@
 """Points whose offset takes up the digits of float32: Unix times, map coordinates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import tolerances, widening
+from jdpp._base import tolerances
 from jdpp._base.errors import PrecisionError
-from jdpp._base.tracing import eagerly_if_known, is_known, known
-from jdpp.kernels import RadialKernel
+from jdpp._base.tracing import eagerly_if_known, is_known
 
 
-def remainder(kernel: Callable[[Array, Array], Array], points: Array) -> Array | None:
-    """What rounding took from `points`, if a kernel of their differences needs it. Any other kernel is refused."""
-    if not widening.has_original(points) or jnp.iscomplexobj(points) or (given := widening.original(points)) is None:
-        return None
-    columns = given.reshape(len(given), -1)
-    lowest, highest = columns.min(axis=0), columns.max(axis=0)
-    spacing = tolerances.epsilon(points.dtype) * np.maximum(highest, -lowest)
+def are_far(points: Array, lengthscale: Array | None) -> bool:
+    """Whether the type of known points moves in steps that a kernel of this width notices."""
+    columns = np.asarray(points).reshape(len(points), -1)
     # A kernel of unknown width is taken to resolve a hundredth of the cloud.
-    lengths = np.max(highest - lowest)
-    is_radial = isinstance(kernel, RadialKernel)
-    lengthscale = known(kernel.lengthscale) if isinstance(kernel, RadialKernel) else None
-    lengths = lengths / 100 if lengthscale is None else min(lengths, np.min(np.asarray(lengthscale)))
-    if not np.max(spacing) > tolerances.COORDINATE_ERROR * lengths:
-        return None
-    lost = given - np.asarray(points)
-    if is_radial:
-        return jnp.asarray(lost, points.dtype) if lost.any() else None
-    if lost.any():
-        _require_insensitive(kernel, given[np.argsort(columns[:, np.argmax(spacing)])], points.dtype)
-    return None
+    with np.errstate(invalid="ignore", over="ignore"):
+        extent, largest = np.max(np.ptp(columns, axis=0), initial=0), np.max(np.abs(columns), initial=0)
+    length = extent / 100 if lengthscale is None else min(extent, np.min(np.asarray(lengthscale)))
+    return not tolerances.epsilon(points.dtype) * largest <= tolerances.COORDINATE_ERROR * length
 
 
-def _require_insensitive(kernel: Callable[[Array, Array], Array], ordered: np.ndarray, dtype: np.dtype) -> None:
+def require_insensitive(kernel: Callable[[Array, Array], Array], exact: Any, dtype: np.dtype) -> None:
+    """Refuse a function whose values at neighbouring points change when those are rounded."""
+    exact = exact[np.isfinite(exact.reshape(len(exact), -1)).all(axis=1)]
+    if not exact.size:
+        return
+    columns = exact.reshape(len(exact), -1)
+    ordered = exact[np.argsort(columns[:, np.argmax(np.max(np.abs(columns), axis=0))])]
     firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), tolerances.COORDINATE_PROBES).astype(int))
     pairs = np.stack([ordered[firsts], ordered[np.minimum(firsts + 1, len(ordered) - 1)]])
     with eagerly_if_known(kernel), jax.enable_x64(True):

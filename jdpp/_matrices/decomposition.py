@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.tracing import any_lane, precise
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import precise
 from jdpp._matrices.matrix import Factorable
 from jdpp._numerics import linalg
 from jdpp._numerics.eigen import Size
@@ -39,12 +40,13 @@ def decompose(matrix: Factorable, floor: Array, size: Size, capped: bool) -> Dec
         near_one = eigen.noise + 2 * overshoot + 2 * tolerances.rounding(matrix.dtype, matrix.n)
         values = jnp.where(values >= 1 - near_one, 1, values)
 
+    resolution = eigen.resolution(matrix.precision)
     lost = loops.cond(
         any_lane(jnp.any(values == 0)),
         lambda: eigen.lost(jnp.real(matrix.diagonal()), floor),
-        lambda: jnp.zeros_like(eigen.resolution),
+        lambda: jnp.zeros_like(resolution),
     )
-    return Decomposition(values, eigen.vectors, eigen.raw, lost, eigen.resolution)
+    return Decomposition(values, eigen.vectors, eigen.raw, lost, resolution)
 
 
 @decompose.defjvp

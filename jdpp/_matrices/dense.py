@@ -9,7 +9,6 @@ from jax import Array, lax
 from jdpp._base import checks, tolerances
 from jdpp._base.buckets import with_rows
 from jdpp._base.indexing import look_up
-from jdpp._base.tracing import with_derivative_of
 from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
 from jdpp._numerics.linalg import adjoint
@@ -32,8 +31,11 @@ class Dense(Factorable):
     def is_stacked(self) -> bool:
         return self.array.ndim > 2
 
+    def _like(self, array: Array) -> "Dense":
+        return self.derived(Dense(array))
+
     def padded(self, n: int) -> "Dense":
-        return Dense(with_rows(self.array, n, axes=2))
+        return self._like(with_rows(self.array, n, axes=2))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
@@ -42,16 +44,11 @@ class Dense(Factorable):
         return self.array.at[rows[:, None], columns[None, :]].get(mode="clip")
 
     def principal_block(self, items: Array) -> Array:
-        def by_one_index(array: Array, items: Array) -> Array:
-            """In a gradient, a pair of indices for each entry would cost more than the determinants do."""
-            items = jnp.minimum(items, len(array) - 1)
-            return look_up(array.ravel(), len(array) * items[:, None] + items[None, :])
-
         if self.n**2 > np.iinfo(np.int32).max:
             return self.block(items, items)
-        return with_derivative_of(lambda array, items: Dense(array).block(items, items), by_one_index)(
-            self.array, items
-        )
+        # In a gradient, a pair of indices for each entry would cost more than the determinants do.
+        items = jnp.minimum(items, self.n - 1)
+        return look_up(self.array.ravel(), self.n * items[:, None] + items[None, :])
 
     def row(self, item: Array) -> Array:
         return take_rows(self.array, item)
@@ -63,26 +60,26 @@ class Dense(Factorable):
         return self.array
 
     def weighted(self, weights: Array) -> "Dense":
-        return Dense(self.array * jnp.outer(weights, weights))
+        return self._like(self.array * jnp.outer(weights, weights))
 
     def scaled(self, factor: Array) -> "Dense":
-        return Dense(self.array * factor)
+        return self._like(self.array * factor)
 
     def minus_product(self, left: Array, right: Array) -> "Dense":
-        return Dense(self.array - left @ right)
+        return self._like(self.array - left @ right)
 
     def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.array, name)
 
     def take(self, items: Array) -> "Dense":
-        return Dense(self.block(items, items))
+        return self._like(self.block(items, items))
 
     def plus_gram(self, columns: Array) -> "Dense":
-        return Dense(self.array + columns @ adjoint(columns))
+        return self._like(self.array + columns @ adjoint(columns))
 
     def projected(self, basis: Array) -> "Dense":
         half = self.array - basis @ (adjoint(basis) @ self.array)
-        return Dense(linalg.hermitian_part(half - (half @ basis) @ adjoint(basis)))
+        return self._like(linalg.hermitian_part(half - (half @ basis) @ adjoint(basis)))
 
     def rounding_floor(self) -> Array:
         return tolerances.rounding(self.dtype) * linalg.norm(self.compressed())
@@ -105,13 +102,13 @@ class Dense(Factorable):
         return jnp.sum(linalg.abs_squared(self.array))
 
     def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
-        return eigen.dense_eigen(self.array, floor, size)
+        return eigen.dense_eigen(self.array, floor, self.precision, size)
 
     def resolvent(self, factor: Array | float) -> Update:
-        return shifted_solve(factor * self.array, self.array)
+        return self.derived(shifted_solve(factor * self.array, self.array))
 
     def definite_resolvent(self, floor: Array) -> Update:
-        log_determinant, root = whitening.whiten(self.array, floor)
+        log_determinant, root = whitening.whiten(self.array, floor, self.precision)
         inverse = root @ adjoint(root)
         # I - (I + A)⁻¹ is stable for large rows, and A (I + A)⁻¹ keeps the digits of small ones.
         small = jnp.sum(jnp.abs(self.array), axis=1) < 1
@@ -119,7 +116,7 @@ class Dense(Factorable):
         resolvent = jnp.where(small[:, None], product, jnp.where(small[None, :], adjoint(product), difference))
         return Update(
             determinants.Determinant.positive(log_determinant),
-            Dense(linalg.hermitian_part(resolvent)),
+            self._like(linalg.hermitian_part(resolvent)),
             whitening.whitening_noise(self.diagonal(), root, floor),
         )
 

@@ -1,22 +1,27 @@
 """Matrices whose entries are computed when they are needed."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tuning
-from jdpp._base.arguments import as_inexact
+from jdpp._base.arguments import as_inexact, as_rounded
 from jdpp._base.buckets import with_rows
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.limit import require_dense_fits
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import map_in_chunks
+from jdpp._base.remainders import LOW_UNIT
+from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Matrix, take_rows
+from jdpp.kernels import RadialKernel
 
 
 class Lazy(Matrix):
@@ -31,14 +36,14 @@ class Lazy(Matrix):
         return map_in_chunks(self.row, jnp.arange(self.n), max(tuning.ENTRIES_AT_ONCE // self.n, 1))
 
     def explicit(self) -> Dense:
-        return Dense(self.dense())
+        return self.derived(Dense(self.dense()))
 
     def weighted(self, weights: Array) -> Matrix:
         empty = jnp.zeros((self.n, 0), self.dtype)
-        return Adjusted(self, weights.astype(jnp.finfo(self.dtype).dtype), empty, empty)
+        return self.derived(Adjusted(self, weights.astype(jnp.finfo(self.dtype).dtype), empty, empty))
 
     def minus_product(self, left: Array, right: Array) -> Matrix:
-        return Adjusted(self, jnp.ones(self.n, jnp.finfo(self.dtype).dtype), left, right.T)
+        return self.derived(Adjusted(self, jnp.ones(self.n, jnp.finfo(self.dtype).dtype), left, right.T))
 
 
 class Gram(Lazy):
@@ -67,8 +72,6 @@ class Gram(Lazy):
     kernel: Callable[[Array, Array], Array]
     points: Array
     weights: Array | None
-    # What rounding took from the points, if the kernel would notice.
-    _remainder: Array | None
 
     def __init__(
         self, kernel: Callable[[Array, Array], Array], points: ArrayLike, *, weights: ArrayLike | None = None
@@ -77,17 +80,23 @@ class Gram(Lazy):
             raise TypeError(
                 f"kernel must be a function of two points, such as jdpp.kernels.Gaussian(), not {kernel!r}."
             )
-        points = as_inexact(points, "points")
+        points, of_points = as_rounded(points, "points")
         if points.ndim not in (1, 2) or not len(points):
             raise ValueError(f"points must have shape (n, d) or (n,) with n ≥ 1, not {points.shape}.")
+        of_weights = None
         if weights is not None:
-            weights = as_inexact(weights, "weights")
+            weights, of_weights = as_rounded(weights, "weights")
             if weights.shape != points.shape[:1] or jnp.iscomplexobj(weights):
                 raise ValueError(f"weights must be {len(points)} real numbers, not {jax.typeof(weights)}.")
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
         plain = is_leaf and bool(jax.tree.leaves(kernel))
-        kernel = jax.tree_util.Partial(kernel) if plain else kernel
-        assign(self, kernel=kernel, points=points, weights=weights, _remainder=coordinates.remainder(kernel, points))
+        kernel = jax.tree_util.Partial(kernel) if plain else jax.tree.map(_owned, kernel)
+        assign(self, kernel=kernel, points=points, weights=weights)
+        with unguarded(), eagerly_if_known(of_points):
+            of_points = jax.device_put(of_points)
+        keep_remainders(self, points=of_points, weights=of_weights)
+        if not isinstance(kernel, RadialKernel) and self._is_far():
+            coordinates.require_insensitive(kernel, self.values_behind("points"), points.dtype)
 
     @property
     def n(self) -> int:
@@ -109,20 +118,39 @@ class Gram(Lazy):
             if self.weights is None
             else self.weights
         )
-        points, remainder = (with_rows(array, n, repeat_last=True) for array in (self.points, self._remainder))
-        return self._replace(points=points, weights=with_rows(weights, n), _remainder=remainder)
+        points, remainders = jax.tree.map(lambda x: with_rows(x, n, repeat_last=True), (self.points, self._remainders))
+        return self._replace(points=points, weights=with_rows(weights, n), _remainders=remainders)
 
-    def widened(self, wide: "Gram") -> "Gram":
-        if wide._remainder is None:
-            return wide
-        return wide._replace(points=self.points.astype(wide.points.dtype) + wide._remainder, _remainder=None)
+    def take_points(self, items: Array) -> "Gram":
+        """The same kernel on these of its points, without weights."""
+        points, remainders = jax.tree.map(lambda x: take_rows(x, items), (self.points, self._remainders))
+        return self._replace(points=points, weights=None, _remainders=remainders)
+
+    def lean(self) -> "Gram":
+        is_read = self._low_digits is not None and self._is_far()
+        return self._replace(_remainders={"points": self.remainder("points")} if is_read else None)
+
+    def _is_far(self) -> bool:
+        """Whether the kernel may notice what the cast took from the points."""
+        if self.remainder("points") is None or jnp.iscomplexobj(self.points):
+            return False
+        lengthscale = self.kernel.lengthscale if isinstance(self.kernel, RadialKernel) else None
+        return not is_known(self.points, lengthscale) or coordinates.are_far(self.points, lengthscale)
+
+    @property
+    def _low_digits(self) -> Array | None:
+        """Of the points, for a kernel of their differences."""
+        remainder = self.remainder("points")
+        is_usable = remainder is not None and remainder.root is None and isinstance(self.kernel, RadialKernel)
+        return remainder.low if remainder and is_usable else None
 
     @property
     def _places(self) -> Array:
-        return self.points if self._remainder is None else jnp.stack([self.points, self._remainder], axis=1)
+        low = self._low_digits
+        return self.points if low is None else jnp.stack([self.points, lax.stop_gradient(low) * LOW_UNIT], axis=1)
 
     def _entry(self, x: Array, y: Array) -> Array:
-        if self._remainder is not None:
+        if self._low_digits is not None:
             # The difference of two nearby floats is exact, so the remainders still count in it.
             x, y = (x[0] - y[0]) + (x[1] - y[1]), jnp.zeros_like(y[0])
         value = jnp.asarray(self.kernel(x, y))
@@ -152,6 +180,11 @@ class Gram(Lazy):
     def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.points, f"The array of points of {name}")
         yield checks.finite(self.diagonal(), f"The diagonal of {name}")
+
+
+def _owned(leaf: Any) -> Any:
+    """A copy of a NumPy array among a kernel's parameters, in the type that it would have on a device."""
+    return as_inexact(leaf, "kernel") if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc" else leaf
 
 
 class Adjusted(Lazy):

@@ -10,12 +10,13 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, meshes, tolerances, tuning
-from jdpp._base.arguments import as_inexact
+from jdpp._base.arguments import as_rounded, rearranged
 from jdpp._base.buckets import with_rows
+from jdpp._base.limit import require_dense_fits
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._matrices.dense import Dense, shifted_solve
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Factorable, Update, elimination_noise, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
 from jdpp._numerics.determinants import Determinant
@@ -48,20 +49,25 @@ class LowRank(Factorable):
     is_factored = True
 
     def __init__(self, factor: ArrayLike, core: ArrayLike | None = None) -> None:
-        factor = as_inexact(factor, "factor")
+        factor, of_factor = as_rounded(factor, "factor")
         if factor.ndim < 2 or not factor.shape[-2]:
             raise ValueError(f"factor must have shape (n, r), one row an item, not {factor.shape}.")
-        rank = factor.shape[-1]
+        rank, of_core = factor.shape[-1], None
         if core is not None:
-            core = as_inexact(core, "core")
-            core = jnp.diag(core) if core.shape == (rank,) else core
-            if core.shape[-2:] != (rank, rank):
+            core, of_core = as_rounded(core, "core")
+            if core.shape != (rank,) and core.shape[-2:] != (rank, rank):
                 raise ValueError(f"core must be {rank} × {rank}, to match the factor, not {core.shape}.")
             dtype = jnp.result_type(factor, core)
-            factor, core = factor.astype(dtype), core.astype(dtype)
+            factor, of_factor = rearranged(lambda x: x.astype(dtype), factor, of_factor)
+            core, of_core = rearranged(lambda x: (jnp.diag(x) if x.ndim == 1 else x).astype(dtype), core, of_core)
         if not rank:
-            factor, core = jnp.zeros((*factor.shape[:-1], 1), factor.dtype), None
+            factor, of_factor = rearranged(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), factor, of_factor)
+            core = None
         assign(self, factor=factor, core=core)
+        keep_remainders(self, factor=of_factor, core=of_core)
+
+    def _like(self, factor: Array, core: Array | None = None) -> "LowRank":
+        return self.derived(LowRank(factor, core))
 
     @property
     def n(self) -> int:
@@ -128,7 +134,7 @@ class LowRank(Factorable):
     def minus_product(self, left: Array, right: Array) -> "LowRank":
         zeros, identity = jnp.zeros((len(right),) * 2, self.dtype), jnp.eye(len(right), dtype=self.dtype)
         core = block_diag(self.full_core, jnp.block([[zeros, -identity], [zeros, zeros]]))
-        return LowRank(jnp.concatenate([self.factor, left, adjoint(right)], axis=1), core)
+        return self._like(jnp.concatenate([self.factor, left, adjoint(right)], axis=1), core)
 
     def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.factor, f"The factor of {name}")
@@ -151,10 +157,10 @@ class LowRank(Factorable):
             basis = basis[: rows.shape[1]]
             projected = self.factor - (self.factor @ basis) @ adjoint(basis)
             solved = linalg.solve_triangular(triangle, adjoint(self.factor @ basis), lower=False)
-            return LowRank(projected), elimination_noise(diagonal, len(keep) * unit**2, floor, indices, solved)
+            return self._like(projected), elimination_noise(diagonal, len(keep) * unit**2, floor, indices, solved)
         block = linalg.pad_with_identity(self.block(indices, indices), keep)
         solved = linalg.solve(block, rows @ self.core)
-        reduced = LowRank(self.factor, self.core - self.core @ adjoint(rows) @ solved)
+        reduced = self._like(self.factor, self.core - self.core @ adjoint(rows) @ solved)
         return reduced, elimination_noise(diagonal, unit, floor, indices, solved @ adjoint(self.factor))
 
     def take(self, items: Array) -> "LowRank":
@@ -163,12 +169,12 @@ class LowRank(Factorable):
     def plus_gram(self, columns: Array) -> "LowRank":
         identity = jnp.eye(columns.shape[1], dtype=self.dtype)
         core = None if self.core is None else block_diag(self.core, identity)
-        return LowRank(jnp.concatenate([self.factor, columns], axis=1), core)
+        return self._like(jnp.concatenate([self.factor, columns], axis=1), core)
 
     def projected(self, basis: Array) -> "LowRank":
         factor = self.factor - basis @ (adjoint(basis) @ self.factor)
         # A second pass removes what cancellation left along the basis.
-        return LowRank(factor - basis @ (adjoint(basis) @ factor), self.core)
+        return self._like(factor - basis @ (adjoint(basis) @ factor), self.core)
 
     def rounding_floor(self) -> Array:
         lengths = jnp.sqrt(jnp.sum(linalg.abs_squared(lax.stop_gradient(self.factor)), axis=0))
@@ -201,9 +207,9 @@ class LowRank(Factorable):
 
     def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
         if self.core is None:
-            return eigen.factor_eigen(self.factor, floor, size)[0]
+            return eigen.factor_eigen(self.factor, floor, self.precision, size)[0]
         basis, compressed = lax.stop_gradient(self).on_range()
-        small = eigen.dense_eigen(compressed, jnp.max(floor) + self.rounding_floor(), size)
+        small = eigen.dense_eigen(compressed, jnp.max(floor) + self.rounding_floor(), self.precision, size)
         # Graded rows can hide real eigenvalues behind a gap, so those then count as unresolved and not as zero.
         is_hiding = eigen.is_graded(jnp.abs(lax.stop_gradient(self.diagonal()))) & small.is_in_doubt(size)
         return small._replace(vectors=basis @ small.vectors, kept=small.kept | is_hiding)
@@ -214,16 +220,16 @@ class LowRank(Factorable):
     def shifted(self, gram: Array) -> Update:
         """det(I + core gram), and this matrix with the core (I + core gram)⁻¹ core."""
         update = shifted_solve(self.core_times(gram), self.full_core)
-        return update._replace(matrix=LowRank(self.factor, update.matrix.dense()))
+        return update._replace(matrix=self._like(self.factor, update.matrix.dense()))
 
     def definite_resolvent(self, floor: Array) -> Update:
         if self.core is not None:
             update = self.resolvent(1.0)
             noise = update.noise * jnp.minimum(1, linalg.norm(self.compressed())) + jnp.max(floor)
             return nan_unless(noise < tolerances.LOST_MASS, update._replace(noise=noise))
-        log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor)
+        log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor, self.precision)
         noise = whitening.whitening_noise(jnp.sum(linalg.abs_squared(self.factor), axis=0), root, floor)
-        return Update(Determinant.positive(log_determinant), LowRank(whitened), noise)
+        return Update(Determinant.positive(log_determinant), self._like(whitened), noise)
 
     def exact_event(self, indices: Array) -> Determinant:
         rows, gram, core = self.factor_rows(indices), linalg.gram(self.factor), self.full_core

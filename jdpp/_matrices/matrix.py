@@ -14,16 +14,17 @@ from jax import Array, lax
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check
-from jdpp._base.pytree import Pytree
-from jdpp._matrices.limit import require_dense_fits
+from jdpp._base.limit import require_dense_fits
+from jdpp._base.precision import Rounded
 from jdpp._numerics import determinants, linalg
 from jdpp._numerics.determinants import Determinant
 from jdpp._numerics.eigen import Eigen, Size
 
 
-class Matrix(Pytree):
+class Matrix(Rounded):
     """A square matrix A. Every operation keeps its structure. `Lazy` derives most of them from the entries."""
 
+    is_kernel = True
     is_lazy: ClassVar[bool] = True
     is_factored: ClassVar[bool] = False
 
@@ -83,6 +84,10 @@ class Matrix(Pytree):
     @property
     def rank_bound(self) -> int:
         return self.n
+
+    def slack(self, n: int) -> float:
+        """How far it may miss symmetry or definiteness, over its norm."""
+        return self.precision.slack(self.dtype, n)
 
     def padded(self, n: int) -> Self | None:
         """A known matrix with zero rows and columns added, or the last ones cut, to make n. None if it cannot."""

@@ -1,32 +1,146 @@
-"""Incremental Cholesky (or LU) factorisation with diagonal pivoting, which reads one row a step."""
+"""Incremental Cholesky (or LU) with diagonal pivoting, which reads one row a step. It is the plain greedy search."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, meshes, tolerances, tuning
-from jdpp._base.tracing import any_lane
-from jdpp._matrices.matrix import Matrix
+from jdpp._base.indexing import first_largest, look_up, put
+from jdpp._base.lanes import any_lane
+from jdpp._base.randomness import fine_uniforms
+from jdpp._matrices.matrix import Matrix, take_rows
 
 
-class Pivoted(NamedTuple):
-    """matrix ≈ columnsᵀ @ rows, exact on the rows and columns of `items`.
+class Objective(NamedTuple):
+    """What a pick gains, given the residual that the earlier picks leave of its diagonal entry.
 
-    Past `taken` steps, items are n and the rest is zero. For a Hermitian matrix `columns` is None and stands
-    for the conjugate of `rows`.
+    With a `diversity` that is merit + diversity · log residual, so qualities cannot overflow, and a residual counts
+    as at least `floor`. Without, it is the residual times any `preference`, and one at or below `floor` rules
+    the item out.
     """
+
+    # -inf for an item that cannot be picked.
+    merit: Array
+    floor: Array
+    diversity: Array | None = None
+    preference: Array | float = 1.0
+
+    def gains(self, residual: Array) -> Array:
+        if self.diversity is None:
+            return jnp.where(residual > self.floor, self.merit + self.preference * residual, -np.inf)
+        return self.merit + self.diversity * jnp.log(self.pivots(residual))
+
+    def pivots(self, residual: Array) -> Array:
+        return jnp.where(residual > self.floor, residual, jnp.maximum(self.floor, jnp.finfo(residual.dtype).tiny))
+
+    def among(self, items: Array) -> "Objective":
+        return self._replace(merit=take_rows(self.merit, items), floor=take_rows(self.floor, items))
+
+
+class Leader(NamedTuple):
+    """The first item of the largest gain."""
+
+    gain: Array
+    item: Array
+    pivot: Array
+
+    @classmethod
+    def of(cls, objective: Objective, residual: Array) -> "Leader":
+        gains, pivots = objective.gains(residual), objective.pivots(residual)
+        if len(gains) > tuning.ONE_PASS_ITEMS:
+            gain, item = first_largest(gains)
+            return cls(gain, item, take_rows(pivots, item))
+
+        def better(first: Leader, second: Leader) -> Leader:
+            wins = lax.gt(first.gain, second.gain) | lax.eq(first.gain, second.gain) & lax.lt(first.item, second.item)
+            return cls(*(lax.select(wins, *pair) for pair in zip(first, second, strict=True)))
+
+        nobody = cls(*(np.array(x, like) for x, like in ((-np.inf, gains.dtype), (0, np.int32), (1, pivots.dtype))))  # type: ignore[arg-type]
+        return lax.reduce(cls(gains, lax.iota(np.int32, len(gains)), pivots), nobody, better, [0])
+
+
+class Path(NamedTuple):
+    """Picks in their order, padded with n, their pivots, and the diagonal that they leave, which may lag behind."""
 
     taken: Array
     items: Array
     pivots: Array
-    # traces[j] is the trace of what j + 1 steps leave over.
-    traces: Array
+    residual: Array
+
+    @classmethod
+    def empty(cls, diagonal: Array, size: int) -> "Path":
+        items = jnp.full(size, len(diagonal), jnp.int32)
+        return cls(jnp.zeros((), jnp.int32), items, jnp.zeros(size, diagonal.dtype), diagonal)
+
+    def with_pick(self, step: Array, alive: Array, item: Array, pivot: Array, residual: Array) -> "Path":
+        """A lane that is no longer `alive` records nothing."""
+        here = (jnp.arange(len(self.items), dtype=jnp.int32) == step) & alive
+        items, pivots = jnp.where(here, item, self.items), jnp.where(here, pivot, self.pivots)
+        return Path(self.taken + alive.astype(jnp.int32), items, pivots, residual)
+
+
+class Pivoted(NamedTuple):
+    """matrix ≈ columnsᵀ @ rows, exact on the items of the path. None stands for the conjugate of `rows`."""
+
+    path: Path
     rows: Array
     columns: Array | None
-    # The diagonal that is left over, zero at the items taken.
-    residual: Array
+
+
+def eliminate(
+    matrix: Matrix,
+    diagonal: Array,
+    objective: Objective,
+    size: int,
+    limit: Array | int,
+    *,
+    hermitian: bool = True,
+    goes_on: Callable[[Array, Leader, Array], Array] | None = None,
+    on_step: Callable[[Array], None] | None = None,
+) -> Pivoted:
+    """Up to `limit` ≤ `size` picks in O(n size²). Ties go to the first item.
+
+    `diagonal` stands in for the matrix's own, so it may hold a ridge. The search also ends where `goes_on` of the
+    step, its leader and the residual is false.
+    """
+    State = tuple[Array, Leader, Array, Pivoted]
+
+    def is_alive(state: State) -> Array:
+        step, leader, _, (path, *_) = state
+        alive = (step < limit) & (leader.gain > -np.inf)
+        return alive if goes_on is None else alive & goes_on(step, leader, path.residual)
+
+    def take_one(state: State) -> State:
+        step, (_, item, pivot), merit, ((taken, items, pivots, residual), rows, columns) = state
+        alive = is_alive(state)
+
+        def reduced(line: Array, weights: Array, earlier: Array) -> Array:
+            return jnp.where(alive, _less(line, weights, earlier, step) * lax.rsqrt(pivot).astype(line.dtype), 0)
+
+        weights = jnp.conj(_column(rows, item)) if columns is None else _column(columns, item)
+        row = reduced(matrix.row(item), weights, rows)
+        column = jnp.conj(row) if columns is None else reduced(matrix.column(item), _column(rows, item), columns)
+        picked = jnp.where(alive, item, matrix.n)
+        is_picked = lax.iota(np.int32, matrix.n) == picked
+        merit, residual = (
+            jnp.where(is_picked, -np.inf, merit),
+            jnp.where(is_picked, 0, residual - jnp.real(row * column)),
+        )
+        path = Path(taken, put(items, step, picked), put(pivots, step, jnp.where(alive, pivot, 0)), residual)
+        if on_step is not None:
+            on_step(step)
+        steps = Pivoted(path, put(rows, step, row), None if columns is None else put(columns, step, column))
+        return step + 1, Leader.of(objective._replace(merit=merit), residual), merit, steps
+
+    rows = jnp.zeros((size, matrix.n), matrix.dtype)
+    steps = Pivoted(Path.empty(diagonal, size), rows, None if hermitian else rows)
+    if size:
+        start = steps.path.taken, Leader.of(objective, diagonal), objective.merit, steps
+        steps = loops.at_most(size, lambda state: any_lane(is_alive(state)), take_one, start)[3]
+    return steps._replace(path=steps.path._replace(taken=jnp.sum(steps.path.items < matrix.n, dtype=jnp.int32)))
 
 
 def pivoted(
@@ -36,10 +150,10 @@ def pivoted(
     hermitian: bool = True,
     magnitude: Array | None = None,
     limit: Array | None = None,
-    enough_trace: Array | float = -jnp.inf,
+    enough_trace: Array | None = None,
     key: Array | None = None,
 ) -> Pivoted:
-    """Up to `steps` steps, ending early when all that is left is rounding. Carries no derivative.
+    """Up to `steps` of the largest pivots, ending early when all that is left is rounding. Carries no derivative.
 
     Args:
         matrix: any matrix, lazy ones included.
@@ -51,55 +165,18 @@ def pivoted(
         key: weigh the residuals by random factors when choosing the largest.
     """
     matrix = lax.stop_gradient(matrix)
-    n, diagonal = matrix.n, jnp.real(matrix.diagonal())
+    diagonal = jnp.real(matrix.diagonal())
+    preference = 1.0 if key is None else -1 / jnp.log(fine_uniforms(key, matrix.n, diagonal.dtype))
     noise = pivot_noise(jnp.abs(diagonal) if magnitude is None else magnitude, steps)
-    preference = 1 if key is None else jnp.exp(jax.random.gumbel(key, (n,), diagonal.dtype))
-    most = jnp.minimum(steps if limit is None else limit, matrix.rank_bound)
-
-    def next_pivot(state: Pivoted) -> tuple[Array, Array]:
-        """Whether there is one, and its item."""
-        score, item = first_largest(jnp.where(state.residual > noise, state.residual * preference, 0))
-        return (state.taken < most) & (score > 0) & (jnp.sum(state.residual) > enough_trace), item
-
-    def take_one(loop: tuple[Array, Array, Array, Pivoted]) -> tuple[Array, Array, Array, Pivoted]:
-        step, alive, item, state = loop
-        pivot = jnp.where(alive, state.residual[item], 0)
-        scale = jnp.where(alive, lax.rsqrt(pivot), 0)
-        weights = jnp.conj(column_of(state.rows, item)) if state.columns is None else column_of(state.columns, item)
-        row = scale * _minus_combination(matrix.row(item), weights, state.rows, step)
-        column, columns = jnp.conj(row), None
-        if state.columns is not None:
-            column = scale * _minus_combination(matrix.column(item), column_of(state.rows, item), state.columns, step)
-            columns = lax.dynamic_update_index_in_dim(state.columns, column, step, 0)
-        residual = jnp.where(alive & (jnp.arange(n) == item), 0, state.residual - jnp.real(row * column))
-        state = Pivoted(
-            state.taken + alive,
-            state.items.at[step].set(jnp.where(alive, item, n)),
-            state.pivots.at[step].set(pivot),
-            state.traces.at[step].set(jnp.sum(residual)),
-            lax.dynamic_update_index_in_dim(state.rows, row, step, 0),
-            columns,
-            residual,
-        )
-        return step + 1, *next_pivot(state), state
-
-    zero, per_step = jnp.zeros((), jnp.int32), jnp.zeros(steps, diagonal.dtype)
-    rows = jnp.zeros(
-        (steps + -steps % tuning.PIVOT_ROWS_AT_ONCE if steps > tuning.PIVOT_ROWS_AT_ONCE else steps, n), matrix.dtype
+    return eliminate(
+        matrix,
+        diagonal,
+        Objective(jnp.zeros_like(diagonal), noise, preference=preference),
+        steps,
+        jnp.minimum(steps if limit is None else limit, min(steps, matrix.rank_bound)),
+        hermitian=hermitian,
+        goes_on=None if enough_trace is None else lambda step, leader, residual: jnp.sum(residual) > enough_trace,
     )
-    start = Pivoted(
-        zero, jnp.full(steps, n, jnp.int32), per_step, per_step, rows, None if hermitian else rows, diagonal
-    )
-    if not steps:
-        return start
-    return loops.while_loop(lambda loop: any_lane(loop[1]), take_one, (zero, *next_pivot(start), start))[3]
-
-
-def column_of(rows: Array, item: Array) -> Array:
-    """rows[:, item]. A slice would gather items that are spread over devices, and a sum over all but one does not."""
-    if meshes.devices_behind(rows) == 1 and meshes.devices_behind(item) == 1:
-        return rows[:, item]
-    return jnp.sum(jnp.where((jnp.arange(rows.shape[1]) == item)[None, :], rows, 0), axis=1)
 
 
 def pivot_noise(magnitude: Array, steps: int) -> Array:
@@ -107,29 +184,22 @@ def pivot_noise(magnitude: Array, steps: int) -> Array:
     return 8 * tolerances.rounding(magnitude.dtype, steps) * magnitude
 
 
-def first_largest(scores: Array) -> tuple[Array, Array]:
-    """The largest score and its first position. On a CPU `argmax` is several times slower than `max`."""
-    if len(scores) <= 4 * tuning.ARGMAX_BLOCK:
-        largest, last = jnp.max(scores), len(scores) - 1
-        return largest, jnp.min(jnp.where(scores == largest, jnp.arange(len(scores), dtype=jnp.int32), last))
-    whole = (len(scores) - 1) // tuning.ARGMAX_BLOCK * tuning.ARGMAX_BLOCK
-    maxima = jnp.append(jnp.max(scores[:whole].reshape(-1, tuning.ARGMAX_BLOCK), axis=1), jnp.max(scores[whole:]))
-    largest, block = first_largest(maxima)
-    start = jnp.minimum(block * tuning.ARGMAX_BLOCK, len(scores) - tuning.ARGMAX_BLOCK)
-    return largest, start + first_largest(lax.dynamic_slice_in_dim(scores, start, tuning.ARGMAX_BLOCK))[1]
+def _column(rows: Array, item: Array) -> Array:
+    """rows[:, item]. A slice would gather items that are spread over devices, and a sum over all but one does not."""
+    if meshes.devices_behind(rows) == 1 and meshes.devices_behind(item) == 1:
+        return jnp.take(rows, item, axis=1, mode="clip")
+    return jnp.sum(jnp.where((jnp.arange(rows.shape[1]) == item)[None, :], rows, 0), axis=1)
 
 
-def _minus_combination(row: Array, weights: Array, rows: Array, count: Array) -> Array:
-    """row - weights @ rows, where only the first `count` rows are not zero."""
-    at_once = min(tuning.PIVOT_ROWS_AT_ONCE, len(rows))
+def _less(line: Array, weights: Array, rows: Array, filled: Array) -> Array:
+    """line - weights @ rows. Of a large factor a CPU reads only the rows that are `filled`."""
 
-    def subtract(group: Array, row: Array) -> Array:
-        for offset in range(at_once):
-            index = group * at_once + offset
-            weight, earlier = (
-                lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False) for x in (weights, rows)
-            )
-            row -= weight * earlier
-        return row
+    def subtract(index: Array, line: Array) -> Array:
+        return line - look_up(weights, index) * look_up(rows, index)
 
-    return loops.fori_loop(jnp.zeros_like(count), -(-count // at_once), subtract, row)
+    def whole() -> Array:
+        return line - weights @ rows
+
+    if rows.size < tuning.ROW_BY_ROW_ENTRIES:
+        return whole()
+    return loops.by_platform(cpu=lambda: loops.fori_loop(jnp.zeros_like(filled), filled, subtract, line), default=whole)

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import is_known, nan_unless
+from jdpp._base.tracing import eagerly_if_known, is_known, nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix, Update, indicator_columns, mask_of, take_rows
@@ -54,11 +55,13 @@ class Ridge(Factorable):
             if len(wrong := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
                 place = f" at item {wrong[0] % base.n}" if shift.ndim else ""
                 raise InvalidKernelError(f"diagonal must be finite and not negative, not {values[wrong[0]]:g}{place}.")
-        if shift.dtype != (real := jnp.finfo(base.dtype).dtype):
-            shift = shift.astype(real)
+        with eagerly_if_known(shift):
+            shift = shift if shift.dtype == (real := jnp.finfo(base.dtype).dtype) else shift.astype(real)
         if isinstance(base, Ridge):
-            shift, base = base.shift + shift, base.base
+            with eagerly_if_known(shift, base.shift):
+                shift, base = base.shift + shift, base.base
         assign(self, base=base, shift=shift)
+        keep_remainders(self, base)
 
     @property
     def n(self) -> int:
@@ -119,8 +122,11 @@ class Ridge(Factorable):
     def dense(self) -> Array:
         return linalg.add_to_diagonal(self.base.dense(), self.shifts)
 
+    def _as_dense(self) -> Dense:
+        return self.derived(Dense(self.dense()))
+
     def explicit(self) -> Factorable:  # type: ignore[override]
-        return self if self.is_ridged else Dense(nan_unless(jnp.all(self.shift >= 0), self.dense()))
+        return self if self.is_ridged else nan_unless(jnp.all(self.shift >= 0), self._as_dense())
 
     def weighted(self, weights: Array) -> "Ridge":
         real = weights.astype(self.shift.dtype)
@@ -177,19 +183,19 @@ class Ridge(Factorable):
             roots = jnp.where(shifts > 0, jnp.sqrt(jnp.where(shifts > 0, shifts, 1)), 0)
             return base.plus_gram(units * roots.astype(self.dtype)[None, :])
         core = block_diag(base.full_core, jnp.diag(shifts.astype(self.dtype)))
-        return LowRank(jnp.concatenate([base.factor, units], axis=1), core)
+        return base._like(jnp.concatenate([base.factor, units], axis=1), core)
 
     def on_range(self) -> tuple[None, Array]:
         return None, self.dense()
 
     def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
-        return Dense(self.dense()).eigen(floor, size)
+        return self._as_dense().eigen(floor, size)
 
     def projected(self, basis: Array) -> Dense:
-        return Dense(self.dense()).projected(basis)
+        return self._as_dense().projected(basis)
 
     def projection_noise(self, basis: Array) -> Array:
-        return Dense(self.dense()).projection_noise(basis)
+        return self._as_dense().projection_noise(basis)
 
     def resolvent(self, factor: Array | float) -> Update:
         base, dtype = self.low_rank, jnp.result_type(factor, self.shift)
@@ -209,7 +215,7 @@ class Ridge(Factorable):
             update = shifted_solve(core @ (factor * (real + 1j * imaginary)), core)
             sides = [weights[:, None] * F.astype(dtype) for weights in (inverses, jnp.conj(inverses))]
             core = update.matrix.dense()
-            matrix = LowRank(jnp.concatenate(sides, axis=1), jnp.pad(core, ((0, len(core)), (len(core), 0))))
+            matrix = base._like(jnp.concatenate(sides, axis=1), jnp.pad(core, ((0, len(core)), (len(core), 0))))
         phase, log_modulus, error = update.determinant
         phase = phase * jnp.exp(1j * jnp.imag(log_rest).astype(dtype)) if jnp.iscomplexobj(moved) else phase
         determinant = Determinant(phase, log_modulus + jnp.real(log_rest), error)
@@ -235,7 +241,7 @@ class Ridge(Factorable):
         rows, inside = base.factor_rows(indices), jnp.where(jnp.outer(keep, keep), self.block(indices, indices), 0)
         update = shifted_solve(-inside, rows @ base.full_core)
         core = base.full_core + base.core_times(adjoint(rows)) @ update.matrix.dense()
-        return update._replace(matrix=self._replace(base=LowRank(base.factor, core)))
+        return update._replace(matrix=self._replace(base=base._like(base.factor, core)))
 
     def take(self, items: Array) -> "Ridge":
         return self._replace(base=self.low_rank.take(items), shift=take_rows(self.shifts, items))

@@ -1,17 +1,17 @@
 """Checks that an explicit matrix is Hermitian and that its eigenvalues lie in range."""
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.checks import Check, all_hold, finite
-from jdpp._base.tracing import any_lane
+from jdpp._base.checks import Check, finite
+from jdpp._base.lanes import any_lane
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix
+from jdpp._matrices.pivoted import Path
 from jdpp._matrices.ridge import Ridge
 from jdpp._numerics import linalg
 
@@ -23,12 +23,12 @@ def _definite_by_construction(matrix: Matrix) -> bool:
 def leeway(matrix: Matrix, norm: Array | float, floor: Array) -> Array:
     """How far an eigenvalue of a matrix of this norm may stray out of range."""
     size = matrix.rank_bound if matrix.is_factored else matrix.n
-    return tolerances.slack(matrix.dtype, size) * norm + 4 * jnp.max(floor) + jnp.finfo(matrix.dtype).tiny
+    return matrix.slack(size) * norm + 4 * jnp.max(floor) + jnp.finfo(matrix.dtype).tiny
 
 
 def _item_leeway(matrix: Matrix, floor: Array) -> Array:
     """`leeway` for each item of a dense semi-definite matrix, which a far larger item does not widen."""
-    own = tolerances.slack(matrix.dtype, matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix.diagonal()))
+    own = matrix.slack(matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix.diagonal()))
     return own + 4 * floor + tolerances.NEGLIGIBLE_EIGENVALUE
 
 
@@ -61,27 +61,15 @@ def symmetry_checks(
 
 
 def _asymmetry(array: Array) -> Array:
-    """The largest entries of |A - Aᴴ| and of |A|; for a large matrix, tile by tile and of its upper tiles only."""
-
-    def compared(tile: Array, mirrored: Array) -> Array:
-        return jnp.stack([jnp.max(jnp.abs(tile - linalg.adjoint(mirrored))), jnp.max(jnp.abs(tile))])
+    """The largest entries of |A - Aᴴ| and of |A|, from the tiles on and above the diagonal."""
+    side = min(len(array), tuning.SYMMETRY_TILE)
 
     def of_tile(corner: Array) -> Array:
-        return compared(
-            *(
-                lax.dynamic_slice(array, tuple(start), (tuning.SYMMETRY_TILE, tuning.SYMMETRY_TILE))
-                for start in (corner, corner[::-1])
-            )
-        )
+        tile, mirrored = (lax.dynamic_slice(array, tuple(start), (side, side)) for start in (corner, corner[::-1]))
+        return jnp.stack([jnp.max(jnp.abs(tile - linalg.adjoint(mirrored))), jnp.max(jnp.abs(tile))])
 
-    if len(array) <= tuning.SCREENED_ITEMS:
-        return compared(array, array)
-    return jnp.max(
-        lax.map(
-            of_tile, tuning.SYMMETRY_TILE * np.stack(np.triu_indices(-(-len(array) // tuning.SYMMETRY_TILE)), axis=1)
-        ),
-        axis=0,
-    )
+    corners = side * np.stack(np.triu_indices(-(-len(array) // side)), axis=1)
+    return jnp.max(lax.map(of_tile, corners), axis=0)
 
 
 def exceeds(matrix: Array, bound: Array | float) -> Array:
@@ -115,25 +103,6 @@ def definiteness_checks(
         )
 
     yield Check(holds, message)
-
-
-def screen_definiteness(matrix: Factorable, floor: Array) -> Array:
-    """`definiteness_checks`, except that a large float64 matrix passes if its float32 copy is clearly definite.
-
-    That halves the cost, and misses only negative eigenvalues smaller than 1e-6 times the norm.
-    """
-
-    def in_full() -> Array:
-        return all_hold(definiteness_checks(matrix, "", floor))
-
-    single = jnp.complex64 if jnp.issubdtype(matrix.dtype, jnp.complexfloating) else jnp.float32
-    if matrix.n <= tuning.SCREENED_ITEMS or matrix.dtype == single:
-        return in_full()
-    shift = jnp.minimum(
-        8 * tolerances.epsilon(single) * jnp.sqrt(matrix.squared_norm()), tolerances.NEGLIGIBLE_EIGENVALUE
-    )
-    clearly = exceeds((matrix.dense() / shift).astype(single), -1.0)
-    return loops.cond(any_lane(~clearly), in_full, lambda: clearly)
 
 
 def contraction_check(matrix: Factorable, name: str, floor: Array, eigenvalues: Array | None = None) -> Check:
@@ -175,20 +144,7 @@ def diagonal_check(matrix: Factorable, name: str, floor: Array, upper: float = n
     return Check(jnp.max(excess) <= allowed, message)
 
 
-class Steps(Protocol):
-    """The items of a pivoted factorisation, padded with n, and the diagonal that they leave."""
-
-    @property
-    def taken(self) -> Array: ...
-    @property
-    def items(self) -> Array: ...
-    @property
-    def pivots(self) -> Array: ...
-    @property
-    def residual(self) -> Array: ...
-
-
-def pivoting_checks(matrix: Matrix, steps: Steps, name: str, magnitude: Array) -> Iterator[Check]:
+def pivoting_checks(matrix: Matrix, steps: Path, name: str, magnitude: Array) -> Iterator[Check]:
     """What a pivoted factorisation shows about a matrix that should be Hermitian and semi-definite."""
     yield finite(steps.residual, f"A row of {name}")
     if len(steps.items):
@@ -200,7 +156,7 @@ def pivoting_checks(matrix: Matrix, steps: Steps, name: str, magnitude: Array) -
             lambda: f"{name} is not symmetric: two mirrored entries differ by {difference:.3g}.",
         )
     # Elimination magnifies rounding, so only a clear violation counts.
-    allowed = tolerances.slack(matrix.dtype, matrix.n) ** 0.5 * jnp.max(magnitude)
+    allowed = matrix.slack(matrix.n) ** 0.5 * jnp.max(magnitude)
     yield Check(
         jnp.min(steps.residual) >= -allowed,
         lambda: (

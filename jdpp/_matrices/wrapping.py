@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jdpp._base import tolerances, widening
-from jdpp._base.arguments import as_inexact, is_sparse
+from jdpp._base.arguments import as_inexact, as_rounded, is_sparse
+from jdpp._base.limit import require_dense_fits
+from jdpp._base.precision import Rounded, keep_remainders, lean
 from jdpp._base.tracing import compiled
 from jdpp._matrices.dense import Dense
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import Matrix
 
 MatrixLike: TypeAlias = Matrix | ArrayLike | Sequence[Sequence[Any]]
@@ -25,11 +25,23 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
         return matrix
     if is_sparse(matrix):
         require_dense_fits(np.shape(matrix)[0], np.shape(matrix)[-1], jnp.result_type(float))  # type: ignore[arg-type]
-    array = as_inexact(matrix, name)
+    array, remainder = as_rounded(matrix, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         hint = " For features, one row an item, use jdpp.LowRank(features)." if array.ndim == 2 else ""
         raise ValueError(f"{name} must be a square matrix of one item or more, not {array.shape}.{hint}")
-    return Dense(array)
+    dense = Dense(array)
+    keep_remainders(dense, array=remainder)
+    return dense
+
+
+def held_by(holder: Rounded, name: str) -> Matrix:
+    """The matrix in a field. A dense one is a bare array there, whose remainder and precision the holder has."""
+    if isinstance(value := getattr(holder, name), Matrix):
+        return value
+    remainder = holder.remainder(name)
+    return holder.derived(
+        Dense(as_inexact(value, name), _remainders=None if remainder is None else {"array": remainder})
+    )
 
 
 def half_precision_noise(given: MatrixLike, matrix: Matrix) -> Array | None:
@@ -40,7 +52,10 @@ def half_precision_noise(given: MatrixLike, matrix: Matrix) -> Array | None:
 
 def rounding_unit(matrix: Matrix) -> float:
     """ε of the coarsest type that a known float32 matrix went through; 0 if float64 can evaluate it afresh."""
-    return 0.0 if matrix.is_lazy else max(map(widening.rounding_unit, jax.tree.leaves(matrix)))
+    if matrix.is_lazy:
+        return 0.0
+    stored = getattr(matrix, "base", matrix)
+    return max(widening.rounding_unit(stored, name) for name in stored.arrays())
 
 
 def unwrap(matrix: Matrix) -> Array | Matrix:
@@ -68,7 +83,7 @@ def as_dense(matrix: MatrixLike) -> Inexact[Array, "n n"]:
     [[1.0, 0.37], [0.37, 1.0]]
     """
     wrapped = wrap(matrix)
-    return wrapped.array if isinstance(wrapped, Dense) else _evaluate(wrapped)
+    return wrapped.array if isinstance(wrapped, Dense) else _evaluate(lean(wrapped))
 
 
 @compiled()

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, loops, tolerances
+from jdpp._base import loops, tolerances
+from jdpp._base.precision import Precision
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
@@ -31,7 +32,7 @@ class Determinant(NamedTuple):
         """This determinant times (-1)^negations."""
         return self._replace(phase=jnp.where(negations % 2 == 1, -self.phase, self.phase))
 
-    def log(self, hermitian: bool) -> Array:
+    def log(self, hermitian: bool, precision: Precision) -> Array:
         """Logarithm of a determinant that should be a weight.
 
         A Hermitian kernel was validated whole, so a negative value is rounding. For a nonsymmetric kernel
@@ -43,11 +44,10 @@ class Determinant(NamedTuple):
             positive &= jnp.abs(jnp.imag(self.phase)) < leeway
         otherwise = -jnp.inf if hermitian else jnp.nan
         log = jnp.where(self.is_zero, -jnp.inf, jnp.where(positive, self.log_modulus, otherwise))
-        provisional, exact_entries, *_ = attempt.current()
-        if not provisional or self.error.dtype != jnp.float32:
+        if not precision.is_provisional or self.error.dtype != jnp.float32:
             return log
         # Float64 can tell more, and about a zero too unless the entries themselves are rounded.
-        return jnp.where((self.error < tolerances.ROUGH_LOG) | (self.is_zero & (not exact_entries)), log, jnp.nan)
+        return jnp.where((self.error < tolerances.ROUGH_LOG) | (self.is_zero & (not precision.is_exact)), log, jnp.nan)
 
 
 def entry_magnitude(matrix: Array) -> Array:

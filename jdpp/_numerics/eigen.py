@@ -16,9 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, loops, meshes, tolerances, tuning
+from jdpp._base import loops, meshes, tolerances, tuning
 from jdpp._base.buckets import lengths_within
-from jdpp._base.tracing import any_lane, at_width, nan_unless
+from jdpp._base.lanes import any_lane, at_width
+from jdpp._base.precision import Precision
+from jdpp._base.tracing import nan_unless
 from jdpp._numerics import linalg, stacked
 from jdpp._numerics.jacobi import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -50,10 +52,9 @@ class Eigen(NamedTuple):
     def values(self) -> Array:
         return jnp.where((self.raw <= self.noise) & ~self.kept, 0, jnp.maximum(self.raw, 0))
 
-    @property
-    def resolution(self) -> Array:
+    def resolution(self, precision: Precision) -> Array:
         """Eigenvalues up to this are uncertain. Zero if a gap parts the real ones from a null space."""
-        return self._bound((self.values > 0) | self.kept | attempt.current().exact_entries)
+        return self._bound((self.values > 0) | self.kept | precision.is_exact)
 
     def _bound(self, among: Array | bool) -> Array:
         bounds = tolerances.RESOLVED_UNITS * self.noise
@@ -74,33 +75,33 @@ class Eigen(NamedTuple):
         return jnp.max(jnp.where(missing > tolerances.LOST_MASS * jnp.abs(diagonal) + 4 * floor, missing, 0))
 
 
-def dense_eigen(matrix: Array, floor: Array | float, size: Size = None) -> Eigen:
+def dense_eigen(matrix: Array, floor: Array | float, precision: Precision, size: Size = None) -> Eigen:
     """Diagonalise a Hermitian matrix. One that is graded beyond its precision is first scaled by its diagonal."""
     matrix = lax.stop_gradient(matrix)
-    plain = _dense_eigen(matrix, floor)
+    plain = _dense_eigen(matrix, floor, precision)
     magnitudes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor / tolerances.rounding(matrix.dtype, len(matrix)))
 
     def by_scaling() -> Eigen:
         roots = jnp.sqrt(magnitudes)
         inverse = jnp.where(roots > 0, 1 / roots, 0)
-        similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), jnp.max(floor * inverse**2))
+        similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), jnp.max(floor * inverse**2), precision)
         vectors, raw, _ = graded_svd(roots[:, None] * similarity.vectors * jnp.sqrt(similarity.values)[None, :])
         noise = _along(similarity.noise[len(raw) // 2] * magnitudes, vectors)
         # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
-        allowed = tolerances.slack(matrix.dtype, len(raw)) * similarity.raw[0] + 4 * jnp.max(floor * inverse**2)
+        allowed = precision.slack(matrix.dtype, len(raw)) * similarity.raw[0] + 4 * jnp.max(floor * inverse**2)
         is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | jnp.all(matrix == 0, axis=1))
         return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
 
-    return _settled(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling)
+    return _settled(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling, precision)
 
 
-def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
+def _dense_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Eigen:
     scale = jnp.max(jnp.abs(matrix), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
     # Large entries first: LAPACK then resolves the small eigenvalues of a graded matrix much better.
     order = jnp.argsort(-jnp.real(jnp.diagonal(matrix)))
     matrix = matrix[order[:, None], order[None, :]] / scale
-    values, vectors = padded_eigh(linalg.hermitian_part(matrix))
+    values, vectors = padded_eigh(linalg.hermitian_part(matrix), precision)
     # Noise is judged per eigenvector, so that diag(1e20, 1) keeps its small eigenvalue. Asymmetry counts as noise.
     lift = float(jnp.finfo(matrix.dtype).max) ** 0.4
     residual = jnp.sqrt(jnp.sum(abs_squared(lift * (matrix @ vectors - vectors * values[None, :])), axis=0)) / lift
@@ -113,10 +114,10 @@ def _dense_eigen(matrix: Array, floor: Array | float) -> Eigen:
     return Eigen.with_tail(scale * values[::-1], vectors, scale * noise[::-1] + _along(floor, vectors))
 
 
-def padded_eigh(matrix: Array) -> tuple[Array, Array]:
+def padded_eigh(matrix: Array, precision: Precision) -> tuple[Array, Array]:
     """`linalg.eigh`, which skips most of the zero rows that pad an eager call. Their eigenvalues come first."""
     n = len(matrix)
-    if not attempt.current().shortcut:
+    if not precision.is_padded:
         return linalg.eigh(matrix)
 
     def of_leading(length: int) -> tuple[Array, Array]:
@@ -128,7 +129,7 @@ def padded_eigh(matrix: Array) -> tuple[Array, Array]:
     return at_width(used, lengths_within(n), of_leading)
 
 
-def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tuple[Eigen, Array]:
+def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size: Size = None) -> tuple[Eigen, Array]:
     """Diagonalise factor @ factorᴴ in O(n r²), and give the right singular vectors too.
 
     That resolves eigenvalues down to ε² times the largest, and all of them if only the rows' lengths make them small.
@@ -168,7 +169,7 @@ def factor_eigen(factor: Array, floor: Array | float, size: Size = None) -> tupl
         return plain, adjoint(right)
     in_doubt = plain.is_in_doubt(size)
     needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
-    return _settled(needed, (plain, adjoint(right)), by_rotations)
+    return _settled(needed, (plain, adjoint(right)), by_rotations, precision)
 
 
 def _along(floor: Array | float, vectors: Array) -> Array:
@@ -184,9 +185,9 @@ def _where(flag: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, flag), first, second)
 
 
-def _settled(needed: Array, plain: Any, careful: Callable[[], Any]) -> Any:
+def _settled(needed: Array, plain: Any, careful: Callable[[], Any], precision: Precision) -> Any:
     """`careful()` where it is needed. A first try leaves that to the second, which may have float64."""
-    if attempt.current().provisional:
+    if precision.is_provisional:
         raw, *rest = jax.tree.leaves(plain)
         return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
     return loops.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)

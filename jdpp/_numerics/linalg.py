@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import attempt, loops, tuning
+from jdpp._base import compilation, loops
+from jdpp._base.lanes import axes_of
 from jdpp._base.meshes import varied
 from jdpp._base.tracing import precise
 from jdpp._numerics.rotations import orthogonalized_rows
@@ -39,16 +40,6 @@ def abs_squared(values: Array) -> Array:
 def gram(matrix: Array) -> Array:
     """matrixᴴ matrix."""
     return adjoint(matrix) @ matrix
-
-
-def gram_by_panels(matrix: Array) -> Array:
-    """`gram` from its blocks on and below the diagonal, if that saves more than copying the panels costs."""
-    width = matrix.shape[1]
-    if width < tuning.PANELLED_WIDTH or matrix.size > 2 * tuning.ENTRIES_AT_ONCE:
-        return gram(matrix)
-    panels = jnp.array_split(matrix, 4, axis=1)
-    below = [[adjoint(left) @ right for right in panels[: row + 1]] for row, left in enumerate(panels)]
-    return jnp.block([blocks + [adjoint(lower[row]) for lower in below[row + 1 :]] for row, blocks in enumerate(below)])
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -99,7 +90,7 @@ def _map_lanes(
 
         return lax.map(call, [x if flag else None for x, flag in zip(arrays, batched, strict=True)])
 
-    together = jax.vmap(routine, tuple(0 if flag else None for flag in batched))
+    together = jax.vmap(routine, axes_of(batched))
     return loops.by_platform(*arrays, cpu=loop, default=together)
 
 
@@ -116,7 +107,7 @@ def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
 def _accurate_eigh(matrix: Array) -> tuple[Array, Array]:
     """JAX's `eigh` for TPU stops at a tolerance of 1e-6 in every type, so there float64 is finished by rotations."""
     values, vectors = jnp.linalg.eigh(matrix)
-    if values.dtype == jnp.float32 or len(matrix) < 2 or attempt.current().on_cpu:
+    if values.dtype == jnp.float32 or len(matrix) < 2 or compilation.current().on_cpu:
         return values, vectors
     return lax.platform_dependent(matrix, values, vectors, tpu=refined_eigh, default=lambda _, *found: found)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.tracing import any_lane, nan_unless, precise
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 

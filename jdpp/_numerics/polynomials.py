@@ -60,7 +60,7 @@ def _times_exp(values: Array, exponent: Array) -> Array:
     return values * half * half
 
 
-def coin_table(failure: Array, success: Array, degree: int) -> Array:
+def poisson_binomial_table(failure: Array, success: Array, degree: int) -> Array:
     """Row i holds the probabilities of 0..degree successes among the first i trials."""
     one = jnp.zeros(degree + 1, success.dtype).at[0].set(1)
 
@@ -75,7 +75,7 @@ def coin_table(failure: Array, success: Array, degree: int) -> Array:
 def log_coefficient(off: Array, on: Array, degree: int) -> Array:
     """log [z^degree] Π (offᵢ + onᵢ z). Its derivative is right at factors that are zero, too."""
     failure, success, log_totals, tilt = _as_trials(off, on, degree)
-    return jnp.log(coin_table(failure, success, degree)[-1, -1]) + jnp.sum(log_totals) - degree * tilt
+    return jnp.log(poisson_binomial_table(failure, success, degree)[-1, -1]) + jnp.sum(log_totals) - degree * tilt
 
 
 @log_coefficient.defjvp
@@ -90,8 +90,8 @@ def coefficient_slopes(off: Array, on: Array, degree: int) -> tuple[Array, Array
     on · the second is the probability that a factor is among the `degree` chosen.
     """
     failure, success, log_totals, tilt = _as_trials(off, on, degree)
-    before = coin_table(failure, success, degree)
-    after = coin_table(failure[::-1], success[::-1], degree)[-2::-1, ::-1] if len(on) else before[:0]
+    before = poisson_binomial_table(failure, success, degree)
+    after = poisson_binomial_table(failure[::-1], success[::-1], degree)[-2::-1, ::-1] if len(on) else before[:0]
     others_all = jnp.sum(before[:-1] * after, axis=1) / before[-1, -1]
     others_but_one = jnp.sum(before[:-1, :-1] * after[:, 1:], axis=1) / before[-1, -1]
     return others_all * jnp.exp(-log_totals), _times_exp(others_but_one, tilt - log_totals)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import loops, native, tolerances, tuning
-from jdpp._base.tracing import any_lane, apply_in_chunks, precise
+from jdpp._base import loops, meshes, tolerances, tuning
+from jdpp._base.lanes import any_lane, apply_in_chunks
+from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared
 from jdpp._numerics.rotations import orthogonalized_rows
@@ -17,7 +18,7 @@ Decomposed = tuple[Array, Array, Array]
 
 
 def svd(matrix: Array) -> Decomposed:
-    """`linalg.svd`, up to the phases of the vectors. Under `vmap` a CPU rotates many Gram matrices side by side."""
+    """`linalg.svd`, up to the phases of the vectors. Under `vmap` a CPU rotates a batch of Gram matrices."""
     is_thin = matrix.shape[1] <= min(len(matrix), tuning.STACKED_WIDTH)
     return (_thin_svd if is_thin else linalg.svd)(lax.stop_gradient(matrix))
 
@@ -31,7 +32,7 @@ def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed,
     if not batched[0]:
         return linalg.svd(matrices), (False,) * 3
     by_lapack = jax.vmap(linalg.svd)
-    if axis_size < tuning.STACKED_FROM or not native.is_available(matrices):
+    if axis_size < tuning.STACKED_FROM or meshes.devices_behind(matrices) > 1:
         return by_lapack(matrices), (True,) * 3
 
     def by_rotations(matrices: Array) -> Decomposed:
@@ -43,8 +44,7 @@ def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed,
 
 def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:
     """Also whether all are well conditioned, and free of the ties at which LAPACK would choose other vectors."""
-    lanes = min(tuning.STACKED_AT_ONCE, tuning.NATIVE_REDUCTION // matrices.shape[2] ** 2 // 8 * 8)
-    left, values, right = native.routine(lambda batch: apply_in_chunks(_of_chunk, batch, lanes))(matrices)
+    left, values, right = apply_in_chunks(_of_chunk, matrices, tuning.STACKED_AT_ONCE)
     squares, epsilon = (values / values[:, :1]) ** 2, tolerances.epsilon(values.dtype)
     is_accurate = 8 * epsilon < tolerances.accuracy(values.dtype) * squares[:, -1]
     is_distinct = squares[:, :-1] - squares[:, 1:] > tolerances.TIED_UNITS * epsilon

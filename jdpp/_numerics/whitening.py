@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
-from jdpp._base.tracing import any_lane, nan_unless, precise
+from jdpp._base.lanes import any_lane
+from jdpp._base.precision import Precision
+from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import eigen, linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
 
@@ -42,19 +44,19 @@ def _whiten(matrix: Array, floor: Array, finish: Callable[[Array, Array], Any], 
     return loops.cond(any_lane(~accurate), from_either, from_cholesky)
 
 
-def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array) -> Array:
-    resolved = (spectrum.lost(diagonal, floor) < tolerances.LOST_MASS) & (spectrum.resolution <= 1)
+def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array, precision: Precision) -> Array:
+    resolved = (spectrum.lost(diagonal, floor) < tolerances.LOST_MASS) & (spectrum.resolution(precision) <= 1)
     return nan_unless(resolved, spectrum.values)
 
 
 @jax.custom_jvp
 @precise
-def whiten(matrix: Array, floor: Array) -> tuple[Array, Array]:
+def whiten(matrix: Array, floor: Array, precision: Precision) -> tuple[Array, Array]:
     """(log det(I + M), W) for M = matrix, whose eigenvalues are uncertain by `floor`."""
 
     def from_spectrum() -> tuple[Array, Array]:
-        spectrum = eigen.dense_eigen(matrix, floor)
-        values = _resolved_values(spectrum, jnp.real(jnp.diagonal(matrix)), floor)
+        spectrum = eigen.dense_eigen(matrix, floor, precision)
+        values = _resolved_values(spectrum, jnp.real(jnp.diagonal(matrix)), floor, precision)
         return jnp.sum(jnp.log1p(values)), spectrum.vectors * lax.rsqrt(1 + values)[None, :]
 
     return _whiten(matrix, floor, lambda *result: result, from_spectrum)
@@ -62,7 +64,7 @@ def whiten(matrix: Array, floor: Array) -> tuple[Array, Array]:
 
 @whiten.defjvp
 @precise
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     log_determinant, root = whiten(*primals)
     # Stated apart from the root's change, which costs two more products and is often not needed.
     slope = jnp.real(jnp.sum((root @ adjoint(root)).T * tangents[0]))
@@ -71,12 +73,12 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tupl
 
 @jax.custom_jvp
 @precise
-def whiten_factor(factor: Array, floor: Array) -> tuple[Array, Array, Array]:
+def whiten_factor(factor: Array, floor: Array, precision: Precision) -> tuple[Array, Array, Array]:
     """(log det(I + M), W, factor @ W) for M = factorᴴ factor."""
 
     def from_spectrum() -> tuple[Array, Array, Array]:
-        spectrum, right = eigen.factor_eigen(factor, floor)
-        values = _resolved_values(spectrum, jnp.sum(abs_squared(factor), axis=1), floor)
+        spectrum, right = eigen.factor_eigen(factor, floor, precision)
+        values = _resolved_values(spectrum, jnp.sum(abs_squared(factor), axis=1), floor, precision)
         null = factor.shape[1] - len(values)
         root = right * lax.rsqrt(1 + values)[None, :]
         root = jnp.concatenate([root, linalg.complete_basis(right)[:, len(values) :]], axis=1) if null else root
@@ -92,7 +94,7 @@ def whiten_factor(factor: Array, floor: Array) -> tuple[Array, Array, Array]:
 
 @whiten_factor.defjvp
 @precise
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     _, root, whitened = result = whiten_factor(*primals)
     change = linalg.hermitian_part(adjoint(whitened) @ tangents[0] @ root)
     return result, (2 * jnp.real(jnp.trace(change)), -root @ change, tangents[0] @ root - whitened @ change)

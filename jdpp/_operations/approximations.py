@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,9 +16,9 @@ from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix, MatrixLike, validity
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.pivoted import Pivoted, pivoted
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
@@ -64,23 +65,23 @@ def low_rank_approximation(
 
     while True:
         steps, bound = call(_factorize, L, tolerance, checks=checks, capacity=capacity)
-        if capacity == max_rank or not is_known(steps) or steps.taken < capacity or bound <= tolerance:
+        if capacity == max_rank or not is_known(steps) or steps.path.taken < capacity or bound <= tolerance:
             break
         capacity = min(2 * capacity, max_rank)
         del steps
-    rank = max(int(steps.taken), 1) if is_known(steps.taken) else capacity
+    rank = max(int(steps.path.taken), 1) if is_known(steps.path.taken) else capacity
     return LowRank(_factor(L, steps, bound, rank)), bound
 
 
 def _approximation_checks(L: Matrix, steps: Pivoted) -> list[Check]:
-    return [*L.finite_checks("L"), *validity.pivoting_checks(L, steps, "L", jnp.abs(L.diagonal()))]
+    return [*L.finite_checks("L"), *validity.pivoting_checks(L, steps.path, "L", jnp.abs(L.diagonal()))]
 
 
 @compiled("capacity")
 def _factorize(L: Matrix, tolerance: float, capacity: int) -> tuple[Pivoted, Array]:
     L = lax.stop_gradient(L)
     steps = pivoted(L, capacity, enough_trace=-jnp.log1p(-jnp.asarray(tolerance, jnp.finfo(L.dtype).dtype)))
-    bound = -jnp.expm1(-jnp.sum(jnp.abs(steps.residual)))
+    bound = -jnp.expm1(-jnp.sum(jnp.abs(steps.path.residual)))
     return steps, nan_unless(all_hold(_approximation_checks(L, steps)), bound)
 
 
@@ -94,7 +95,9 @@ def _factor(L: Matrix, steps: Pivoted, bound: Array, rank: int) -> Array:
         triangle = linalg.cholesky(linalg.pad_with_identity(L.block(items, items), used))
         return adjoint(linalg.solve_triangular(triangle, L.block(items, jnp.arange(L.n)) * used[:, None], lower=True))
 
-    return nan_unless(~jnp.isnan(bound), with_derivative_of(stored, nystrom)(L, steps.rows[:rank], steps.items[:rank]))
+    return nan_unless(
+        ~jnp.isnan(bound), with_derivative_of(stored, nystrom)(L, steps.rows[:rank], steps.path.items[:rank])
+    )
 
 
 def truncated_spectrum(
@@ -153,7 +156,8 @@ def _truncate(dpp: Process, key: Array, rank: int, width: int, iterations: int) 
     def refine(sketch: Array, _: None) -> tuple[Array, None]:
         return linalg.qr(project(L.times(project(sketch))))[0], None
 
-    sketch = loops.scan(refine, jax.random.normal(key, (L.n, width), dpp.dtype), length=iterations + 1)[0]
+    directions = jax.random.normal(key, (L.n, width), np.float32).astype(dpp.dtype)
+    sketch = loops.scan(refine, directions, length=iterations + 1)[0]
     images = L.times(jnp.concatenate([project(sketch), Q], axis=1))
     image, trace_along_V = project(images[:, :width]), jnp.real(jnp.sum(jnp.conj(Q) * images[:, width:]))
     # Nyström's formula leaves a positive semi-definite remainder, which the certificate needs.
@@ -161,12 +165,12 @@ def _truncate(dpp: Process, key: Array, rank: int, width: int, iterations: int) 
     values, vectors = linalg.eigh(linalg.hermitian_part(compressed))
     real = values > 8 * tolerances.rounding(dpp.dtype, L.n) * size
     factor = image @ vectors * jnp.where(real, lax.rsqrt(values), 0)[None, :]
-    full = Extended(LowRank(factor), V, active=active).spectral_form()
+    full = Extended(dpp.derived(LowRank(factor)), V, active=active).spectral_form()
     kept = jnp.arange(len(full.on)) < rank + jnp.sum(active)
     left_out = jnp.real(jnp.sum(L.diagonal())) - trace_along_V - jnp.sum(full.on, where=kept & (full.off > 0))
     columns = rank + len(active)
     spectral = Spectral(full.vectors[:, :columns], jnp.where(kept, full.log_odds, -jnp.inf)[:columns])
-    allowed = tolerances.slack(dpp.dtype, L.n) * size
+    allowed = dpp.slack(L.n) * size
     plausible = (values[0] >= -allowed) & (jnp.max(jnp.abs(compressed - adjoint(compressed))) <= allowed)
     valid = plausible & (left_out >= -width * allowed) & all_hold(dpp.light_checks())
     return nan_unless(valid, (spectral, -jnp.expm1(-jnp.abs(left_out))))

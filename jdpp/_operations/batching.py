@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tuning
-from jdpp._base.tracing import any_lane, apply_in_chunks, map_in_chunks
+from jdpp._base.lanes import any_lane, apply_in_chunks, map_in_chunks
+from jdpp._base.limit import dense_fits
 from jdpp._matrices import Dense, Matrix
-from jdpp._matrices.limit import dense_fits
 from jdpp._numerics.determinants import definite_log_determinants
 from jdpp._numerics.linalg import pad_with_identity
 from jdpp._subset import Subset

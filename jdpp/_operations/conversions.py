@@ -1,6 +1,6 @@
 """The same law in another representation."""
 
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
+from jdpp._base.tracing import compiled, is_known, is_staging, nan_unless, on_host, with_derivative_of
 from jdpp._matrices import Dense, Matrix
 from jdpp._numerics import linalg
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Spectral, require_process
@@ -137,16 +137,25 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     ([[0.0, 0.0], [0.0, 1.0]], [[1.0], [0.0]])
     """
     require_hermitian(require_process(dpp), "to_extended")
-    L, V, active, _ = call(_to_pair, dpp.varying)
+    extended = call(_to_extended, dpp.varying)
+    active, width = cast(Array, extended.active), extended.V.shape[1]
     if projection_rank is None and not is_known(active):
-        return with_size_of(dpp, Extended(L, V, active=active).with_noise_of(dpp.varying))
-    count = jnp.sum(active)
+        return with_size_of(dpp, extended)
+    count = on_host(active).sum()
     rank = int(count) if projection_rank is None else as_count(projection_rank, "projection_rank")
-    if rank > V.shape[1] or (is_known(count) and count != rank):
-        found = int(count) if is_known(count) else f"at most {V.shape[1]}"
+    if rank > width or (is_known(count) and count != rank and not is_staging()):
+        found = int(count) if is_known(count) else f"at most {width}"
         raise InvalidKernelError(f"projection_rank={rank}, but K has {found} eigenvalues equal to 1.")
-    columns = jnp.argsort(~active)[:rank]
-    return with_size_of(dpp, nan_unless(count == rank, Extended(L, V[:, columns]).with_noise_of(dpp.varying)))
+    trimmed = extended.with_columns((~on_host(active)).argsort(stable=True)[:rank])
+    return with_size_of(dpp, trimmed if is_known(count) and count == rank else nan_unless(count == rank, trimmed))
+
+
+@compiled()
+def _to_extended(dpp: Process) -> Extended:
+    L, V, active, _ = _to_pair(dpp)
+    # If L is the matrix of the process itself, it keeps the rounding error that it came with.
+    noise = None if isinstance(dpp, Marginal) else getattr(dpp, "_noise", None)
+    return Extended(L, V, active=active)._replace(_noise=noise)
 
 
 @compiled()
@@ -177,9 +186,9 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
     """
 
     def never_empty(known: Process, *_: Any) -> NoReturn:
-        sure = f"{jnp.sum(known.likelihood_form().active)} eigenvalue(s)" if known.hermitian else "an eigenvalue"
+        required = f"{jnp.sum(known.likelihood_form().active)} eigenvalue(s)" if known.hermitian else "an eigenvalue"
         raise InvalidKernelError(
-            f"This process is not an L-ensemble: K has {sure} equal to 1, up to rounding, so the empty set "
+            f"This process is not an L-ensemble: K has {required} equal to 1, up to rounding, so the empty set "
             "is never drawn. Use to_extended, which every Hermitian process has, or keep the marginal kernel."
         )
 
@@ -194,7 +203,7 @@ def _to_l_ensemble(dpp: Process) -> LEnsemble:
 
     def by_solve(dpp: Process) -> Matrix:
         determinant, L, _ = dpp.marginal_form().factorable.resolvent(-1.0)
-        return nan_unless(jnp.isfinite(determinant.log(dpp.hermitian)), L)
+        return nan_unless(jnp.isfinite(determinant.log(dpp.hermitian, dpp.precision)), L)
 
     def by_pair(dpp: Process) -> Matrix:
         L, _, active, _ = _to_pair(dpp)
@@ -203,7 +212,9 @@ def _to_l_ensemble(dpp: Process) -> LEnsemble:
     if not dpp.hermitian:
         return LEnsemble(by_solve(dpp), hermitian=False)
     if isinstance(dpp, Marginal) and not dpp.traits.is_factored:
-        smooth = with_derivative_of(by_pair, lambda dpp: Dense(linalg.hermitian_part(by_solve(dpp).dense())))
+        smooth = with_derivative_of(
+            by_pair, lambda dpp: dpp.derived(Dense(linalg.hermitian_part(by_solve(dpp).dense())))
+        )
         return LEnsemble(smooth(dpp))
     return LEnsemble(by_pair(dpp))
 

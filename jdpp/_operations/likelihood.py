@@ -7,9 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.calls import call, unchanged
+from jdpp._base.calls import call
 from jdpp._base.errors import Status
-from jdpp._base.tracing import any_lane, at_width, compiled, width_ladder
+from jdpp._base.lanes import any_lane, at_width, width_ladder
+from jdpp._base.tracing import compiled
+from jdpp._base.tries import unchanged
 from jdpp._matrices.dense import event_determinant
 from jdpp._operations.batching import broadcast_subsets, many_log_minors, map_over_indices
 from jdpp._processes import Process, require_process
@@ -38,7 +40,7 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
-    return call(_log_normalizer, require_process(dpp), cut=unchanged)
+    return call(_log_normalizer, require_process(dpp), unpad=unchanged)
 
 
 @compiled()
@@ -70,10 +72,10 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
     subsets = as_subset(subset, require_process(dpp).n)
-    return call(_log_prob, dpp, subsets, cut=_cut(dpp.traits.entries_per_weight > 0, subsets))
+    return call(_log_prob, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
 
 
-def _cut(grows_with_n: bool, *batches: Subset) -> Callable[[Array], Array] | None:
+def _unpad(grows_with_n: bool, *batches: Subset) -> Callable[[Array], Array] | None:
     """No padding where each subset of a batch would pay for it."""
     return None if grows_with_n and any(batch.size.size > tuning.FEW_DRAWS for batch in batches) else unchanged
 
@@ -141,7 +143,7 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     """
     n = require_process(dpp).n
     sets = as_subset(include, n, "include"), as_subset(exclude, n, "exclude")
-    return call(_log_marginal, dpp, *sets, cut=_cut(dpp.traits.fixed_size is not None, *sets))
+    return call(_log_marginal, dpp, *sets, unpad=_unpad(dpp.traits.fixed_size is not None, *sets))
 
 
 @compiled()
@@ -165,7 +167,7 @@ def _log_marginal(dpp: Process, include: Subset, exclude: Subset) -> Array:
         def by_determinant(inside: Array, outside: Array) -> tuple[Array, Array]:
             items = jnp.sort(jnp.concatenate([inside, outside]))[:width]
             event = event_determinant(K.block(items, items), items < dpp.n, jnp.isin(items, outside))
-            return event.log(dpp.hermitian), ~(event.error < tolerances.accuracy(K.dtype))
+            return event.log(dpp.hermitian, dpp.precision), ~(event.error < tolerances.accuracy(K.dtype))
 
         log_probability, rough = map_over_indices(by_determinant, width**2, *queries)
         if exclude.max_size and dpp.traits.is_l_ensemble:

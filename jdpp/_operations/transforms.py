@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_inexact
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.limit import dense_fits, require_dense_fits
 from jdpp._base.tracing import compiled, known, nan_unless
 from jdpp._matrices import Dense
-from jdpp._matrices.limit import dense_fits, require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import overlap
@@ -77,10 +77,10 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     if is_too_large and known(expected_size) is not None and not obstacle_to_sketching(dpp):
         mean = float(np.asarray(known(expected_size)))
         return call(_rescale, dpp, target, Coreset.for_mean(known(dpp) or dpp, mean), error=unresolved)
-    return call(_rescale, dpp, target, checks=out_of_reach, cut=_cut_like(dpp))
+    return call(_rescale, dpp, target, checks=out_of_reach, unpad=_unpad_like(dpp))
 
 
-def _cut_like(dpp: Process) -> Callable[[Any], Any] | None:
+def _unpad_like(dpp: Process) -> Callable[[Any], Any] | None:
     """For the results that keep no trace of the padding: dense ones, and a factor that stays the user's width."""
     is_dense = not dpp.traits.is_lazy and not dpp.traits.is_factored
     return (
@@ -142,7 +142,7 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
         inside,
         outside,
         checks=impossible,
-        cut=None if inside.shape or outside.shape else _cut_like(dpp),
+        unpad=None if inside.shape or outside.shape else _unpad_like(dpp),
     )
 
 

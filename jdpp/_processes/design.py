@@ -16,10 +16,10 @@ from jax import Array, lax
 from jdpp._base import loops, tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import LimitError
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank, Matrix
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._matrices.matrix import mask_of
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import Marginal
@@ -68,7 +68,7 @@ class Design(Process):
     @property
     def matrix(self) -> Matrix:
         require_dense_fits(self.n, self.max_size, self.dtype)
-        return LowRank(_factor(self))
+        return self.derived(LowRank(_factor(self)))
 
     def exchanges(self) -> Exchanges:
         return _exchanges(jnp.clip(self.probabilities, 0, 1)[self.order], self._is_whole)
@@ -181,9 +181,9 @@ def _carry(probabilities: Array, corrections: Array) -> tuple[Array, tuple[Array
         opens = high + low < 0
         high, error = add(high, opens.astype(high.dtype))
         high, low = add(high, low + error)
-        is_sure = (item[0] == 0) | (item[0] == 1)
-        lack = jnp.where(is_sure, lack[0], high), jnp.where(is_sure, lack[1], low)
-        return lack, (jnp.where(is_sure, item[0] == 1, opens), lack[0])
+        is_decided = (item[0] == 0) | (item[0] == 1)
+        lack = jnp.where(is_decided, lack[0], high), jnp.where(is_decided, lack[1], low)
+        return lack, (jnp.where(is_decided, item[0] == 1, opens), lack[0])
 
     zero = jnp.zeros_like(probabilities[0])
     end, steps = loops.scan(step, (zero, zero), (probabilities, corrections))

@@ -10,13 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import loops, tolerances
+from jdpp._base.arguments import rearranged
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.lanes import any_lane
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import any_lane, nan_unless
-from jdpp._matrices import Factorable, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
+from jdpp._base.tracing import eagerly_if_known, nan_unless
+from jdpp._matrices import Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, mask_of
-from jdpp._matrices.wrapping import half_precision_noise
+from jdpp._matrices.wrapping import half_precision_noise, held_by
 from jdpp._numerics.orthonormal import Span, span, straightened
 from jdpp._processes import saddle
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
@@ -58,15 +61,18 @@ class Extended(Process):
     _matrix_field, _item_arrays = "L", ("V", "_noise")
 
     def __init__(self, L: MatrixLike, V: ArrayLike, *, active: ArrayLike | None = None) -> None:
-        matrix, columns = wrap(L, "L"), saddle.as_columns(V)
+        matrix, (columns, of_V) = wrap(L, "L"), saddle.as_columns(V)
         if columns.shape[-2] != matrix.n:
             raise ValueError(f"V must have one row for each of L's {matrix.n} items, not shape {columns.shape}.")
         if active is not None:
-            active = jnp.asarray(active)
+            with eagerly_if_known(active):
+                active = jnp.array(active)
             if active.dtype != bool or active.shape[-1:] != columns.shape[-1:]:
                 raise ValueError(f"active must be {columns.shape[-1]} booleans, not {jax.typeof(active)}.")
-        columns = columns.astype(jnp.result_type(columns, matrix.dtype))
+        dtype = jnp.result_type(columns, matrix.dtype)
+        columns, of_V = rearranged(lambda x: x.astype(dtype), columns, of_V)
         assign(self, L=unwrap(matrix), V=columns, active=active, _noise=half_precision_noise(L, matrix))
+        keep_remainders(self, matrix, L=matrix.remainder("array"), V=of_V)
 
     @property
     def dtype(self) -> np.dtype:
@@ -75,7 +81,7 @@ class Extended(Process):
 
     @property
     def matrix(self) -> Matrix:
-        return wrap(self.L)
+        return held_by(self, "L")
 
     @property
     def traits(self) -> Traits:
@@ -83,13 +89,20 @@ class Extended(Process):
         rank_bound = min(self.n, traits.rank_bound + self.V.shape[-1])
         return traits._replace(rank_bound=rank_bound, is_stacked=traits.is_stacked or self.V.ndim > 2)
 
+    def can_widen(self) -> bool:
+        return super().can_widen() and saddle.is_independent_as_given(self, self.likelihood_form().active)
+
     def widened(self, wide: Self) -> Self:
-        saddle.require_independent_as_given(self.V, self.likelihood_form().active)
         return wide._replace(_noise=self._with_storage_noise(wide))
 
-    def with_noise_of(self, source: Process) -> Self:
-        """If L is the matrix of `source` itself, it keeps the rounding error that it came with."""
-        return self if isinstance(source, Marginal) else self._replace(_noise=getattr(source, "_noise", None))
+    def with_columns(self, columns: Array) -> Self:
+        """With these columns of V, all active."""
+        V, of_V = rearranged(lambda x: x[:, columns], self.V, self.remainder("V"))
+        return self._replace(V=V, active=None, _remainders=of_V and {**(self._remainders or {}), "V": of_V})
+
+    def outer_product(self) -> Matrix:
+        """V Vᴴ."""
+        return LowRank(self.V)._replace(_remainders=(of_V := self.remainder("V")) and {"factor": of_V})
 
     def explicit(self) -> Self:
         return self._replace(L=unwrap(self.factorable))
@@ -179,8 +192,11 @@ class Extended(Process):
         lost = jnp.maximum(lost, explicit._drowned(floor))
         # A small eigenvalue's vector leans toward V by the noise over that eigenvalue.
         vectors -= V_span.basis @ (jnp.conj(V_span.basis.T) @ vectors)
-        sure = self.likelihood_form().active.astype(values.dtype)
-        off, on = jnp.concatenate([1 - sure, jnp.ones_like(values)]), jnp.concatenate([sure, values])
+        always_selected = self.likelihood_form().active.astype(values.dtype)
+        off, on = (
+            jnp.concatenate([1 - always_selected, jnp.ones_like(values)]),
+            jnp.concatenate([always_selected, values]),
+        )
         order = jnp.argsort(-jnp.where(off == 0, jnp.inf, lax.stop_gradient(on)))[: self.n]
         vectors = jnp.concatenate([V_span.basis, vectors], axis=1)[:, order]
         if self.V.shape[1]:

@@ -10,6 +10,7 @@ from jax import Array
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError, precision_advice
+from jdpp._base.precision import Precision
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix
@@ -73,6 +74,13 @@ class FixedSize(Process):
     @property
     def varying(self) -> Process:
         return self.dpp
+
+    @property
+    def precision(self) -> Precision:
+        return self.dpp.precision
+
+    def can_widen(self) -> bool:
+        return self.dpp.can_widen()
 
     def padded(self, n: int) -> Self | None:
         inner = self.dpp.padded(n)

@@ -60,7 +60,7 @@ class SpectralForm(NamedTuple):
         """Validity of the process, given its `size` if that is not None."""
         if size is None:
             return [*self.checks, self._loss_check(1.0), self._resolution_check()]
-        sure, rank = jnp.sum(self.off == 0), self.rank
+        always_selected, rank = jnp.sum(self.off == 0), self.rank
         marginal_odds = jnp.exp(self.log_odds[min(size, len(self.on)) - 1]) if size else jnp.inf
 
         def too_large() -> str:
@@ -72,13 +72,13 @@ class SpectralForm(NamedTuple):
             )
 
         def too_small() -> str:
-            return f"size={size} is impossible: every sample of this process has at least {sure} items."
+            return f"size={size} is impossible: every sample of this process has at least {always_selected} items."
 
         return [
             *self.checks,
             self._loss_check(marginal_odds),
             Check(size <= rank, too_large),
-            Check(size >= sure, too_small),
+            Check(size >= always_selected, too_small),
         ]
 
     def is_valid(self, size: int | None) -> Array:
@@ -130,12 +130,12 @@ class LikelihoodForm(NamedTuple):
     @classmethod
     def of_spectrum(cls, spectrum: SpectralForm, factored: bool, near_one: float) -> "LikelihoodForm":
         """Extended L-ensembles, theorem 2.10: eigenvalues within `near_one` of 1 go to the front of V."""
-        sure = spectrum.probabilities[0] <= near_one
-        odds = jnp.where(sure, 0, spectrum.on / jnp.where(sure, 1, spectrum.off))
+        always_selected = spectrum.probabilities[0] <= near_one
+        odds = jnp.where(always_selected, 0, spectrum.on / jnp.where(always_selected, 1, spectrum.off))
         U = nan_unless(spectrum.is_valid(None), spectrum.vectors)
         roots = jnp.where(odds > 0, jnp.sqrt(jnp.where(odds > 0, odds, 1)), 0)
         L = LowRank(U * roots[None, :]) if factored else Dense(hermitian_part((U * odds[None, :]) @ adjoint(U)))
-        return cls(L, jnp.where(sure[None, :], U, 0), sure)
+        return cls(L, jnp.where(always_selected[None, :], U, 0), always_selected)
 
 
 def _safe_log(values: Array) -> Array:

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import tolerances
-from jdpp._base.tracing import max_over_lanes, nan_unless, with_derivative_of
+from jdpp._base.lanes import max_over_lanes
+from jdpp._base.precision import Precision
+from jdpp._base.tracing import nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.dense import shifted_solve
 from jdpp._numerics import characteristic, fourier, linalg
@@ -52,21 +54,24 @@ class Tilts(NamedTuple):
     A: Array
     is_likelihood: bool
     floor: Array
+    precision: Precision
 
     @classmethod
     def of(cls, dpp: Process) -> "Tilts":
         dpp = dpp.explicit()
         if isinstance(dpp, LEnsemble):
-            return cls(nan_unless(dpp.is_valid(), cyclic_product(dpp.matrix)), True, jnp.max(dpp.noise_floor))
+            return cls(
+                nan_unless(dpp.is_valid(), cyclic_product(dpp.matrix)), True, jnp.max(dpp.noise_floor), dpp.precision
+            )
         marginal = dpp.marginal_form()
-        return cls(cyclic_product(marginal.matrix), False, marginal.noise_floor)
+        return cls(cyclic_product(marginal.matrix), False, marginal.noise_floor, dpp.precision)
 
     def at(self, tilt: Array) -> Tilted:
         scaled = jnp.exp(tilt) * self.A
         total, K, relative_noise = shifted_solve(scaled if self.is_likelihood else jnp.expm1(tilt) * self.A, scaled)
         size = jnp.minimum(jnp.sum(jnp.abs(K.dense())), 1)
         noise = relative_noise * size + jnp.where(self.floor > 0, self.floor * jnp.exp(jnp.abs(tilt)), 0)
-        return Tilted(total.log(hermitian=False), K.dense(), lax.stop_gradient(noise))
+        return Tilted(total.log(False, self.precision), K.dense(), lax.stop_gradient(noise))
 
     def search(self, mean: Array | int, tolerance: Callable[[Tilted], Array | float]) -> Array:
         """The tilt with this expected size, or else the nearest that rounding resolves. Carries no derivative."""
@@ -92,7 +97,7 @@ class Law(NamedTuple):
     error: Array
 
     @classmethod
-    def of(cls, K: Array, noise: Array) -> "Law":
+    def of(cls, K: Array, noise: Array, precision: Precision) -> "Law":
         H = characteristic.hessenberg(characteristic.balance(K))
         real, count = noise.dtype, len(H) + 1
         steps = jnp.arange(count if jnp.iscomplexobj(H) else count // 2 + 1)
@@ -101,7 +106,7 @@ class Law(NamedTuple):
         size = jnp.maximum(jnp.max(jnp.abs(H)), 1)
         error = tolerances.SINGULAR_UNITS * (tolerances.rounding(real, count) * size + noise / 2)
         nearest = jnp.maximum(jnp.real(law), 0)
-        valid = jnp.max(jnp.abs(law - nearest)) <= error + tolerances.slack(real, count) * size
+        valid = jnp.max(jnp.abs(law - nearest)) <= error + precision.slack(real, count) * size
         return cls(nan_unless(valid, nearest), error)
 
     def node_count(self, size: int, max_count: int) -> Array:
@@ -146,7 +151,7 @@ def size_probabilities(dpp: Process) -> Array:
     """P(size = k) for k up to the rank bound."""
     marginal = dpp.marginal_form()
     K = cyclic_product(marginal.matrix)
-    return _with_derivative(Law.of(K, marginal.noise_floor), K, None)[: dpp.traits.rank_bound + 1]
+    return _with_derivative(Law.of(K, marginal.noise_floor, dpp.precision), K, None)[: dpp.traits.rank_bound + 1]
 
 
 def log_tilt_to_mean(dpp: Process, mean: Array) -> Array:
@@ -179,7 +184,7 @@ def make_typical(family: Tilts, size: int) -> Typical:
     """The probability is zero where rounding could explain it, and NaN for a kernel that proves invalid."""
     tilt = family.tilt_to_size(size)
     tilted = family.at(tilt)
-    law = lax.stop_gradient(Law.of(tilted.K, tilted.noise))
+    law = lax.stop_gradient(Law.of(tilted.K, tilted.noise, family.precision))
     found = _with_derivative(law, tilted.K, size) if size <= len(tilted.K) else 0 * law.probabilities[0]
     never = found <= law.error
     log_weight = tilted.log_total - size * tilt + jnp.log(jnp.where(never, 1, found))

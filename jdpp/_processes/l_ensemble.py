@@ -6,14 +6,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import attempt, tolerances
+from jdpp._base import tolerances
 from jdpp._base.checks import Check
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, indicator_columns, mask_of
-from jdpp._matrices.wrapping import half_precision_noise
+from jdpp._matrices.wrapping import half_precision_noise, held_by
 from jdpp._processes.extended import Extended
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.marginal import NONSYMMETRIC_REMEDY, Marginal, as_flag
@@ -48,10 +49,11 @@ class LEnsemble(Process):
     def __init__(self, L: MatrixLike, hermitian: bool = True) -> None:
         matrix = wrap(L, "L")
         assign(self, L=unwrap(matrix), _noise=half_precision_noise(L, matrix), hermitian=as_flag(hermitian))
+        keep_remainders(self, matrix, L=matrix.remainder("array"))
 
     @property
     def matrix(self) -> Matrix:
-        return wrap(self.L)
+        return held_by(self, "L")
 
     @property
     def traits(self) -> Traits:
@@ -84,14 +86,14 @@ class LEnsemble(Process):
         update = L.definite_resolvent(self.noise_floor) if self.hermitian else L.resolvent(1.0)
         if self._noise is not None and not self.hermitian:
             update = update._replace(noise=update.noise + jnp.max(self.noise_floor / (1 + jnp.abs(L.diagonal()))))
-        resolved = jnp.isfinite(update.determinant.log(self.hermitian)) & (
+        resolved = jnp.isfinite(update.determinant.log(self.hermitian, self.precision)) & (
             update.determinant.error < tolerances.LOST_MASS
         )
         return nan_unless(explicit.is_valid() & resolved, update)
 
     def log_weight(self, indices: Array) -> Array:
         within_rank = jnp.sum(indices < self.n) <= self.traits.rank_bound
-        return jnp.where(within_rank, self.matrix.minor(indices).log(self.hermitian), -jnp.inf)
+        return jnp.where(within_rank, self.matrix.minor(indices).log(self.hermitian, self.precision), -jnp.inf)
 
     def log_normalizer(self) -> Array:
         return self._resolvent().determinant.log_modulus
@@ -142,7 +144,7 @@ class LEnsemble(Process):
         # Extended L-ensembles, section 3.4.1: unit vectors in V are items that every sample holds.
         given = Extended(L.weighted(free), indicator_columns(include, self.n, self.dtype), active=include < self.n)
         possible = jnp.isfinite(log_minor)
-        if attempt.current().provisional and self.real_dtype == jnp.float32 and not L.is_lazy:
+        if self.precision.is_provisional and self.real_dtype == jnp.float32 and not L.is_lazy:
             # Digits that cancel here are lost to every later call.
             possible &= jnp.all(~free | (noise <= tolerances.ROUGH_LOG * jnp.abs(L.diagonal())) | ~allowed)
         return nan_unless(possible, given._replace(_noise=noise * free)), log_minor

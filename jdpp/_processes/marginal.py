@@ -9,12 +9,13 @@ from jax import Array, lax
 from jdpp._base import tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError, precision_advice
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import indicator_columns, mask_of
-from jdpp._matrices.wrapping import half_precision_noise, rounding_unit
+from jdpp._matrices.wrapping import half_precision_noise, held_by, rounding_unit
 from jdpp._numerics import linalg
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
 from jdpp._processes.process import Process, SplitForm, Traits, require_hermitian
@@ -57,14 +58,15 @@ class Marginal(Process):
         matrix = wrap(K, "K")
         noise = half_precision_noise(K, matrix)
         assign(self, K=unwrap(matrix), _noise=None if noise is None else noise.max(-1), hermitian=as_flag(hermitian))
+        keep_remainders(self, matrix, K=matrix.remainder("array"))
 
     @classmethod
     def computed(cls, K: Matrix, hermitian: bool, noise: Array) -> "Marginal":
-        return unchecked(cls, K=unwrap(K), _noise=lax.stop_gradient(noise), hermitian=hermitian)
+        return K.derived(unchecked(cls, K=unwrap(K), _noise=lax.stop_gradient(noise), hermitian=hermitian))
 
     @property
     def matrix(self) -> Matrix:
-        return wrap(self.K)
+        return held_by(self, "K")
 
     @property
     def traits(self) -> Traits:
@@ -106,7 +108,7 @@ class Marginal(Process):
             yield validity.diagonal_check(explicit.factorable, "K", self.noise_floor, 1)
 
     def log_weight(self, indices: Array) -> Array:
-        return self.factorable.exact_event(indices).log(self.hermitian)
+        return self.factorable.exact_event(indices).log(self.hermitian, self.precision)
 
     def log_normalizer(self) -> Array:
         return nan_unless(self.is_valid(), jnp.zeros((), self.real_dtype))
@@ -124,10 +126,10 @@ class Marginal(Process):
 
     def likelihood_form(self) -> LikelihoodForm:
         if not self.hermitian:
-            return _nonsymmetric_pair(self.marginal_form().factorable, self.noise_floor)
+            return self.derived(_nonsymmetric_pair(self.marginal_form().factorable, self.noise_floor))
         # Keeping an eigenvalue within rounding of 1 in L would drown all the others.
-        near_one = tolerances.slack(self.dtype, self.traits.rank_bound)
-        return LikelihoodForm.of_spectrum(self.spectral_form(), self.matrix.is_factored, near_one)
+        near_one = self.slack(self.traits.rank_bound)
+        return self.derived(LikelihoodForm.of_spectrum(self.spectral_form(), self.matrix.is_factored, near_one))
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.K, Ridge)
@@ -152,7 +154,7 @@ class Marginal(Process):
         if len(exclude):
             absent, K, relative_noise = K.excluding(exclude)
             K = K.weighted(~mask_of(exclude, self.n)).explicit()
-            log_probability += absent.log(self.hermitian)
+            log_probability += absent.log(self.hermitian, self.precision)
             # The solve magnifies what K already carried by as much as it magnifies rounding.
             noise += relative_noise * (_size_of(K) + noise / tolerances.rounding(self.dtype))
         if len(include):
@@ -194,4 +196,4 @@ def _log_minor_above_noise(K: Matrix, indices: Array, noise: Array, hermitian: b
     inverse = linalg.inverse(lax.stop_gradient(linalg.pad_with_identity(K.block(indices, indices), keep)))
     drowned = noise * linalg.norm(jnp.where(jnp.outer(keep, keep), inverse, 0)) >= 1
     minor = K.minor(indices)
-    return minor._replace(error=jnp.where(drowned, jnp.inf, minor.error)).log(hermitian)
+    return minor._replace(error=jnp.where(drowned, jnp.inf, minor.error)).log(hermitian, K.precision)

@@ -13,7 +13,7 @@ from jdpp._base.errors import precision_advice
 from jdpp._matrices import LowRank, Matrix, validity
 from jdpp._matrices.lazy import Adjusted
 from jdpp._matrices.matrix import mask_of, take_rows
-from jdpp._matrices.pivoted import Pivoted, pivoted
+from jdpp._matrices.pivoted import Path, Pivoted, pivoted
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 from jdpp._numerics.orthonormal import span
@@ -43,7 +43,7 @@ class Remainder(NamedTuple):
     is_open: Array
     limit: Array
     required: Array
-    first: Pivoted | None
+    first: Path | None
     checks: tuple[Check, ...]
 
     @classmethod
@@ -56,7 +56,9 @@ class Remainder(NamedTuple):
         if len(pair.active):
             right, left = orthonormal_sides(pair)
             checks += saddle.column_checks(pair.V, pair.active, span(pair.V))
-            first = pivoted(_outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=key)
+            first = pivoted(
+                _outer(right, left), len(pair.active), hermitian=pair.left is None, limit=required, key=key
+            ).path
             L, magnitude = given_basis(L, right, right if left is None else left, first.items)
             is_open = ~mask_of(first.items, L.n)
         magnitude += dpp.noise_floor / tolerances.rounding(dpp.dtype)
@@ -65,7 +67,7 @@ class Remainder(NamedTuple):
         limit = jnp.minimum(size - required, pair.L.rank_bound)
         return cls(L, magnitude, is_open, limit, required, first, tuple(checks))
 
-    def completed(self, rest: validity.Steps, hermitian: bool) -> Picks:
+    def completed(self, rest: Path, hermitian: bool) -> Picks:
         """The required items, and then those that a search of L took."""
         checks, first, required = self.checks, self.first, self.required
         if hermitian:
@@ -82,7 +84,7 @@ def pick(dpp: Process, pair: LikelihoodForm, size: int, key: Array | None = None
     keys = (None, None) if key is None else tuple(jax.random.split(key))
     left = Remainder.of(dpp, pair, size, keys[0])
     rest = pivoted(left.L, size, hermitian=dpp.hermitian, magnitude=left.magnitude, limit=left.limit, key=keys[1])
-    return left.completed(rest, dpp.hermitian)._replace(mean_bound=left.required + _mean_bound(left.L, rest))
+    return left.completed(rest.path, dpp.hermitian)._replace(mean_bound=left.required + _mean_bound(left.L, rest))
 
 
 def orthonormal_sides(pair: LikelihoodForm) -> tuple[Array, Array | None]:
@@ -117,7 +119,7 @@ def given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tup
     )
     column_sizes = jnp.abs(columns) + jnp.abs(to_right) @ jnp.abs(corner)
     terms = jnp.abs(to_right) * jnp.abs(rows.T) + column_sizes * jnp.abs(to_left)
-    return reduced, jnp.abs(L.diagonal()) + jnp.sum(terms, axis=1)
+    return L.derived(reduced), jnp.abs(L.diagonal()) + jnp.sum(terms, axis=1)
 
 
 def _joined(first: Array, rest: Array, length: Array) -> Array:
@@ -128,8 +130,12 @@ def _joined(first: Array, rest: Array, length: Array) -> Array:
 
 def _mean_bound(L: Matrix, steps: Pivoted) -> Array:
     """A rank-j part adds at most j to the expected size, and the remainder at most its trace."""
-    ranks = jnp.arange(1, len(steps.traces) + 1)
-    after_steps = jnp.where(ranks <= steps.taken, ranks + jnp.abs(steps.traces), jnp.inf)
+    path, rows, columns = steps
+    explained = jnp.real(jnp.sum(rows * (jnp.conj(rows) if columns is None else columns), axis=1))
+    # Summed from the last step, so that a large first pivot does not cancel what follows.
+    traces = jnp.cumsum(jnp.append(explained, jnp.sum(path.residual))[::-1])[-2::-1] if len(rows) else explained
+    ranks = jnp.arange(1, len(rows) + 1)
+    after_steps = jnp.where(ranks <= path.taken, ranks + jnp.abs(traces), jnp.inf)
     diagonal = jnp.abs(L.diagonal())
     return jnp.min(after_steps, initial=jnp.sum(diagonal / (1 + diagonal)))
 

@@ -4,14 +4,16 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jdpp._base.buckets import with_rows
-from jdpp._base.calls import Subject
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.tracing import is_known, is_tracing
+from jdpp._base.tries import Subject
 from jdpp._matrices import Factorable, Matrix, unwrap
 from jdpp._matrices.wrapping import rounding_unit
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
@@ -152,8 +154,8 @@ class Process(Subject):
 
     def log_tilted_total(self, log_factor: Array) -> Array:
         """log of the sum of all weights, each multiplied by exp(log_factor · size)."""
-        sure = jnp.sum(self.likelihood_form().active).astype(log_factor.dtype)
-        return self.scaled(log_factor).log_normalizer() + sure * log_factor
+        required = jnp.sum(self.likelihood_form().active).astype(log_factor.dtype)
+        return self.scaled(log_factor).log_normalizer() + required * log_factor
 
     def given(self, include: Array, exclude: Array) -> tuple["Process", Array]:
         """The process given two disjoint sets, NaN if that is impossible, and their log-probability."""
@@ -177,6 +179,21 @@ class Process(Subject):
 
     def has_exact_entries(self) -> bool:
         return self.traits.is_lazy
+
+    def is_known(self) -> bool:
+        if not (is_known(self) and self.traits.is_lazy and is_tracing()):
+            return is_known(self)
+        # A kernel function may close over a tracer.
+        return is_known(jax.make_jaxpr(lambda matrix: matrix.diagonal())(self.matrix).consts)
+
+    def can_widen(self) -> bool:
+        arrays = [leaf for leaf in jax.tree.leaves(self) if isinstance(leaf, jax.Array)]
+        on_tpu = any(device.platform == "tpu" for array in arrays for device in array.devices())
+        return jax.dtypes.canonicalize_dtype(self.real_dtype) == np.float32 and not on_tpu
+
+    def slack(self, n: int) -> float:
+        """How far the kernel may miss a condition, over its norm."""
+        return self.precision.slack(self.dtype, n)
 
     def diagnose(self, other_causes: Callable[[], None]) -> NoReturn:
         enforce(self.affordable_checks())

@@ -1,13 +1,13 @@
 """Projection DPPs."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
@@ -40,11 +40,13 @@ class Projection(Process):
     _item_arrays = ("V",)
 
     def __init__(self, V: ArrayLike) -> None:
-        assign(self, V=saddle.as_columns(V))
+        columns, remainder = saddle.as_columns(V)
+        assign(self, V=columns)
+        keep_remainders(self, V=remainder)
 
     @property
     def matrix(self) -> Matrix:
-        return LowRank(self.V)
+        return self.derived(LowRank(self.V))
 
     @property
     def traits(self) -> Traits:
@@ -54,9 +56,8 @@ class Projection(Process):
     def _active(self) -> Array:
         return jnp.ones(self.V.shape[1], bool)
 
-    def widened(self, wide: Self) -> Self:
-        saddle.require_independent_as_given(self.V, self._active)
-        return wide
+    def can_widen(self) -> bool:
+        return super().can_widen() and saddle.is_independent_as_given(self, self._active)
 
     def light_checks(self) -> Iterator[Check]:
         return saddle.column_checks(self.V, self._active, span(self.V))
@@ -70,14 +71,14 @@ class Projection(Process):
         first = jnp.pad(indices, (0, p), constant_values=self.n)[:p]
         rows, magnitude, log_column_scale = saddle.scaled_rows(self.V, first)
         minor = determinants.determinant(rows, magnitude)
-        log_modulus = minor._replace(phase=jnp.ones_like(minor.error)).log(hermitian=True)
+        log_modulus = minor._replace(phase=jnp.ones_like(minor.error)).log(True, self.precision)
         return jnp.where(jnp.sum(indices < self.n) == p, 2 * log_modulus + log_column_scale, -jnp.inf)
 
     def log_normalizer(self) -> Array:
         return self._span().log_gram_determinant
 
     def marginal_form(self) -> Marginal:
-        return Marginal(LowRank(self._span().basis))
+        return self.derived(Marginal(LowRank(self._span().basis)))
 
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         V_span = span(self.V)
@@ -87,7 +88,7 @@ class Projection(Process):
         return SpectralForm(basis, 1 - on, on, V_span.log_gram_determinant, checks)
 
     def likelihood_form(self) -> LikelihoodForm:
-        return LikelihoodForm(LowRank(self.V[:, :0]), self.V, self._active)
+        return LikelihoodForm(self.derived(LowRank(self.V[:, :0])), self.V, self._active)
 
     def scaled(self, log_factor: Array) -> Process:
         return self

@@ -1,28 +1,30 @@
 """The V of a nonnegative pair (L; V): its checks, and the saddle-point determinant that it enters."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tolerances, widening
-from jdpp._base.arguments import as_inexact
-from jdpp._base.checks import Check, enforce
+from jdpp._base import checks, tolerances
+from jdpp._base.arguments import as_rounded, rearranged
+from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import precision_advice
+from jdpp._base.remainders import Remainder
+from jdpp._base.tracing import compiled
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import determinants, linalg
 from jdpp._numerics.orthonormal import Span, span
 from jdpp._processes.forms import LikelihoodForm
 
 
-def as_columns(V: ArrayLike) -> Array:
+def as_columns(V: ArrayLike) -> tuple[Array, Remainder | None]:
     """V as (n, p); a vector is one column."""
-    columns = as_inexact(V, "V")
-    columns = columns[:, None] if columns.ndim == 1 else columns
+    columns, remainder = rearranged(lambda x: x[:, None] if x.ndim == 1 else x, *as_rounded(V, "V"))
     if columns.ndim < 2 or not columns.shape[-2]:
         raise ValueError(f"V must have shape (n, p), one row an item, not {columns.shape}.")
-    return columns
+    return columns, remainder
 
 
 def column_lengths(V: Array) -> Array:
@@ -54,12 +56,16 @@ def column_checks(V: Array, active: Array, span: Span) -> Iterator[Check]:
     yield Check(has_full_rank(V, active, span, column_lengths(V)), message)
 
 
-def require_independent_as_given(V: Array, active: Array) -> None:
+def is_independent_as_given(dpp: Any, active: Array) -> bool:
     """Float64 would take the rounding of dependent float32 columns for a direction. Short rows are no such case."""
-    if V.shape[1] and widening.original(V) is None:
-        rows = jnp.where(active[None, :], V / column_lengths(V)[None, :], 0)
-        rows /= column_lengths(rows.T)[:, None]
-        enforce([checks.finite(V, "V"), *column_checks(rows, active, span(rows))])
+    return not len(active) or dpp.values_behind("V") is not None or bool(_has_independent_directions(dpp.V, active))
+
+
+@compiled()
+def _has_independent_directions(V: Array, active: Array) -> Array:
+    rows = jnp.where(active[None, :], V / column_lengths(V)[None, :], 0)
+    rows /= column_lengths(rows.T)[:, None]
+    return all_hold(column_checks(rows, active, span(rows)))
 
 
 def scaled_rows(V: Array, indices: Array) -> tuple[Array, Array, Array]:
@@ -86,5 +92,5 @@ def log_saddle_determinant(pair: LikelihoodForm, indices: Array, noise: Array) -
     minor = determinants.minor(saddle, jnp.concatenate([keep, pair.active]), magnitude).signed(p)
     # An inactive column has length 1 by convention, and `scaled_rows` counted it.
     log_column_scale += jnp.sum(~pair.active).astype(scale.dtype) * jnp.log(len(pair.V))
-    log_weight = minor.log(True) + (size - p).astype(scale.dtype) * jnp.log(scale) + log_column_scale
+    log_weight = minor.log(True, pair.L.precision) + (size - p).astype(scale.dtype) * jnp.log(scale) + log_column_scale
     return jnp.where((size >= p) & (size <= p + pair.L.rank_bound), log_weight, -jnp.inf)

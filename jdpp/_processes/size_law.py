@@ -28,7 +28,7 @@ def size_probabilities(dpp: Process) -> Array:
     """P(size = k) for k up to the rank bound."""
     if dpp.hermitian:
         spectrum = dpp.spectral_form()
-        law = polynomials.coin_table(*spectrum.probabilities, dpp.traits.rank_bound)[-1]
+        law = polynomials.poisson_binomial_table(*spectrum.probabilities, dpp.traits.rank_bound)[-1]
         return nan_unless(spectrum.is_valid(None), law)
     return generating.size_probabilities(dpp)
 
@@ -126,9 +126,9 @@ def _is_out_of_range(dpp: Process, size: int) -> Array:
     """Whether the zeros and the ranks of a ridged process rule this size out."""
     matrix = dpp.matrix
     assert isinstance(matrix, Ridge)
-    sure = 0 if isinstance(dpp, Marginal) else jnp.sum(dpp.likelihood_form().active)
+    required = 0 if isinstance(dpp, Marginal) else jnp.sum(dpp.likelihood_form().active)
     rank = jnp.minimum(jnp.sum(matrix.diagonal() != 0), jnp.sum(matrix.shifts != 0) + matrix.base.rank_bound)
-    return (size < sure) | (size > sure + rank)
+    return (size < required) | (size > required + rank)
 
 
 def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
@@ -163,17 +163,17 @@ def given_size(dpp: Process, size: int, statistic: Statistic) -> Array:
 def given_size_by_spectrum(dpp: Process, size: int, statistic: Statistic) -> Array:
     """`given_size` for a Hermitian process, with one eigendecomposition in place of the solves."""
     spectrum = dpp.spectral_form(size)
-    return _mixed_over_coins(dpp, spectrum, size, lambda z, odds: statistic(z, LowRank(spectrum.vectors, odds)))
+    return _mixed_over_eigenvectors(dpp, spectrum, size, lambda z, odds: statistic(z, LowRank(spectrum.vectors, odds)))
 
 
 def eigenvector_pairs(dpp: Process, size: int) -> tuple[Array, Array]:
     """The eigenvectors of a Hermitian process, and for each two the chance that a sample of `size` uses both."""
     spectrum = dpp.spectral_form(size)
-    pairs = _mixed_over_coins(dpp, spectrum, size, lambda z, odds: z**2 * jnp.outer(odds, odds))
+    pairs = _mixed_over_eigenvectors(dpp, spectrum, size, lambda z, odds: z**2 * jnp.outer(odds, odds))
     return spectrum.vectors, jnp.where(jnp.eye(len(pairs), dtype=bool), 0, pairs)
 
 
-def _mixed_over_coins(
+def _mixed_over_eigenvectors(
     dpp: Process, spectrum: SpectralForm, size: int, statistic: Callable[[Array, Array], Array]
 ) -> Array:
     """The signed mixture of a `statistic` of z and the eigenvalues of R."""

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
-from jdpp._base.arguments import as_inexact
+from jdpp._base.arguments import as_rounded, rearranged
 from jdpp._base.checks import Check
+from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
@@ -49,13 +50,18 @@ class Spectral(Process):
     _item_arrays = ("eigenvectors",)
 
     def __init__(self, eigenvectors: ArrayLike, log_odds: ArrayLike) -> None:
-        vectors, odds = as_inexact(eigenvectors, "eigenvectors"), as_inexact(log_odds, "log_odds")
+        (vectors, of_vectors), (odds, of_odds) = (
+            as_rounded(eigenvectors, "eigenvectors"),
+            as_rounded(log_odds, "log_odds"),
+        )
         if vectors.ndim < 2 or not vectors.size or odds.shape[-1:] != vectors.shape[-1:] or jnp.iscomplexobj(odds):
             raise ValueError(
                 f"Spectral takes (n, r) eigenvectors and r real log-odds, not {jax.typeof(vectors)} and "
                 f"{jax.typeof(odds)}."
             )
-        assign(self, eigenvectors=vectors, log_odds=odds.astype(jnp.finfo(vectors.dtype).dtype))
+        odds, of_odds = rearranged(lambda x: x.astype(jnp.finfo(vectors.dtype).dtype), odds, of_odds)
+        assign(self, eigenvectors=vectors, log_odds=odds)
+        keep_remainders(self, eigenvectors=of_vectors, log_odds=of_odds)
 
     @classmethod
     def of(cls, spectrum: SpectralForm, size: int | None) -> "Spectral":
@@ -69,7 +75,7 @@ class Spectral(Process):
 
     @property
     def matrix(self) -> Matrix:
-        return LowRank(self.eigenvectors)
+        return self.derived(LowRank(self.eigenvectors))
 
     @property
     def traits(self) -> Traits:
@@ -83,7 +89,7 @@ class Spectral(Process):
         probe = jnp.where(used, jnp.cos(jnp.arange(len(used), dtype=self.real_dtype) ** 2) + 2, 0)
         error = jnp.max(used * jnp.abs(adjoint(self.eigenvectors) @ (self.eigenvectors @ probe) - probe))
         yield Check(
-            error < max(tolerances.accuracy(self.dtype) ** 0.5, tolerances.slack(self.dtype, self.n)),
+            error < max(tolerances.accuracy(self.dtype) ** 0.5, self.slack(self.n)),
             lambda: f"The eigenvectors are not orthonormal (error {error:.2g}). Build them with to_spectral.",
         )
 
@@ -111,7 +117,9 @@ class Spectral(Process):
             jnp.block([[others_size, border_size], [border_size.T, corner]]),
         )
         used = jnp.where(finite, _log_sigmoid(log_odds) - _log_sigmoid(jnp.where(finite, relative, 0)), 0)
-        log_weight = minor.signed(size).log(True) + jnp.sum(jnp.where(leading, used, _log_sigmoid(-log_odds)))
+        log_weight = minor.signed(size).log(True, self.precision) + jnp.sum(
+            jnp.where(leading, used, _log_sigmoid(-log_odds))
+        )
         return jnp.where(size <= jnp.sum(log_odds > -jnp.inf), log_weight, -jnp.inf)
 
     def log_normalizer(self) -> Array:
@@ -119,7 +127,7 @@ class Spectral(Process):
 
     def marginal_form(self) -> Marginal:
         roots = nan_unless(self.is_valid(), jnp.exp(_log_sigmoid(self.log_odds) / 2))
-        return Marginal(LowRank(self.eigenvectors * roots[None, :]))
+        return self.derived(Marginal(LowRank(self.eigenvectors * roots[None, :])))
 
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         order = jnp.argsort(-self.log_odds)
@@ -127,7 +135,7 @@ class Spectral(Process):
         return SpectralForm(self.eigenvectors[:, order], off, on, jnp.zeros((), on.dtype), tuple(self.checks()))
 
     def likelihood_form(self) -> LikelihoodForm:
-        return LikelihoodForm.of_spectrum(self.spectral_form(), factored=True, near_one=0.0)
+        return self.derived(LikelihoodForm.of_spectrum(self.spectral_form(), factored=True, near_one=0.0))
 
     def scaled(self, log_factor: Array) -> Process:
         return self._replace(log_odds=self.log_odds + log_factor)

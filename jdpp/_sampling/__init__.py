@@ -1,1 +1,1 @@
-"""Exact samplers, one algorithm a file."""
+"""Exact samplers: a folder for each family, and one algorithm a file."""

@@ -1,5 +1,6 @@
 """Running many draws: in chunks that suit the platform, and across devices."""
 
+import functools
 import math
 
 import jax
@@ -8,7 +9,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jdpp._base import attempt, loops, meshes
+from jdpp._base import loops, meshes, widening
+from jdpp._base.lanes import axes_of
 from jdpp._base.tracing import precise
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
@@ -17,11 +19,14 @@ from jdpp._subset import Subset
 @precise
 def _chunked(sampler: Sampler, keys: Array) -> Subset:
     """One draw for each of a vector of keys."""
-    with attempt.changed(on_cpu=True):
-        is_one_chunk = len(keys) <= (1 if sampler._fits_one_routine else sampler._lanes)
-    if is_one_chunk:
-        return sampler.draw_many(keys)
-    return loops.by_platform(keys, cpu=sampler.draw_many, default=sampler.draw_many)
+    if len(keys) <= sampler._lanes(on_cpu=True):
+        return _draw_many(sampler, keys, on_cpu=True)
+    cpu, default = (functools.partial(_draw_many, sampler, on_cpu=on_cpu) for on_cpu in (True, False))
+    return loops.by_platform(keys, cpu=cpu, default=default)
+
+
+def _draw_many(sampler: Sampler, keys: Array, on_cpu: bool) -> Subset:
+    return widening.in_precision_of(sampler, lambda sampler, keys: sampler.draw_many(keys, on_cpu), keys)
 
 
 draw_batch = custom_vmap(_chunked)
@@ -32,8 +37,7 @@ draw_batch = custom_vmap(_chunked)
 def _(axis_size: int, batched: list[Sampler], sampler: Sampler, keys: Array) -> tuple[Subset, Subset]:
     """A user's `vmap` over keys joins the batch, so that it runs in the same chunks and memory."""
     if any(jax.tree.leaves(batched[0])):
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        subsets = jax.vmap(type(sampler).draw_many, axes)(sampler, keys)
+        subsets = jax.vmap(functools.partial(_draw_many, on_cpu=False), axes_of(batched))(sampler, keys)
     else:
         subsets = draw_shaped(sampler, keys)
     return subsets, jax.tree.map(lambda _: True, subsets)

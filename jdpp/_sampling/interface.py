@@ -1,29 +1,27 @@
 """`prepare` and `sample`."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import attempt, meshes, tuning
+from jdpp._base import compilation, meshes, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.calls import by_shortcut, call, haste_for, is_local_call, unchanged
+from jdpp._base.calls import call
 from jdpp._base.errors import LimitError, Status
-from jdpp._base.tracing import compiled, is_known, known, round_up
+from jdpp._base.precision import lean
+from jdpp._base.tracing import compiled, known
+from jdpp._base.tries import is_local_call, optimization_level, unchanged
 from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
-from jdpp._sampling.dual import Dual
-from jdpp._sampling.intermediate import Intermediate
+from jdpp._sampling.intermediate.planning import Intermediate
 from jdpp._sampling.methods import choose_method, prepared_by_values
-from jdpp._sampling.mixture import Diagonalized
 from jdpp._sampling.sampler import Sampler
+from jdpp._sampling.set_up import Methods, set_up, set_up_and_draw
 from jdpp._subset import Subset
 
 
@@ -106,24 +104,24 @@ def sample(
     if sharding is not None and not isinstance(sharding, NamedSharding):
         raise TypeError(f"sharding must be a jax.sharding.NamedSharding, not {type(sharding).__name__}.")
     source, count = dpp_or_prepared, math.prod(shape)
-    is_local = (shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
+    is_local = bool(shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
     # A few draws from a new process take less time than their program takes to compile.
-    is_casual = bool(is_local) and isinstance(source, Process) and 0 < count <= tuning.FEW_DRAWS
-    if is_casual and max_size is max_tries is None and isinstance(source, Process) and _needs_no_values(source, method):
-        draws = by_shortcut(
-            _prepare_and_sample, source, key, algorithm=choose_method(source, method, count), shape=shape
-        )
-        if draws is not None:
-            return draws._replace(n=source.n)
-        is_casual = False
-    sampler = _sampler(source, method, max_size, max_tries, count, is_casual)
-    is_spread = sharding is not None and meshes.is_spread(source)
-    with (
-        attempt.changed(on_cpu=True, haste=haste_for(source) if is_casual else 0)
-        if is_local
-        else contextlib.nullcontext()
+    is_one_shot = is_local and isinstance(source, Process) and 0 < count <= tuning.FEW_DRAWS
+    if (
+        is_one_shot
+        and max_size is max_tries is None
+        and isinstance(source, Process)
+        and _needs_no_values(source, method)
     ):
-        subsets = call(_sample, key, sampler, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
+        unpad = functools.partial(Subset._replace, n=source.n)
+        return call(set_up_and_draw, source, key, unpad=unpad, methods=_methods(source, method, count), shape=shape)
+    sampler = _sampler(source, method, max_size, max_tries, count, is_one_shot)
+    is_spread, level = (
+        sharding is not None and meshes.is_spread(source),
+        optimization_level(lean(source)) if is_one_shot else 2,
+    )
+    with compilation.changed(on_cpu=is_local or compilation.current().on_cpu, optimization_level=level):
+        subsets = call(_sample, sampler, key, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
     return subsets if sampler.n == source.n else subsets.padded(source.n, None if max_size is not None else source.n)
 
 
@@ -134,7 +132,7 @@ class _Draws(NamedTuple):
 
 @compiled("shape", "sharding", "is_spread")
 def _sample(
-    key: Array, sampler: Sampler, shape: tuple[int, ...], sharding: NamedSharding | None, is_spread: bool
+    sampler: Sampler, key: Array, shape: tuple[int, ...], sharding: NamedSharding | None, is_spread: bool
 ) -> _Draws:
     keys = jax.random.split(key, shape) if shape else key
     subsets = draw_shaped(sampler, keys) if sharding is None else draw_sharded(sampler, keys, sharding, is_spread)
@@ -142,19 +140,17 @@ def _sample(
 
 
 def _needs_no_values(dpp: Process, method: str) -> bool:
-    """Whether shapes alone decide the sampler and the length of its draws, so that one program can do all."""
-    traits = dpp.traits
+    """Whether shapes alone decide the sampler and the length of its draws."""
+    traits = require_process(dpp).traits
     is_plain = dpp.hermitian and not (traits.is_lazy or traits.is_ridged)
     return is_plain and traits.fixed_size is not None and method != Intermediate.method
 
 
-@compiled("algorithm", "shape")
-def _prepare_and_sample(dpp: Process, key: Array, algorithm: type[Sampler], shape: tuple[int, ...]) -> Subset:
-    sampler = _routes(dpp, algorithm, is_casual=True)[0](dpp)
-    return draw_shaped(sampler, jax.random.split(key, shape) if shape else key)
+def _methods(dpp: Process, method: str, draws: int | None) -> Methods:
+    return choose_method(dpp, method, draws), choose_method(dpp, method, None)
 
 
-def _error(draws: _Draws, key: Array, sampler: Sampler) -> Exception:
+def _error(draws: _Draws, sampler: Sampler, key: Array) -> Exception:
     return sampler.error(Status(int(draws.status)))
 
 
@@ -164,7 +160,7 @@ def _sampler(
     max_size: int | None,
     max_tries: int | None,
     draws: int | None,
-    is_casual: bool = False,
+    is_one_shot: bool = False,
 ) -> Sampler:
     """The sampler that these arguments ask for. `draws` is how many will be made, if that is known."""
     if isinstance(source, Sampler):
@@ -177,32 +173,10 @@ def _sampler(
         if max_size is not None and as_count(max_size, "max_size") < (size or 0):
             raise LimitError(f"max_size={max_size} is below the fixed size {size}. Raise max_size.")
         # A process that a jitted function closes over is prepared once, while tracing, not in every call.
-        algorithms = choose_method(source, method, draws), choose_method(source, method, None)
-        cut = unchanged if is_casual else None
-        dpp = known(source) or source
+        methods = _methods(source, method, draws)
+        dpp, unpad = known(source) or source, unchanged if is_one_shot else None
         source = prepared_by_values(dpp, method, draws) or call(
-            _set_up, dpp, cut=cut, at_once=True, algorithms=algorithms, is_casual=is_casual
+            set_up, dpp, unpad=unpad, methods=methods, is_one_shot=is_one_shot
         )
     source = source if max_size is None else source._replace(max_size=as_count(max_size, "max_size"))
     return source if max_tries is None else source.limited_to(as_count(max_tries, "max_tries", minimum=1))
-
-
-def _set_up(dpp: Process, algorithms: tuple[type[Sampler], type[Sampler]], is_casual: bool) -> Sampler:
-    """By the first algorithm. With known values, an imprecise route gives way to a slower one that resolves more."""
-    first, second = algorithms
-    for route in _routes(dpp, first, is_casual) + ([] if first is second else [second.prepare]):
-        sampler = route(dpp if is_known(dpp) else lax.stop_gradient(dpp))
-        if not is_known(sampler):
-            return sampler
-        if int(sampler.status) != Status.IMPRECISE:
-            break
-    if dpp.traits.fixed_size is not None:
-        return sampler
-    return sampler.fitted_to(min(round_up(int(sampler._size_bound)), sampler.max_size))
-
-
-def _routes(dpp: Process, algorithm: type[Sampler], is_casual: bool) -> list[Callable[[Process], Sampler]]:
-    """The ways to set up this algorithm, the fastest first."""
-    if is_casual and attempt.current().provisional and issubclass(algorithm, Diagonalized) and Dual.applies_to(dpp):
-        return [functools.partial(Dual.prepare, algorithm=algorithm), algorithm.prepare]
-    return [algorithm.prepare]

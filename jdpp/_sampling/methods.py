@@ -5,37 +5,36 @@ from jax import Array
 from jdpp._base import tuning
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, LimitError, Status
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up
-from jdpp._matrices.limit import dense_fits
+from jdpp._base.limit import dense_fits
+from jdpp._base.tracing import compiled, eagerly_if_known, round_up
 from jdpp._processes import Process
-from jdpp._sampling.chain_rule import ChainRule
-from jdpp._sampling.domination import Domination
-from jdpp._sampling.intermediate import Intermediate
-from jdpp._sampling.pivotal import Pivotal
-from jdpp._sampling.planning import plan
-from jdpp._sampling.rejection import Rejection
-from jdpp._sampling.sampler import Sampler
-from jdpp._sampling.sequential import Sequential
-from jdpp._sampling.size_rejection import SizedSequential
-from jdpp._sampling.sized_thinning import SizedThinning
-from jdpp._sampling.subsampling import eigen_cost
+from jdpp._sampling.eigenvectors.chain_rule import ChainRule
+from jdpp._sampling.eigenvectors.rejection import Rejection
+from jdpp._sampling.intermediate.leverage_proposal import eigen_cost
+from jdpp._sampling.intermediate.planning import Intermediate, plan
+from jdpp._sampling.no_eigenvectors.candidate_walk import CandidateWalk
+from jdpp._sampling.no_eigenvectors.pivotal import Pivotal
+from jdpp._sampling.no_eigenvectors.sequential import Sequential
+from jdpp._sampling.no_eigenvectors.thinning import Thinning
+from jdpp._sampling.nonsymmetric.hermitian_proposal import HermitianProposal
+from jdpp._sampling.nonsymmetric.tilted_proposal import TiltedProposal
+from jdpp._sampling.sampler import Method, Sampler
 from jdpp._sampling.superposition import Superposition
-from jdpp._sampling.thinning import Thinning
 from jdpp._sketching.pair import with_pair
 
-METHODS: dict[str, type[Sampler]] = {
+METHODS: dict[str, Method] = {
     sampler.method: sampler
     for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition, Pivotal, Intermediate)
 }
 
 
-def choose_method(dpp: Process, method: str, draws: int | None) -> type[Sampler]:
+def choose_method(dpp: Process, method: str, draws: int | None) -> Method:
     """The sampler for `dpp`. `draws` is how many will be made, or None for an open-ended number."""
-    table = METHODS if dpp.hermitian else METHODS | {"rejection": Domination}
+    table = METHODS if dpp.hermitian else METHODS | {"rejection": HermitianProposal}
     if not dpp.hermitian and dpp.traits.fixed_size is not None:
-        table |= {"sequential": SizedSequential}
-    if method == "auto" and draws is not None and draws <= tuning.FEW_DRAWS and SizedThinning.is_worthwhile(dpp):
-        return SizedThinning
+        table |= {"sequential": TiltedProposal}
+    if method == "auto" and draws is not None and draws <= tuning.FEW_DRAWS and CandidateWalk.is_worthwhile(dpp):
+        return CandidateWalk
     if method == "auto":
         return table[_fastest(dpp, draws).method]
     if method not in METHODS:
@@ -46,7 +45,7 @@ def choose_method(dpp: Process, method: str, draws: int | None) -> type[Sampler]
     return table[method]
 
 
-def _fastest(dpp: Process, draws: int | None) -> type[Sampler]:
+def _fastest(dpp: Process, draws: int | None) -> Method:
     if not Superposition.obstacle(dpp) and (dpp.hermitian or dpp.n > tuning.SEQUENTIAL_ITEMS):
         return Superposition
     if not dpp.hermitian:
@@ -60,13 +59,13 @@ def _fastest(dpp: Process, draws: int | None) -> type[Sampler]:
 
 def prepared_by_values(dpp: Process, method: str, draws: int | None) -> Sampler | None:
     """The sampler, if it is one that the values of a known process choose or shape. Else `choose_method` decides."""
-    if not is_known(dpp) or method not in ("auto", Intermediate.method):
+    if not dpp.is_known() or method not in ("auto", Intermediate.method):
         return None
     sampler: Sampler | None
     if method != "auto":
         sampler = choose_method(dpp, method, draws).prepare(dpp)
     else:
-        sampler = _intermediate_if_better(dpp, draws) if dpp.hermitian else _domination_if_better(dpp)
+        sampler = _intermediate_if_better(dpp, draws) if dpp.hermitian else _hermitian_proposal_if_better(dpp)
     if sampler is None or dpp.traits.fixed_size is not None:
         return sampler
     return sampler.fitted_to(min(round_up(int(sampler._size_bound)), dpp.traits.rank_bound))
@@ -97,11 +96,11 @@ def _is_valid(dpp: Process) -> Array:
     return dpp.is_valid()
 
 
-def _domination_if_better(dpp: Process) -> Sampler | None:
-    if dpp.n < tuning.DOMINATION_ITEMS or Domination.obstacle(dpp):
+def _hermitian_proposal_if_better(dpp: Process) -> Sampler | None:
+    if dpp.n < tuning.HERMITIAN_PROPOSAL_ITEMS or HermitianProposal.obstacle(dpp):
         return None
     try:
-        sampler = call(Domination.prepare, dpp, at_once=True)
+        sampler = call(HermitianProposal.prepare, dpp)
     except InvalidKernelError:
         return None
     # A kernel that may be invalid goes to the sequential sampler, which checks every item.

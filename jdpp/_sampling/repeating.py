@@ -1,5 +1,6 @@
-"""What the samplers that propose whole subsets share: trying again until one is accepted, many draws side by side."""
+"""What the samplers that propose whole subsets share: trying again until one is accepted, for a batch of draws."""
 
+import functools
 import math
 from abc import abstractmethod
 from typing import Any, NamedTuple, Self
@@ -8,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tolerances, tuning, widening
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.errors import LimitError, Status, first_failure
-from jdpp._base.tracing import any_lane, apply_in_chunks, map_in_chunks
+from jdpp._base.lanes import any_lane, apply_in_chunks, map_in_chunks
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
 
@@ -48,17 +49,17 @@ class RepeatingSampler(Sampler):
         return self._replace(max_tries=jnp.asarray(min(max_tries, 2**31 - 1), jnp.int32))
 
     def draw(self, key: Array) -> Subset:
-        return self.draw_many(key[None])[0]
+        return self.draw_many(key[None], on_cpu=False)[0]
 
-    def draw_many(self, keys: Array) -> Subset:
-        with widening.allowing(self.expected_tries.dtype):
-            return apply_in_chunks(self._draw_group, keys, tuning.QUEUED_ROUNDS * self._lanes)
+    def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
+        group = functools.partial(self._draw_group, on_cpu=on_cpu)
+        return apply_in_chunks(group, keys, tuning.QUEUED_ROUNDS * self._lanes(on_cpu))
 
-    def _draw_group(self, keys: Array) -> Subset:
+    def _draw_group(self, keys: Array, on_cpu: bool) -> Subset:
         """A lane that is done takes the next draw, so it does not wait for the unluckiest of the others."""
         count = len(keys)
         # Lanes idle while the last draws end, so a short queue gets few.
-        lanes = min(self._lanes, count if self._lanes > tuning.CPU_DRAWS else -(-count // tuning.DRAWS_PER_LANE))
+        lanes = min(self._lanes(on_cpu), -(-count // tuning.DRAWS_PER_LANE) if on_cpu else count)
         words, impl = jax.random.key_data(keys), jax.random.key_impl(keys)
 
         def key_of(draw: Array, number: Array) -> Array:
@@ -87,7 +88,7 @@ class RepeatingSampler(Sampler):
         rejected = jnp.full(count, int(Status.LOOP_LIMIT), jnp.int32)
         queue = _Queue(first, jnp.zeros_like(first), jnp.int32(lanes), blank, rejected)
         queue = loops.while_loop(lambda queue: any_lane(jnp.any(queue.draws < count)), step, queue)
-        return map_in_chunks(finish, (numbers, queue.results, queue.statuses), self._lanes)
+        return map_in_chunks(finish, (numbers, queue.results, queue.statuses), self._lanes(on_cpu))
 
     def error(self, status: Status) -> Exception:
         if status != Status.LOOP_LIMIT:

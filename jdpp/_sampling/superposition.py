@@ -19,12 +19,12 @@ from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process, size_law
-from jdpp._sampling.chain_rule import ChainRule
-from jdpp._sampling.mixture import MixtureSampler
-from jdpp._sampling.proposals import ProposalTables
-from jdpp._sampling.rejection import Rejection
+from jdpp._sampling.eigenvectors.chain_rule import ChainRule
+from jdpp._sampling.eigenvectors.mixture import MixtureSampler
+from jdpp._sampling.eigenvectors.proposals import ProposalTables
+from jdpp._sampling.eigenvectors.rejection import Rejection
+from jdpp._sampling.no_eigenvectors.sequential import Sequential
 from jdpp._sampling.sampler import Sampler
-from jdpp._sampling.sequential import Sequential
 from jdpp._subset import Subset, resized
 
 

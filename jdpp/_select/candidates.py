@@ -105,15 +105,12 @@ def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> t
     return rows, squares**-0.5
 
 
-def require_finite(features: np.ndarray, allowed: np.ndarray) -> None:
-    rows = features.reshape(len(features), -1)
+def require_finite(values: np.ndarray, allowed: np.ndarray, name: str = "features") -> None:
+    rows = values.reshape(len(values), -1)
     if (wrong := allowed & ~np.isfinite(rows).all(axis=1)).any():
         row = np.argmax(wrong)
-        raise not_finite("features", row, rows[row][~np.isfinite(rows[row])][0])
-
-
-def not_finite(name: str, row: Any, value: Any) -> InvalidKernelError:
-    return InvalidKernelError(
-        f"{name} has {'NaN' if np.isnan(value) else value} in row {row}. Every entry must be finite: mend that row, "
-        "or rule it out with allowed=."
-    )
+        value = rows[row][~np.isfinite(rows[row])][0]
+        raise InvalidKernelError(
+            f"{name} has {'NaN' if np.isnan(value) else value} in row {row}. Every entry must be finite: mend that "
+            "row, or rule it out with allowed=."
+        )

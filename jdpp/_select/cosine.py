@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import checks, loops
-from jdpp._base.tracing import any_lane
+from jdpp._base.lanes import any_lane
 from jdpp._matrices.lazy import Lazy
 from jdpp._matrices.matrix import take_rows
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int32, PRNGKeyArray
 
-from jdpp._base import attempt, tolerances, tuning
+from jdpp._base import compilation, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.buckets import bucket
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.precision import lean
 from jdpp._base.tracing import is_known, is_staging, unguarded
 from jdpp._greedy.progress import progress
 from jdpp._matrices import Gram
@@ -95,6 +96,7 @@ def select(
         rows = np.asarray(rows)
         if kernel is not None:
             candidates.require_finite(rows, mask)
+            rows = rows if mask.all() else rows[np.where(mask, np.arange(n), np.argmax(mask))]
         else:
             rows, scales = candidates.with_scales(rows, mask, dtype)
             is_plain = isinstance(merit, np.ndarray) and key is None and window is None
@@ -103,6 +105,9 @@ def select(
                     return greedy_items_on_host(
                         rows, scales, merit, diversity, ridge, min(size, n), report, scores is None
                     )
+    elif isinstance(rows, np.ndarray) and kernel is None:
+        is_finite = np.asarray(np.isfinite(rows).all(axis=1))
+        rows = np.where(is_finite[:, None], candidates.with_scales(rows, is_finite, dtype)[0], np.nan)
 
     with unguarded():
         settings = (np if type(diversity) is type(ridge) is float else jnp).array([diversity, ridge], dtype)
@@ -113,8 +118,8 @@ def select(
         if key is not None:
             return _trimmed(drawn_items(key, source, merit, settings, min(size, length), len(included)), n, size)
         on_cpu = is_eager and _is_on_host(rows) and jax.default_backend() == "cpu"
-        hurry: dict[str, Any] = {"on_cpu": True, "haste": 1} if on_cpu else {}
-        with progress("select", n, min(size, n), is_eager) as report, attempt.changed(**hurry):
+        compiling = compilation.changed(on_cpu=on_cpu, optimization_level=1 if on_cpu else 2)
+        with progress("select", n, min(size, n), is_eager) as report, compiling:
             items = _trimmed(
                 greedy_items(
                     source, merit, settings, report, min(size, length), window, scores is None and window is None
@@ -142,7 +147,7 @@ def _source(rows: Any, scales: np.ndarray | None, kernel: Any, length: int, dtyp
     if kernel is not None:
         # Float64 points keep the digits that a `Gram` rescues from coordinates far from the origin.
         is_wide = isinstance(rows, np.ndarray) and (rows.dtype.kind in "iu" or rows.dtype.itemsize >= 8)
-        return Gram(kernel, candidates.padded(rows, length, np.dtype(float) if is_wide else dtype, rows[-1]))
+        return lean(Gram(kernel, candidates.padded(rows, length, np.dtype(float) if is_wide else dtype, rows[-1])))
     features = candidates.padded(rows, length, dtype, 0)
     return features if scales is None else Cosine(features, candidates.padded(scales, length, dtype, 0))
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jdpp._base import tolerances
 from jdpp._base.tracing import compiled
-from jdpp._select.candidates import not_finite
+from jdpp._select.candidates import require_finite
 
 
 def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, dtype: np.dtype) -> Any:
@@ -22,11 +22,11 @@ def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, 
     precedence = tolerances.INCLUDED_MERIT * np.arange(len(include), 0, -1, dtype=dtype) if len(include) else None
     if any(isinstance(part, jax.core.Tracer) for part in (scores, allowed, include, diversity, ridge)):
         if isinstance(scores, np.ndarray) and isinstance(allowed, np.ndarray):
-            scores, known = np.zeros(len(allowed)), scores
-            scores[allowed] = _of_known(known, allowed, diversity != 0 if type(diversity) is float else True)
+            require_finite(scores, allowed, "scores")
         scores = np.zeros(len(allowed), dtype) if scores is None else scores
+        scores, low, ranks = _before_the_cast(scores, dtype) if isinstance(scores, np.ndarray) else (scores, None, None)
         may_rank = type(diversity) is not float or not diversity
-        return _traced(scores, allowed, include, precedence, diversity, ridge, dtype, may_rank)
+        return _traced(scores, low, ranks, allowed, include, precedence, diversity, ridge, dtype, may_rank)
     merit = np.full(len(allowed), -np.inf, dtype)
     merit[allowed] = 0 if scores is None else _of_known(scores, allowed, diversity > 0) * (1 - diversity)
     if precedence is not None:
@@ -39,14 +39,25 @@ def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.
     values = scores[allowed].astype(np.float64, copy=False)
     lowest, highest = (float(values.min()), float(values.max())) if len(values) else (0, 0)
     if not (math.isfinite(lowest) and math.isfinite(highest)):
-        row = np.argmax(allowed & ~np.isfinite(scores))
-        raise not_finite("scores", row, scores[row])
+        require_finite(scores, allowed, "scores")
     if lowest == highest or not standardise:
         return _ranks(np, values)
     # Measured from the best score, in units of their range, close scores keep their digits and none overflows.
     gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
     gaps -= gaps.sum() / len(gaps)
     return gaps / math.sqrt(gaps.dot(gaps) / len(gaps))
+
+
+def _before_the_cast(scores: np.ndarray, dtype: np.dtype) -> tuple[Any, Any, Any]:
+    """Known scores about their median, as a sum of two parts, and their ranks. Any of them may prove to be barred."""
+    is_finite, reach = np.isfinite(scores), float(np.finfo(dtype).max) / 8
+    values = np.where(is_finite, scores, 0).astype(np.float64)
+    gaps = values / 2 - (np.quantile(values[is_finite], 0.5, method="lower") / 2 if is_finite.any() else 0)
+    sizes = np.abs(gaps[is_finite & (gaps != 0)])
+    with np.errstate(over="ignore"):
+        gaps = np.clip(gaps / (np.quantile(sizes, 0.5, method="lower") if len(sizes) else 1), -reach, reach)
+    high = gaps.astype(dtype)
+    return np.where(is_finite, high, np.nan), (gaps - high).astype(dtype), _ranks(np, values).astype(dtype)
 
 
 def _ranks(xp: Any, scores: Any) -> Any:
@@ -57,6 +68,8 @@ def _ranks(xp: Any, scores: Any) -> Any:
 @compiled("dtype", "may_rank")
 def _traced(
     scores: Array,
+    low: Array | None,
+    ranks: Array | None,
     allowed: Array,
     include: Array,
     precedence: Array | None,
@@ -69,13 +82,14 @@ def _traced(
     is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
     scores, count = jnp.where(allowed & is_finite, scores, limits.min), jnp.sum(allowed, dtype=scores.dtype)
-    gaps = jnp.where(allowed, scores / 2 - jnp.max(scores) / 2, 0)
-    gaps /= jnp.maximum(-jnp.min(gaps), limits.tiny)
+    gaps = scores / 2 - jnp.max(scores) / 2
+    gaps = jnp.where(allowed, gaps if low is None else gaps + (low - low[jnp.argmax(scores)]) / 2, 0)
+    gaps /= jnp.maximum(jnp.max(jnp.abs(gaps)), limits.tiny)
     gaps = jnp.where(allowed, gaps - jnp.sum(gaps) / jnp.maximum(count, 1), 0)
     spread = jnp.sqrt(jnp.sum(gaps * gaps) / jnp.maximum(count, 1))
     merit = (gaps / jnp.maximum(spread, limits.tiny)).astype(dtype) * (1 - diversity)
     if may_rank:
-        merit = jnp.where(diversity > 0, merit, _ranks(jnp, scores).astype(dtype))
+        merit = jnp.where(diversity > 0, merit, _ranks(jnp, scores).astype(dtype) if ranks is None else ranks)
     if precedence is not None:
         merit = merit.at[include].set(precedence, mode="drop", wrap_negative_indices=False)
         valid &= jnp.sum(allowed & (merit >= tolerances.INCLUDED_MERIT)) == len(include)

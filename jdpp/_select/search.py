@@ -12,13 +12,13 @@ from jax.custom_batching import custom_vmap
 
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import all_hold
-from jdpp._base.tracing import compiled, map_in_chunks, precise
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled, precise
 from jdpp._greedy.blocked import blocked_search, search
-from jdpp._greedy.plain import Objective, Path
 from jdpp._greedy.progress import Report
 from jdpp._greedy.window import windowed_search
 from jdpp._matrices import Gram, Matrix, validity
-from jdpp._matrices.matrix import take_rows
+from jdpp._matrices.pivoted import Objective, Path
 from jdpp._select.cosine import Cosine
 
 # Features whose lengths are still to be found, their cosines, or points and a kernel.
@@ -28,10 +28,7 @@ Source = Array | Cosine | Gram
 def similarity_of(source: Source, allowed: Array) -> Matrix:
     """The rows that are not allowed may hold anything. Those of a `Gram` come to repeat an allowed one."""
     if isinstance(source, Gram):
-        mask = allowed.reshape(-1, *[1] * (source.points.ndim - 1))
-        return source._replace(
-            points=jnp.where(mask, source.points, take_rows(source.points, jnp.argmax(allowed)[None]))
-        )
+        return source.take_points(jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed)))
     return source if isinstance(source, Cosine) else Cosine.of(source, allowed)
 
 
@@ -67,7 +64,7 @@ def greedy_items(
             return of_one(*jax.tree.unflatten(structure, own), **options)
 
         def in_cache() -> Array:
-            # Side by side, the rounds of a blocked search share their fixed costs, so it pays on fewer items.
+            # Batched, the rounds of a blocked search share their fixed costs, so it pays on fewer items.
             return map_in_chunks(functools.partial(of_lane, route=blocked_search) if is_few else of_lane, lanes, chunk)
 
         return loops.by_platform(cpu=in_cache, default=lambda: jax.vmap(of_lane)(lanes)), True

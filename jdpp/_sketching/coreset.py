@@ -12,9 +12,9 @@ from jdpp._base.errors import InvalidKernelError, LimitError
 from jdpp._base.tracing import round_up
 from jdpp._matrices.matrix import take_rows
 from jdpp._processes import Extended, LEnsemble, Process
+from jdpp._sketching.categorical import Weighted
 from jdpp._sketching.pair import DefinitePair, with_pair
-from jdpp._sketching.survey import settled_leverage
-from jdpp._sketching.urn import Weighted
+from jdpp._sketching.pilot import settled_leverage
 
 
 class Coreset(NamedTuple):

@@ -10,17 +10,18 @@ from jax import Array
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError
-from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import apply_in_chunks, compiled
+from jdpp._base.lanes import apply_in_chunks
+from jdpp._base.precision import Rounded
+from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, validity
 from jdpp._matrices.matrix import take_rows
 from jdpp._matrices.pivoted import Pivoted, pivoted
 from jdpp._numerics import linalg
+from jdpp._sketching.categorical import Weighted
 from jdpp._sketching.pair import DefinitePair
-from jdpp._sketching.urn import Weighted
 
 
-class Sketch(Pytree):
+class Sketch(Rounded):
     """A linear map from an item's entries against the landmarks, and from its row of V, to p + rank coordinates.
 
     The first p span V. The others are its row of B, less a part along V, which does not change the law.
@@ -83,17 +84,17 @@ def _pivoted(
     magnitudes = take_rows(pair.magnitudes, items) * roots**2
     entries = pair.L.block(items, items) * jnp.outer(roots, roots)
     # With the jitter the landmarks' block is above the true one, however it was rounded, so B Bᴴ stays below L.
-    block = Dense(linalg.add_to_diagonal(entries, jitter * magnitudes))
+    block = pair.derived(Dense(linalg.add_to_diagonal(entries, jitter * magnitudes)))
     steps = pivoted(block, rank, magnitude=magnitudes, key=key)
-    return steps, list(validity.pivoting_checks(block, steps, "L", magnitudes))
+    return steps, list(validity.pivoting_checks(block, steps.path, "L", magnitudes))
 
 
 @compiled("rank")
 def _pivot(
     pair: DefinitePair, items: Array, roots: Array, jitter: float, key: Array, rank: int
 ) -> tuple[Array, Array, Array, Array]:
-    steps, checks = _pivoted(pair, items, roots, jitter, key, rank)
-    return all_hold(checks), steps.taken, steps.items, jnp.take(steps.rows[:rank], steps.items, axis=1, mode="clip")
+    (path, rows, _), checks = _pivoted(pair, items, roots, jitter, key, rank)
+    return all_hold(checks), path.taken, path.items, jnp.take(rows, path.items, axis=1, mode="clip")
 
 
 def moments(pair: DefinitePair, sketch: Sketch, sample: Weighted) -> Moments:
@@ -166,7 +167,7 @@ def _chunk(sketch: Sketch) -> int:
 def _checked(pair: DefinitePair, residuals: np.ndarray) -> np.ndarray:
     """The residuals, of which none may be negative beyond rounding."""
     # Elimination magnifies rounding, so only a clear violation counts.
-    margins = residuals + tolerances.slack(pair.real_dtype, 1) ** 0.5 * on_host(pair.magnitudes)
+    margins = residuals + pair.precision.slack(pair.real_dtype, 1) ** 0.5 * on_host(pair.magnitudes)
     worst = int(np.argmin(margins))
 
     def indefinite() -> str:

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import attempt, tolerances, widening
+from jdpp._base import tolerances
+from jdpp._base.calls import call
 from jdpp._base.checks import Check, enforce
-from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known
+from jdpp._base.precision import Rounded
+from jdpp._base.tracing import compiled, eagerly_if_known, known
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.pivoted import pivoted
 from jdpp._processes import Extended, LEnsemble, Process
@@ -21,7 +20,7 @@ from jdpp._processes.pivoting import given_basis, orthonormal_sides
 T = TypeVar("T")
 
 
-class DefinitePair(Pytree):
+class DefinitePair(Rounded):
     """(P L Pᴴ; V), where P subtracts the combination of V's columns that agrees on p anchor items.
 
     The law is that of (L; V), and an entry costs O(p) more.
@@ -52,7 +51,7 @@ class DefinitePair(Pytree):
         enough = size is None or size >= p
         enforce([Check(enough, lambda: f"size={size} is impossible: every sample has at least {p} items.")])
         pair = _anchored(dpp.varying, p)
-        return pair._replace(L=pair.L._replace(base=dpp.matrix) if p else dpp.matrix)
+        return dpp.derived(pair._replace(L=pair.L._replace(base=dpp.matrix) if p else dpp.matrix))
 
 
 @compiled()
@@ -68,7 +67,7 @@ def _anchored(dpp: Process, p: int) -> DefinitePair:
     magnitudes = jnp.abs(L.diagonal())
     if p:
         V = orthonormal_sides(form)[0][:, :p]
-        anchors = pivoted(LowRank(V), p).items
+        anchors = pivoted(LowRank(V), p).path.items
         L, magnitudes = given_basis(L, V, V, anchors)
         # The row of an anchor cancels to zero, in terms as large as those of the other rows.
         magnitudes += jnp.mean(magnitudes)
@@ -82,8 +81,7 @@ def obstacle_to_sketching(dpp: Process) -> str | None:
     if not isinstance(dpp.varying, LEnsemble | Extended) or not dpp.hermitian:
         return "it needs the L of a Hermitian LEnsemble or of an Extended"
     values = known(dpp)
-    # A kernel function may close over a tracer.
-    if values is None or not is_known(jax.make_jaxpr(lambda L: L.diagonal())(values.matrix).consts):
+    if values is None or not values.is_known():
         return "the kernel's values choose the shapes of its set-up, which must therefore run outside jit and vmap"
     return None
 
@@ -91,12 +89,4 @@ def obstacle_to_sketching(dpp: Process) -> str | None:
 def with_pair(dpp: Process, use: Callable[[DefinitePair], T]) -> T:
     """`use` of the pair of a known process, at once even inside `jit`, and in float64 if float32 refuses it."""
     with eagerly_if_known(dpp):
-        if not widening.can_widen(dpp):
-            return use(DefinitePair.of(dpp))
-        try:
-            with attempt.changed(provisional=True):
-                return use(DefinitePair.of(dpp))
-        except InvalidKernelError:
-            pass
-        with widening.float64():
-            return use(DefinitePair.of(widening.widened(dpp)))
+        return call(lambda dpp: use(DefinitePair.of(dpp)), dpp)

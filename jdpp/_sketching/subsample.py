@@ -14,15 +14,17 @@ import scipy
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import max_over_lanes
+from jdpp._base.lanes import max_over_lanes
+from jdpp._base.precision import Rounded
+from jdpp._base.pytree import static
+from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import linalg, polynomials
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import adjoint
+from jdpp._sketching.categorical import CategoricalTable
 from jdpp._sketching.pair import DefinitePair
-from jdpp._sketching.survey import Leverage
-from jdpp._sketching.urn import Urn, uniforms
+from jdpp._sketching.pilot import Leverage
 
 
 def count_bound(mean: float) -> int:
@@ -50,7 +52,7 @@ class Factored(NamedTuple):
     leeway: Array
 
 
-class Coins(NamedTuple):
+class Eigenpairs(NamedTuple):
     """The eigenvectors of the marginal kernel, likeliest first, and the probability that each is left out."""
 
     vectors: Array
@@ -62,18 +64,18 @@ class Coins(NamedTuple):
         return polynomials.prefix_table(jnp.log(self.tails), jnp.log1p(-self.tails), size)
 
 
-class Subsampler(Pytree):
+class Subsampler(Rounded):
     """Draws subsamples of (`scale` · L; V).
 
     Attributes:
-        rate: an item's weight for each copy is 1 / (rate · its probability in the urn).
+        rate: an item's weight for each copy is 1 / (rate · its probability in the table).
         count_law: the distribution function of the number of items drawn.
         size: the fixed size, or None.
         width: no subset is larger, but with probability `tolerances.OVERFLOW_PROBABILITY`.
     """
 
     pair: DefinitePair
-    urn: Urn
+    table: CategoricalTable
     scale: Array
     rate: Array
     count_law: Array
@@ -82,14 +84,18 @@ class Subsampler(Pytree):
     slack: float = static()
 
     @classmethod
-    def of(cls, leverage: Leverage, urn: Urn, rate: float, mean_count: float, slots: int) -> "Subsampler":
+    def of(
+        cls, leverage: Leverage, table: CategoricalTable, rate: float, mean_count: float, slots: int
+    ) -> "Subsampler":
         """At a fixed size the subsamples fill all slots. Otherwise their number of new items is Poisson."""
         model = leverage.model
         law = scipy.special.pdtr(np.arange(slots), mean_count) if model.size is None else np.zeros(slots)
-        arrays = (jnp.asarray(np.asarray(x, model.pair.real_dtype)) for x in (model.scale, rate, law))
+        scale, rates, counts = (jnp.asarray(np.asarray(x, model.pair.real_dtype)) for x in (model.scale, rate, law))
         mean = max(leverage.scores.sum(), model.mean)
         width = min(count_bound(mean), model.pair.L.n, slots) if model.size is None else model.size
-        return cls(model.pair, urn, *arrays, model.size, width, tolerances.slack(model.pair.real_dtype, slots))  # type: ignore[call-arg, arg-type]
+        return cls(
+            model.pair, table, scale, rates, counts, model.size, width, model.pair.precision.slack(counts.dtype, slots)
+        )
 
     @property
     def slots(self) -> int:
@@ -98,13 +104,13 @@ class Subsampler(Pytree):
     def draw(self, key: Array, held: Array | None = None) -> tuple[Subsample, Array]:
         """Independent items after the `held` ones, which ascend and are padded with n; and how many slots are full."""
         n, real, positions = self.pair.L.n, self.pair.real_dtype, jnp.arange(self.slots, dtype=jnp.int32)
-        count = jnp.sum(self.count_law <= uniforms(jax.random.fold_in(key, 0), 1, real)[0], dtype=jnp.int32)
-        items = self.urn.draw(jax.random.fold_in(key, 1), self.slots)
+        count = jnp.sum(self.count_law <= fine_uniforms(jax.random.fold_in(key, 0), 1, real)[0], dtype=jnp.int32)
+        items = self.table.draw(jax.random.fold_in(key, 1), self.slots)
         if held is not None:
             size = jnp.sum(held < n, dtype=jnp.int32)
             items, count = jnp.where(positions < size, take_rows(held, positions), items), count + size
         items = jnp.where(positions < count, items, n)
-        same, expected = items[:, None] == items[None, :], self.rate * self.urn.probabilities(items, real)
+        same, expected = items[:, None] == items[None, :], self.rate * self.table.probabilities(items, real)
         is_first = ~jnp.any(same & (positions[None, :] < positions[:, None]), axis=1) & (expected > 0)
         copies = jnp.sum(same, axis=1, dtype=real)
         return Subsample(items, jnp.where(is_first, copies / jnp.where(is_first, expected, 1), 0)), count
@@ -124,7 +130,7 @@ class Subsampler(Pytree):
         leeway = jnp.minimum(self.slack * jnp.sum(1 + magnitudes), tolerances.LARGEST_LEEWAY)
         return Factored(factor, basis, 2 * jnp.sum(jnp.log(jnp.abs(pivots))), magnitudes, leeway)
 
-    def coins(self, factored: Factored) -> Coins:
+    def eigenpairs(self, factored: Factored) -> Eigenpairs:
         factor, basis, _, magnitudes, leeway = factored
         root = linalg.solve_triangular(factor, jnp.eye(self.slots, dtype=factor.dtype), lower=True)
         tails, vectors = linalg.eigh(linalg.gram(root - basis @ (adjoint(basis) @ root)))
@@ -133,32 +139,36 @@ class Subsampler(Pytree):
             magnitudes @ linalg.abs_squared(vectors)
         )
         denoised = jnp.where(tails < 1 - noise, jnp.maximum(tails, 0), 1)
-        is_sure = jnp.arange(self.slots, dtype=jnp.int32) < basis.shape[1]
-        return Coins(vectors, jnp.where(is_sure, 0, denoised), tails[-1] <= 1 + leeway)
+        is_always_selected = jnp.arange(self.slots, dtype=jnp.int32) < basis.shape[1]
+        return Eigenpairs(vectors, jnp.where(is_always_selected, 0, denoised), tails[-1] <= 1 + leeway)
 
-    def choose(self, key: Array, subsample: Subsample, coins: Coins) -> tuple[Array, Array]:
+    def choose(self, key: Array, subsample: Subsample, eigenpairs: Eigenpairs) -> tuple[Array, Array]:
         """An exact draw from the subsample's process: `width` items padded with n, and how many there should be."""
-        real, width = coins.tails.dtype, max(self.width, 1)
-        levels, picks = jnp.split(uniforms(key, self.slots + width, real), [self.slots])
-        used = levels >= coins.tails if self.size is None else _chosen_given_count(coins, levels, self.size)
+        real, width = eigenpairs.tails.dtype, max(self.width, 1)
+        levels, picks = jnp.split(fine_uniforms(key, self.slots + width, real), [self.slots])
+        used = levels >= eigenpairs.tails if self.size is None else _chosen_given_count(eigenpairs, levels, self.size)
         count = jnp.sum(used, dtype=jnp.int32)
         ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
-        chosen = jnp.zeros((width, self.slots), coins.vectors.dtype).at[ranks].set(coins.vectors.T, mode="drop")
+        chosen = (
+            jnp.zeros((width, self.slots), eigenpairs.vectors.dtype).at[ranks].set(eigenpairs.vectors.T, mode="drop")
+        )
         slots = _chain_rule(jnp.where((subsample.weights > 0)[None, :], chosen, 0), count, picks)
         items = jnp.where(slots < self.slots, take_rows(subsample.items, slots), self.pair.L.n)
         return items[: self.width], count
 
 
-def _chosen_given_count(coins: Coins, levels: Array, size: int) -> Array:
+def _chosen_given_count(eigenpairs: Eigenpairs, levels: Array, size: int) -> Array:
     """Decides on the eigenvectors from the last to the first, each given how many are still wanted."""
-    table = coins.log_table(size)
+    table = eigenpairs.log_table(size)
 
     def decide(wanted: Array, row: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
         before, after, log_tail, uniform = row
         is_head = (wanted > 0) & (jnp.log1p(-uniform) + after[wanted] > before[wanted] + log_tail)
         return wanted - is_head.astype(jnp.int32), is_head
 
-    return loops.scan(decide, jnp.int32(size), (table[:-1], table[1:], jnp.log(coins.tails), levels), reverse=True)[1]
+    return loops.scan(
+        decide, jnp.int32(size), (table[:-1], table[1:], jnp.log(eigenpairs.tails), levels), reverse=True
+    )[1]
 
 
 def _chain_rule(vectors: Array, count: Array, picks: Array) -> Array:

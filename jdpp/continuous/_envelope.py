@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern, as_patterns
 from jdpp.continuous._radial import ball_volume

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import epsilon, rounding
-from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
+from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._numerics import linalg
 from jdpp.continuous._bumps import Bumps, quadrature
 from jdpp.continuous._grid_sampler import grid_cells, grid_sampler

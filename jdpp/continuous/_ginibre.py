@@ -14,8 +14,9 @@ from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.tracing import compiled, is_known, known, map_in_chunks, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, is_known, known, nan_unless, outside_trace
 from jdpp._numerics import linalg
 from jdpp._numerics.polynomials import bernstein_margin
 from jdpp.continuous._families import as_parameter

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jdpp._base import tolerances
 from jdpp._base.errors import Status
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import static
-from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._base.tracing import compiled
 from jdpp.continuous._bumps import Bumps
 from jdpp.continuous._projection import Sampler, SelectedFunctions
 from jdpp.continuous._windows import Window, grid

@@ -14,8 +14,9 @@ from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, Status
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless, outside_trace
 from jdpp.continuous import _thinned_likelihood as likelihood
 from jdpp.continuous._isotropic import reach_of
 from jdpp.continuous._model import Model

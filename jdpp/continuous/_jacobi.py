@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
-from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless, precise
+from jdpp._base.tracing import compiled, is_known, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp.continuous._jacobi_basis import log_mass, lowest_degrees, polynomials
 from jdpp.continuous._jacobi_sampler import Axis, jacobi_sampler

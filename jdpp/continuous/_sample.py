@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.tracing import compiled, is_known, map_in_chunks
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled, is_known
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._projection import Sampler
@@ -103,7 +104,7 @@ def _draw(key: Array, sampler: Sampler, shape: tuple[int, ...]) -> Pattern:
         return sampler._draw(key)
     keys = jax.random.split(key, math.prod(shape))
     lanes = max(tuning.ACCELERATOR_ENTRIES // sampler._capacity**2, 1)
-    # On a CPU, draws side by side wait for the slowest, and one keeps a core busy.
+    # On a CPU, batched draws wait for the slowest, and one keeps a core busy.
     draws = loops.by_platform(
         keys,
         cpu=lambda keys: lax.map(sampler._draw, keys),

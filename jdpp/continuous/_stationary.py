@@ -16,8 +16,9 @@ from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import LimitError
+from jdpp._base.lanes import any_lane, map_in_chunks
 from jdpp._base.tolerances import epsilon
-from jdpp._base.tracing import any_lane, compiled, eagerly_if_known, is_known, known, map_in_chunks, nan_unless
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless
 from jdpp._numerics import radial
 from jdpp.continuous import _plan, _radial
 from jdpp.continuous import _stationary_likelihood as likelihood

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import Status
-from jdpp._base.tracing import compiled, is_known, map_in_chunks, nan_unless
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._radial import ball_volume, lengths
 from jdpp.continuous._windows import Window, as_positive, as_window, cast

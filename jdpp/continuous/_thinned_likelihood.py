@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.errors import LimitError
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import map_in_chunks
 from jdpp._numerics import linalg
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._model import log_minor

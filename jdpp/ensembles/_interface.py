@@ -15,7 +15,8 @@ from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError, precision_advice
-from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled
 from jdpp.ensembles import _ginibre, _tridiagonal
 
 Shape = int | tuple[int, ...]

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jdpp._base import loops, tolerances
-from jdpp._sampling.sampler import draw_uniforms
+from jdpp._base.randomness import draw_uniforms
 
 
 def open_uniforms(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform numbers that are neither 0 nor 1."""
     count = math.prod(shape)
-    return draw_uniforms(key, count, jnp.dtype(dtype))[:count].reshape(shape) + tolerances.epsilon(dtype) / 2
+    return draw_uniforms(key, count, dtype).reshape(shape) + tolerances.epsilon(dtype) / 2
 
 
 def normals(uniforms: Array) -> Array:

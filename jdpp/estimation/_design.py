@@ -50,7 +50,7 @@ def design(probabilities: ArrayLike, points: ArrayLike | None = None, *, max_siz
     chances = as_real(probabilities, "probabilities")
     if chances.ndim != 1 or not chances.size:
         raise ValueError(f"probabilities must have shape (n,), one for each item, not {jax.typeof(chances)}.")
-    cloud = None if points is None else centred(points, as_points(points))
+    cloud = None if points is None else as_points(centred(points))
     if cloud is not None and len(cloud) != len(chances):
         raise ValueError(f"points must have one row for each of the {len(chances)} items, not shape {cloud.shape}.")
     values = known(chances)

@@ -6,10 +6,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import loops, tolerances
+from jdpp._base.arguments import as_rounded
 from jdpp._base.calls import call
 from jdpp._base.checks import finite
+from jdpp._base.lanes import any_lane
+from jdpp._base.precision import Rounded, keep_remainders
 from jdpp._base.tracing import compiled, nan_unless, with_derivative_of
-from jdpp._matrices import LowRank, Matrix, Ridge
+from jdpp._matrices import Factorable, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg
 from jdpp._operations.moments import inclusion_probabilities
 from jdpp._processes import Design, Process, Projection, require_process, size_law
@@ -40,28 +44,76 @@ def variance(dpp: Process, values: ArrayLike) -> Float[Array, "..."]:
         >>> jdpp.estimation.variance(one_of_two, [[1.0, 1.0], [1.0, 3.0]]).tolist()
         [0.0, 4.0]
     """
-    values = as_values(values, require_process(dpp).n)
-    return call(_variance, dpp, values, checks=lambda _, values: [finite(values, "values")])
+    array, remainder = as_rounded(values, "values")
+    given = _Values(as_values(array, require_process(dpp).n))
+    keep_remainders(given, array=remainder)
+    return call(_variance, dpp, given, checks=lambda _, given: [finite(given.array, "values")])
+
+
+class _Values(Rounded):
+    """With the digits that a large offset pushes out of float32."""
+
+    array: Array
 
 
 @compiled()
-def _variance(dpp: Process, values: Array) -> Array:
-    chances = inclusion_probabilities(dpp)[:, None]
+def _variance(dpp: Process, given: _Values) -> Array:
+    values, chances = given.array, inclusion_probabilities(dpp)[:, None]
     columns = values.reshape(dpp.n, -1).astype(chances.dtype)
     terms = columns * jnp.where(chances > 0, 1 / jnp.where(chances > 0, chances, 1), 0)
-    size = dpp.traits.fixed_size
-    if size is not None or isinstance(dpp, Projection):
-        # A constant adds nothing at a fixed size, and a large one would cancel all digits.
-        mass = jnp.sum(chances)
-        terms -= jnp.sum(chances * terms, axis=0, keepdims=True) / jnp.where(mass > 0, mass, 1)
+    # A constant adds only what the size varies, and a large one would cancel all digits.
+    mass = jnp.sum(chances)
+    mean = jnp.sum(chances * terms, axis=0) / jnp.where(mass > 0, mass, 1)
+    centred, size, unit = terms - mean[None, :], dpp.traits.fixed_size, tolerances.rounding(chances.dtype)
+    squares = jnp.sum(chances * centred**2, axis=0)
+    # What the rounding of the terms adds to their spread, and then what cancels.
+    error = 2 * unit * jnp.abs(mean) * jnp.sqrt(squares) + mass * (unit * mean) ** 2
     if isinstance(dpp, Design):
         result = dpp.variance_of_sum(terms)
-    elif size is None:
-        result = jnp.sum(chances * terms**2, axis=0) - jnp.real(_repulsion(dpp.marginal_form().factorable, terms))
+    elif size is not None:
+        result, error = squares + _pairs_given_size(dpp.varying.explicit(), size, centred), error + unit * squares
     else:
-        result = jnp.sum(chances * terms**2, axis=0) + _pairs_given_size(dpp.varying.explicit(), size, terms)
+        K = dpp.marginal_form().factorable
+        result, error = squares - jnp.real(_repulsion(K, centred)), error + unit * squares
+        if not isinstance(dpp, Projection):
+            result, error = _plus_constant(dpp, K, centred, mean, result), error + unit * mass * mean**2
     result = with_derivative_of(lambda x: jnp.maximum(x, 0), lambda x: x)(result)
-    return in_one_type(nan_unless(~jnp.any(jnp.isnan(chances)), result), values)[0].reshape(values.shape[1:])
+    valid = ~jnp.any(jnp.isnan(chances)) & ~(dpp.precision.is_provisional & _is_rough(error, result))
+    return in_one_type(nan_unless(valid, result), values)[0].reshape(values.shape[1:])
+
+
+def _is_rough(error: Array, result: Array) -> Array:
+    return jnp.any(error > tolerances.ROUGH_LOG * result)
+
+
+def _plus_constant(dpp: Process, K: Factorable, centred: Array, mean: Array, of_centred: Array) -> Array:
+    """The variance with `mean` added to each term. It acts through (K - K²)_ii, an item's covariance with the size."""
+
+    def with_covariances(covariances: Array) -> Array:
+        return of_centred + mean * (2 * covariances @ centred + mean * jnp.sum(covariances))
+
+    def by_spectrum() -> Array:
+        """Eigenvalues within rounding of 1 add exactly nothing."""
+        spectrum = lax.stop_gradient(dpp).spectral_form()
+        absent, present = spectrum.probabilities
+        return linalg.abs_squared(spectrum.vectors) @ (absent * present)
+
+    covariances = jnp.real(K.diagonal() - _diagonal_of_square(K))
+    if dpp.hermitian and not (dpp.traits.is_ridged or dpp.precision.is_provisional):
+        noise = dpp.slack(K.n) * jnp.sum(jnp.abs(K.diagonal())) + K.n * jnp.max(dpp.noise_floor)
+        is_rough = any_lane(_is_rough(noise * mean**2, with_covariances(covariances)))
+        fixed = lax.stop_gradient(covariances)
+        covariances = (covariances - fixed) + loops.cond(is_rough, by_spectrum, lambda: fixed)
+    return with_covariances(covariances)
+
+
+def _diagonal_of_square(K: Matrix) -> Array:
+    if isinstance(K, Ridge):
+        shifts = K.shifts.astype(K.dtype)
+        return _diagonal_of_square(K.base) + shifts * (2 * K.base.diagonal() + shifts)
+    if isinstance(K, LowRank):
+        return LowRank(K.factor, K.core_times(linalg.gram(K.factor) @ K.full_core)).diagonal()
+    return jnp.sum(K.dense() * K.dense().T, axis=1)
 
 
 def _repulsion(K: Matrix, terms: Array) -> Array:

@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tuning
-from jdpp._base.arguments import as_count
+from jdpp._base.arguments import as_count, as_points
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
+from jdpp._base.coordinates import centred
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.limit import dense_fits
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import known, on_host
 from jdpp._matrices import Gram, LowRank
-from jdpp._matrices.limit import dense_fits
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Projection
 from jdpp.flat import _polyharmonic as polyharmonic
 from jdpp.flat._graded import GradedExtended
 from jdpp.flat._monomials import count_of_degree
-from jdpp.flat._points import as_cloud, find_copies
+from jdpp.flat._points import find_copies
 from jdpp.flat._profile import Profile, parameters, profile_of
 from jdpp.flat._space import Space, generic_ranks, graded_space
 from jdpp.flat._wide import monomial_factor
@@ -71,7 +72,8 @@ def flat_limit_expand(
     """
     if (size is None) == (power is None):
         raise ValueError("Pass exactly one of size (a limit at a fixed size) and power (one of varying size).")
-    cloud = as_cloud(points)
+    points = centred(points)
+    cloud = as_points(points)
     count = as_count(size, "size") if power is None else as_count(power, "power")
     profile = profile_of(kernel, min(count, len(cloud)))
     order = profile.smoothness() if smoothness is None else _as_smoothness(smoothness)
@@ -81,7 +83,7 @@ def flat_limit_expand(
     lengths = on_host(lengthscale)
     usable = Check(((lengths > 0) & (lengths < jnp.inf)).all(), lambda: f"lengthscale must be finite, not {lengths}.")
     pending += positive + undecided([usable, checks.finite(lax.stop_gradient(cloud), "points")])
-    problem = _Problem(cloud, lengthscale, alpha * scale, profile, order, smoothness is not None)
+    problem = _Problem(cloud, points, lengthscale, alpha * scale, profile, order, smoothness is not None)
     dpp, more = _of_size(problem, count) if power is None else _of_power(problem, count)
     return guarded(dpp, pending + more)
 
@@ -94,6 +96,8 @@ def _as_smoothness(smoothness: float) -> float:
 
 class _Problem(NamedTuple):
     points: Array
+    # With the digits that a cast takes.
+    given: Any
     lengthscale: Array
     scale: Array
     profile: Profile
@@ -141,7 +145,9 @@ def _of_size(problem: _Problem, size: int) -> tuple[Process, list[Check]]:
         return FixedSize(GradedExtended(factor, space.lower), size), pending + more
     if space.degree < problem.smoothness - 1:
         enforce([polyharmonic.enough_points(space.size, size)])
-    dpp, more = polyharmonic.at_any_scale(points, space.basis, 2.0 * problem.smoothness - 1, problem.lengthscale, size)
+    dpp, more = polyharmonic.at_any_scale(
+        problem.given, space.basis, 2.0 * problem.smoothness - 1, problem.lengthscale, size
+    )
     return FixedSize(dpp, size), pending + more
 
 
@@ -180,6 +186,6 @@ def _of_power(problem: _Problem, power: int) -> tuple[Process, list[Check]]:
             "is missing or has the wrong sign. Leave smoothness out, or set the scale with jdpp.flat.polyharmonic."
         )
     dpp, more = polyharmonic.at_scale(
-        problem.points, space.basis, float(power), problem.lengthscale, weight * problem.scale
+        problem.given, space.basis, float(power), problem.lengthscale, weight * problem.scale
     )
     return dpp, pending + more

@@ -34,7 +34,9 @@ class GradedExtended(Extended):
         ):
             return super().spectral_form(size)
         joint = orthonormalize(jnp.concatenate([self.V, L.factor], axis=1), lambda result: result)
-        small = Extended(LowRank(joint.coefficients[:, p:]), joint.coefficients[:, :p]).spectral_form(size)
+        small = Extended(self.derived(LowRank(joint.coefficients[:, p:])), joint.coefficients[:, :p]).spectral_form(
+            size
+        )
         arrays = joint.partial @ (joint.finish @ small.vectors), small.off, small.on, small.log_scale
         vectors, off, on, log_scale = _differentiable(self, arrays)
         return small._replace(vectors=vectors, off=off, on=on, log_scale=log_scale)
@@ -61,7 +63,9 @@ class GradedExtended(Extended):
             jnp.block([[determinants.entry_magnitude(block), border_size], [border_size.T, corner]]),
         )
         log_scale = log_column_scale + 2 * (extra.astype(unit.dtype) * jnp.log(unit) - jnp.sum(jnp.log(shrink)))
-        return jnp.where((extra >= 0) & (extra <= rank), minor.signed(p + width).log(True) + log_scale, -jnp.inf)
+        return jnp.where(
+            (extra >= 0) & (extra <= rank), minor.signed(p + width).log(True, self.precision) + log_scale, -jnp.inf
+        )
 
 
 @jax.custom_jvp

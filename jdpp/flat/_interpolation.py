@@ -14,9 +14,10 @@ from jdpp._base.calls import construction
 from jdpp._base.checks import Check, guarded
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import PrecisionError, Status
+from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static, unchecked
 from jdpp._base.tolerances import error_limit, rounding
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, map_in_chunks
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known
 from jdpp._numerics import determinants, linalg
 from jdpp._subset import SubsetLike, as_subset
 from jdpp.flat._monomials import count_up_to, exponents_up_to, require_fits

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_count, as_points
 from jdpp._base.errors import LimitError
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled
-from jdpp._matrices.limit import require_dense_fits
 
 
 def count_of_degree(degree: int, dimension: int) -> int:

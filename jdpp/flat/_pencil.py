@@ -3,7 +3,7 @@
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_count
-from jdpp._matrices import LowRank, MatrixLike
+from jdpp._matrices import MatrixLike
 from jdpp._processes import Extended, FixedSize, LEnsemble, Process
 
 
@@ -31,7 +31,7 @@ def pencil_limit(A: MatrixLike, V: ArrayLike, *, size: int | None = None, power:
     if (size is None) == (power is None):
         raise ValueError("Pass exactly one of size (a limit at a fixed size) and power (one of varying size).")
     extended = Extended(A, V)
-    leading = LEnsemble(LowRank(extended.V))
+    leading = LEnsemble(extended.outer_product())
     if size is not None:
         return FixedSize(leading if as_count(size, "size") <= extended.V.shape[-1] else extended, size)
     if as_count(power, "power") > 1:

@@ -1,19 +1,12 @@
-"""Point clouds as arguments, and their repeated points."""
+"""The repeated points of a cloud."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
-from jdpp._base.arguments import as_points
-from jdpp._base.coordinates import centred
 from jdpp._base.tracing import compiled
-
-
-def as_cloud(points: Any) -> Array:
-    """`as_points` for a result that no translation changes, so that far points can be centred before the cast."""
-    return centred(points, as_points(points))
 
 
 class Copies(NamedTuple):

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import tolerances, widening
-from jdpp._base.arguments import as_count, as_inexact
-from jdpp._base.calls import construction
+from jdpp._base import tolerances
+from jdpp._base.arguments import as_count, as_inexact, as_points
+from jdpp._base.calls import call, construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
+from jdpp._base.coordinates import centred
 from jdpp._base.errors import InvalidKernelError, PrecisionError
 from jdpp._base.pytree import static, unchecked
 from jdpp._base.tracing import compiled, is_known, known, on_host
@@ -20,7 +21,7 @@ from jdpp._matrices import Dense, Gram
 from jdpp._numerics import linalg
 from jdpp._operations.transforms import rescale
 from jdpp._processes import Extended, FixedSize, Process
-from jdpp.flat._points import as_cloud, find_copies
+from jdpp.flat._points import find_copies
 from jdpp.flat._space import polynomials_up_to
 from jdpp.kernels import RadialKernel
 
@@ -69,37 +70,40 @@ def enough_points(distinct: Array | int, size: int) -> Check:
     )
 
 
-def at_scale(points: Array, V: Array, beta: float, lengthscale: Array, scale: Array) -> tuple[Extended, list[Check]]:
-    """The process of varying size, and its checks."""
+def at_scale(points: Any, V: Array, beta: float, lengthscale: Array, scale: Array) -> tuple[Extended, list[Check]]:
+    """The process of varying size on `centred` points, and its checks."""
     dpp = Extended(Gram(unchecked(Polyharmonic, lengthscale=lengthscale, scale=scale, beta=beta), points), V)
     return _resolved(dpp, beta, None)
 
 
-def at_any_scale(points: Array, V: Array, beta: float, lengthscale: Array, size: int) -> tuple[Extended, list[Check]]:
-    """The process with distances of order 1, and its checks for samples of about `size` items."""
-    extent = lax.stop_gradient(jnp.max(jnp.ptp(points, axis=0) / lengthscale))
+def at_any_scale(points: Any, V: Array, beta: float, lengthscale: Array, size: int) -> tuple[Extended, list[Check]]:
+    """The same with distances of order 1, and its checks for samples of about `size` items."""
+    cloud = as_points(points)
+    extent = lax.stop_gradient(jnp.max(jnp.ptp(cloud, axis=0) / lengthscale))
     lengthscale *= jnp.where(extent > 0, extent, 1)
-    kernel = unchecked(Polyharmonic, lengthscale=lengthscale, scale=jnp.ones((), points.dtype), beta=beta)
+    kernel = unchecked(Polyharmonic, lengthscale=lengthscale, scale=jnp.ones((), cloud.dtype), beta=beta)
     dpp = Extended(Gram(kernel, points), V)
     if size <= V.shape[1]:
         return dpp, []
-    pending = undecided([enough_points(find_copies(points).distinct, size)])
+    pending = undecided([enough_points(find_copies(cloud).distinct, size)])
     dpp, checks = _resolved(dpp, beta, size)
     return dpp, pending + checks
 
 
 def _resolved(dpp: Extended, beta: float, size: int | None) -> tuple[Extended, list[Check]]:
-    """The process and its check. If only float64 passes that, the process keeps float64 arrays for later calls."""
-    check = _resolution_check(dpp, beta, size)
-    if not is_known(dpp) or check.holds or not widening.can_widen(dpp):
-        return dpp, [check]
-    with widening.float64():
-        L = widening.widened(dpp.L)
-        assert isinstance(L, Gram)
-        wide = Extended(L, polynomials_up_to(L.points, math.ceil(beta / 2) - 1)[0])
+    """The process and its check. If only float64 passes that, V is found again in float64."""
+
+    def mended(tried: Extended) -> Extended:
+        if not tried.precision.is_widened:
+            enforce([check])
+        assert isinstance(tried.L, Gram)
+        wide = tried._replace(V=polynomials_up_to(tried.L.points, math.ceil(beta / 2) - 1)[0])
         # Points that lie on a curve up to float32's rounding do not in float64.
         enforce([_resolution_check(wide, beta, size) if wide.V.shape == dpp.V.shape else check])
-    return widening.narrowed(wide), []
+        return wide
+
+    check = _resolution_check(dpp, beta, size)
+    return (call(mended, dpp), []) if is_known(dpp) and not check.holds else (dpp, [check])
 
 
 def _resolution_check(dpp: Extended, beta: float, size: int | None) -> Check:
@@ -178,7 +182,8 @@ def polyharmonic(
     >>> round(float(jdpp.expected_size(jdpp.flat.polyharmonic(points, 3, expected_size=8))), 3)
     8.0
     """
-    cloud, beta = as_cloud(points), as_beta(beta)
+    points, beta = centred(points), as_beta(beta)
+    cloud = as_points(points)
     if sum(option is not None for option in (gamma, expected_size, size)) > 1:
         raise ValueError("Pass only one of gamma, expected_size and size: each of them sets the size.")
     V, pending = polynomials_up_to(cloud, math.ceil(beta / 2) - 1)
@@ -189,7 +194,7 @@ def polyharmonic(
                 f"size={size} is impossible: with beta={beta:g} every sample has at least {V.shape[1]} items. Raise "
                 "the size or lower beta."
             )
-        dpp, checks = at_any_scale(cloud, V, beta, unit, min(size, len(cloud)))
+        dpp, checks = at_any_scale(points, V, beta, unit, min(size, len(cloud)))
         return guarded(FixedSize(dpp, size), pending + checks)
     if expected_size is not None:
         target, positive = as_weight(expected_size, "expected_size", cloud.dtype)
@@ -199,8 +204,8 @@ def polyharmonic(
                 f"polynomials for beta={beta:g}, and the number of points, {len(cloud)}."
             )
         typical = 0 if value is None else int(value)
-        dpp, checks = at_any_scale(cloud, V, beta, unit, typical)
+        dpp, checks = at_any_scale(points, V, beta, unit, typical)
         return rescale(guarded(dpp, pending + positive + checks), target)
     scale, positive = as_weight(1.0 if gamma is None else gamma, "gamma", cloud.dtype)
-    dpp, checks = at_scale(cloud, V, beta, unit, scale)
+    dpp, checks = at_scale(points, V, beta, unit, scale)
     return guarded(dpp, pending + positive + checks)

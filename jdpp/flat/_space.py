@@ -14,20 +14,23 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import attempt, checks, loops, tolerances, tuning
-from jdpp._base.arguments import as_count
-from jdpp._base.calls import construction, is_local_call
+from jdpp._base import checks, compilation, loops, tolerances, tuning
+from jdpp._base.arguments import as_count, as_points
+from jdpp._base.calls import construction
 from jdpp._base.checks import Check, guarded, undecided
+from jdpp._base.coordinates import centred
 from jdpp._base.errors import PrecisionError
+from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import error_limit
-from jdpp._base.tracing import any_lane, compiled, known, on_host
+from jdpp._base.tracing import compiled, known, on_host
+from jdpp._base.tries import is_local_call
 from jdpp._numerics import linalg
 from jdpp._processes import Projection
 from jdpp.flat._arnoldi import arnoldi, evaluate
 from jdpp.flat._frame import Frame, principal_frame
 from jdpp.flat._monomials import count_of_degree, require_fits
-from jdpp.flat._points import as_cloud, find_copies
+from jdpp.flat._points import find_copies
 
 
 class Space(Pytree):
@@ -78,7 +81,7 @@ def graded_space(points: Array, lengthscale: Array, max_degree: float, goal: int
     if len(ranks) == 1:
         return _constants(points), pending
     is_brief = n * max(sum(ranks), dimension * max(ranks[:-1])) <= tuning.BRIEF_ENTRIES
-    with attempt.changed(haste=2 if is_brief and is_local_call(points) else 0):
+    with compilation.changed(optimization_level=0 if is_brief and is_local_call(points) else 2):
         frame = principal_frame(points, lengthscale, dimension)
         if (hull := known(frame.hull)) is not None and int(hull) < dimension:
             dimension = int(hull)
@@ -217,7 +220,7 @@ def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     >>> jdpp.flat.orthonormal_basis(jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1), 3).shape
     (20, 7)
     """
-    basis, pending = polynomials_up_to(as_cloud(points), as_count(degree, "degree"))
+    basis, pending = polynomials_up_to(as_points(centred(points)), as_count(degree, "degree"))
     return guarded(orthonormalized(basis), pending)
 
 
@@ -252,5 +255,5 @@ def polynomial_ensemble(points: ArrayLike, degree: int) -> Projection:
     >>> round(float(14 * jnp.exp(jdpp.log_prob(dpp, [0, 2]))), 3)
     9.0
     """
-    basis, pending = polynomials_up_to(as_cloud(points), as_count(degree, "degree"))
+    basis, pending = polynomials_up_to(as_points(centred(points)), as_count(degree, "degree"))
     return guarded(Projection(basis), pending)

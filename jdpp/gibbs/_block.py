@@ -6,6 +6,7 @@ leverage scores. Given only that multiset, the subset follows the process of the
 draw from this is a Gibbs step.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,12 +17,13 @@ from jax import Array
 
 from jdpp._base import loops, tuning, widening
 from jdpp._base.errors import LimitError, Status, first_failure, status_of
-from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.tracing import compiled
 from jdpp._processes import Process
+from jdpp._sketching.categorical import CategoricalTable
 from jdpp._sketching.pair import DefinitePair, with_pair
+from jdpp._sketching.pilot import settled_leverage
 from jdpp._sketching.subsample import Subsampler, count_bound
-from jdpp._sketching.survey import settled_leverage
-from jdpp._sketching.urn import Urn
 from jdpp._subset import Subset, from_items, resized
 
 
@@ -41,10 +43,10 @@ def prepare_blocks(dpp: Process) -> tuple[Subsampler, Subset]:
 
     def of(pair: DefinitePair) -> tuple[Subsampler, Subset]:
         leverage = settled_leverage(pair, size, affordable=slots_for)
-        (urn, total), model = Urn.of(leverage.scores), leverage.model
+        (table, total), model = CategoricalTable.of(leverage.scores), leverage.model
         mean = max(total, model.mean, 1) if size is None else size
         rate = tuning.BLOCK_ITEMS_PER_ITEM * mean if size is None else slots_for(mean)
-        subsampler = Subsampler.of(leverage, urn, rate, rate, slots_for(mean))
+        subsampler = Subsampler.of(leverage, table, rate, rate, slots_for(mean))
         items = list(dict.fromkeys([*np.asarray(pair.anchors).tolist(), *model.sketch.landmarks.tolist()]))
         return subsampler, Subset.from_lists(items[: model.required if size is None else size], dpp.n)
 
@@ -73,15 +75,15 @@ def run_blocks(
     """`num_samples` subsets of each chain."""
     n, width = first.n, max(subsampler.width, 1)
 
-    def step(key: Array, state: tuple[Subset, Array]) -> tuple[Subset, Array]:
+    def step(subsampler: Subsampler, key: Array, state: tuple[Subset, Array]) -> tuple[Subset, Array]:
         subset, totals = state
         subsample = subsampler.draw(jax.random.fold_in(key, 0), subset.indices)[0]
         factored = subsampler.factored(subsample)
-        coins = subsampler.coins(factored)
-        items, count = subsampler.choose(jax.random.fold_in(key, 1), subsample, coins)
+        eigenpairs = subsampler.eigenpairs(factored)
+        items, count = subsampler.choose(jax.random.fold_in(key, 1), subsample, eigenpairs)
         drawn = jnp.sum(items < n, dtype=jnp.int32)
         status = first_failure(
-            jnp.where(subset.status != Status.OK, subset.status, status_of(coins.is_definite)),
+            jnp.where(subset.status != Status.OK, subset.status, status_of(eigenpairs.is_definite)),
             (factored.log_normalizer == -jnp.inf, Status.INVALID_SUBSET),
             (count > min(width, max_size), Status.OVERFLOW),
             (drawn != (count if subsampler.size is None else subsampler.size), Status.IMPRECISE),
@@ -89,10 +91,10 @@ def run_blocks(
         new = jnp.sum((items < n) & jnp.all(items[:, None] != subset.indices[None, :], axis=1), dtype=jnp.int32)
         return resized(from_items(items, n, status), width), totals + jnp.stack([new, drawn])
 
-    def chain(key: Array) -> tuple[Subset, Array]:
+    def chain(subsampler: Subsampler, key: Array) -> tuple[Subset, Array]:
         def keep_one(subset: Subset, index: Array) -> tuple[Subset, tuple[Subset, Array]]:
             def advance(number: Array, state: tuple[Subset, Array]) -> tuple[Subset, Array]:
-                return step(jax.random.fold_in(jax.random.fold_in(key, index), number), state)
+                return step(subsampler, jax.random.fold_in(jax.random.fold_in(key, index), number), state)
 
             steps = jnp.where(index == 0, burn_in, thinning).astype(jnp.int32)
             subset, totals = loops.fori_loop(jnp.int32(0), steps, advance, (subset, jnp.zeros(2, jnp.int32)))
@@ -102,7 +104,9 @@ def run_blocks(
         subsets, totals = loops.scan(keep_one, resized(first, width), jnp.arange(num_samples + 1, dtype=jnp.int32))[1]
         return resized(subsets[1:], max_size), jnp.sum(totals[1:], axis=0, dtype=jnp.int32)
 
-    lanes = max(tuning.ENTRIES_IN_CACHE // subsampler.slots**2, 1)
-    with widening.allowing(subsampler.pair.real_dtype):
-        subsets, totals = chain(key) if chains is None else map_in_chunks(chain, jax.random.split(key, chains), lanes)
+    def all_chains(subsampler: Subsampler, key: Array) -> tuple[Subset, Array]:
+        one, lanes = functools.partial(chain, subsampler), max(tuning.ENTRIES_IN_CACHE // subsampler.slots**2, 1)
+        return one(key) if chains is None else map_in_chunks(one, jax.random.split(key, chains), lanes)
+
+    subsets, totals = widening.in_precision_of(subsampler, all_chains, key)
     return Blocks(subsets, totals[..., 0] / jnp.maximum(totals[..., 1], 1), jnp.max(subsets.status))

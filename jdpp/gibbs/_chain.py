@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import attempt, loops, tolerances
+from jdpp._base import loops, tolerances
 from jdpp._base.errors import Status, first_failure
+from jdpp._base.indexing import argmax
+from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import any_lane
+from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices import Gram, Matrix
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics.determinants import Determinant
@@ -169,7 +171,7 @@ def _propose(
     adds, deletes = (jnp.array(False),) * 2 if fixed else (for_kind < 1 / 3, for_kind > 2 / 3)
     # The occupied slots need not be the first ones.
     member = jnp.minimum((for_slot * count).astype(jnp.int32), size - 1)
-    slot = member if fixed else jnp.where(adds, jnp.argmin(occupied), jnp.argmax(jnp.cumsum(occupied) > member))
+    slot = member if fixed else jnp.where(adds, argmax(~occupied), argmax(jnp.cumsum(occupied) > member))
     item = jnp.where(deletes, n, candidate)
     smallest = jnp.sum(target.active)
     allowed = jnp.where(deletes, size > smallest, jnp.all(items != candidate) & (adds | (size > 0)))
@@ -227,7 +229,7 @@ def _decide_afresh(
     accepted = uniform < probability
 
     # An explicit Hermitian kernel was validated whole, so there a negative weight is rounding.
-    slack = tolerances.slack(saddle.dtype, L.n)
+    slack = L.precision.slack(saddle.dtype, L.n)
     is_clear = new.error * slack < tolerances.epsilon(saddle.dtype)
     # A row of V that should be zero may hold rounding errors, which give a tiny weight of either sign.
     is_clear &= new.log_modulus - old.log_modulus > math.log(slack)
@@ -252,8 +254,8 @@ def _could_matter(L: Matrix, state: State, proposal: _Proposal, hermitian: bool)
     among items of graded quality are common, and a dense kernel cannot tell them from near ones.
     """
     is_factor, is_swap = has_factor(L, hermitian), jnp.sum(proposal.items < L.n) == jnp.sum(state._items < L.n)
-    is_exact = is_factor or (hermitian and (isinstance(L, Gram) or attempt.current().exact_entries))
-    slot = jnp.argmax(proposal.items != state._items)
+    is_exact = is_factor or (hermitian and (isinstance(L, Gram) or L.precision.is_exact))
+    slot = argmax(proposal.items != state._items)
     unit = (tolerances.SINGULAR_UNITS * tolerances.epsilon(L.dtype)) ** (2 if is_factor else 1)
     # The pivot is zero for an item that V requires. Without an inverse, assume that the subset is as good as any.
     pivot = jnp.nan_to_num(jnp.abs(state._inverse.row(slot)[slot]), nan=1)
@@ -267,5 +269,5 @@ def _could_matter(L: Matrix, state: State, proposal: _Proposal, hermitian: bool)
 def draw_randomness(key: Array, n: int, count: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     """The items and uniforms for `count` moves."""
     item_key, uniform_key = jax.random.split(key)
-    uniforms = jax.random.uniform(uniform_key, (3 * count,), dtype).reshape(count, 3)
+    uniforms = fine_uniforms(uniform_key, 3 * count, dtype).reshape(count, 3)
     return jax.random.randint(item_key, (count,), 0, n, jnp.int32), uniforms

@@ -13,8 +13,10 @@ from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
-from jdpp._base.tracing import compiled, is_known, known, map_in_chunks
-from jdpp._matrices.limit import dense_fits
+from jdpp._base.indexing import argmax
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.limit import dense_fits
+from jdpp._base.tracing import compiled, is_known, known
 from jdpp._processes import Process, require_process
 from jdpp._sketching.pair import obstacle_to_sketching
 from jdpp._sketching.subsample import Subsampler
@@ -311,7 +313,7 @@ def _run(
     subsets, acceptance = (
         together() if chains <= in_cache else loops.by_platform(cpu=lambda: in_chunks(in_cache), default=together)
     )
-    worst_start = start_keys[jnp.argmax(states.status)], jnp.max(states.status)
+    worst_start = start_keys[argmax(states.status)], jnp.max(states.status)
     return _Run(_all_or_none(subsets), acceptance, jnp.max(subsets.status), worst_start)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tuning
-from jdpp._base.tracing import any_lane
+from jdpp._base.lanes import any_lane
 
 
 class Inverse(NamedTuple):

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.tracing import max_over_lanes
+from jdpp._base.indexing import argmax
+from jdpp._base.lanes import max_over_lanes
+from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import mask_of, take_rows
 from jdpp._numerics import linalg
@@ -22,7 +24,7 @@ def jump_interval(L: Matrix, target: Target, slots: int) -> Array:
     """Steps from one jump to the next: enough to hide its cost, and down to 2 as items come in groups."""
     everything = jnp.arange(L.n)
     diagonal = jnp.abs(L.diagonal()) * target.scales * target.scales
-    rows = jnp.append(everything[:: -(-L.n // tolerances.PAIR_SEARCH_ROWS)], jnp.argmin(diagonal))
+    rows = jnp.append(everything[:: -(-L.n // tolerances.PAIR_SEARCH_ROWS)], argmax(-diagonal))
     squares = linalg.abs_squared(target.block(L, rows, everything))
     share = jnp.where(squares > 0, tolerances.PAIRED_RATIO * jnp.outer(diagonal[rows], diagonal) / squares, 1)
     return jnp.maximum(min(16 * slots + L.n // 4, 2**30) * jnp.min(share, initial=1), 2).astype(jnp.int32)
@@ -31,7 +33,7 @@ def jump_interval(L: Matrix, target: Target, slots: int) -> Array:
 def propose_jump(key: Array, L: Matrix, target: Target, items: Array, fixed: bool) -> tuple[Array, Array, Array]:
     """The new items, the logarithm of the Hastings factor, and whether there is room for the move."""
     n, slots, size = L.n, len(items), jnp.sum(items < L.n, dtype=jnp.int32)
-    uniforms = jax.random.uniform(key, (2 + 2 * slots,), target.scales.dtype)
+    uniforms = fine_uniforms(key, 2 + 2 * slots, target.scales.dtype)
     # Half of the groups are pairs, and a length k has probability about 1 / k².
     length = jnp.minimum(1 + 1 / (1 - uniforms[0]), n + 1).astype(jnp.int32)
     removed = length if fixed else jnp.where(uniforms[1] > 1 / 3, length, 0)
@@ -72,7 +74,7 @@ def walk(
             item = group[index]
         else:
             sums = jnp.cumsum(law)
-            item = jnp.argmax((law > 0) & (sums >= uniforms[index] * jnp.max(jnp.where(law > 0, sums, 0))))
+            item = argmax((law > 0) & (sums >= uniforms[index] * jnp.max(jnp.where(law > 0, sums, 0))))
         item = jnp.where(index < length, item, L.n).astype(jnp.int32)
         log_probability += jnp.where(index < length, jnp.log(take_rows(law, item)), 0)
         return group.at[index].set(item), pool.at[item].set(False, mode="drop"), log_probability

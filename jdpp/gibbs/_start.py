@@ -7,7 +7,10 @@ from jax import Array, lax
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError, Status, first_failure, status_of
-from jdpp._base.tracing import any_lane, compiled, round_up
+from jdpp._base.indexing import argmax
+from jdpp._base.lanes import any_lane
+from jdpp._base.randomness import fine_uniforms
+from jdpp._base.tracing import compiled, round_up
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics import linalg
@@ -143,7 +146,7 @@ def _or_from_rows(picks: Picks, L: LowRank, target: Target, size: int) -> Picks:
         gains = jnp.where(squares > noise, jnp.log(squares) + log_qualities, -jnp.inf)
         # V is eliminated by its largest rows, so that the factor does not grow.
         scores = jnp.where(step < required, squares, gains)
-        item = jnp.argmax(scores).astype(jnp.int32)
+        item = argmax(scores)
         rows -= jnp.outer(part @ jnp.conj(part[item]) / squares[item], rows[item])
         return rows.at[item].set(0), jnp.where(scores[item] > -jnp.inf, item, L.n)
 
@@ -167,7 +170,7 @@ def _completed(
         # The picks may have led into a dead end, so every other attempt keeps only those that V requires.
         kept = jnp.minimum(jnp.where(count % 2 == 0, picks.taken, picks.required), slots)
         items = jnp.where(jnp.arange(slots) < kept, picked, L.n)
-        uniforms = jax.random.uniform(jax.random.fold_in(key, count), (slots,), target.scales.dtype)
+        uniforms = fine_uniforms(jax.random.fold_in(key, count), slots, target.scales.dtype)
         # Large entries mean attraction in a nonsymmetric kernel only.
         pool, blind = ~mask_of(items, L.n), float(hermitian)
         group = walk(L, target, pool, slots - kept, jnp.full_like(items, L.n), uniforms, blind)[0]

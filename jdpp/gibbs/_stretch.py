@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops
-from jdpp._base.tracing import any_lane
+from jdpp._base.lanes import any_lane
 from jdpp.gibbs._chain import Info, State
 
 # Takes the number of the step, the state, and whether the step must be free of branches.
@@ -23,7 +23,7 @@ def take_steps(move: Move, start: tuple[State, Array], count: Array, stretch: in
     there until the stretch is over, and then takes that step in full.
     """
 
-    def in_turn() -> tuple[State, Array]:
+    def looped() -> tuple[State, Array]:
         def one(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, info = move(index, carry[0], False)
             return state, carry[1] + info.accepted
@@ -45,4 +45,4 @@ def take_steps(move: Move, start: tuple[State, Array], count: Array, stretch: in
         first = onward((jnp.zeros((), jnp.int32), *start))
         return loops.while_loop(lambda at: any_lane(at[0] < count), lambda at: onward(attempt(at, False)), first)[1:]
 
-    return loops.by_platform(cpu=in_turn, default=in_stretches) if stretch else in_turn()
+    return loops.by_platform(cpu=looped, default=in_stretches) if stretch else looped()

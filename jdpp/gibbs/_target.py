@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import tolerances
+from jdpp._base.indexing import argmax
 from jdpp._base.pytree import Pytree
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
@@ -41,7 +42,7 @@ class Target(Pytree):
         # The floor bounds the error of an eigenvalue, which the errors of a whole row add up to.
         magnitudes = _diagonal_terms(pair.L) + dpp.noise_floor / dpp.n**0.5 / unit
         # The diagonal bounds the other entries of a definite kernel only.
-        row = jnp.abs(pair.L.row(jnp.argmax(magnitudes)))
+        row = jnp.abs(pair.L.row(argmax(magnitudes)))
         largest = jnp.maximum(jnp.max(row), jnp.max(magnitudes))
         largest = jnp.where(largest > 0, largest, 1)
         qualities = jnp.where(magnitudes > 0, jnp.maximum(magnitudes, row / largest * row), largest)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
+from jdpp._base.indexing import argmax
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import linalg
@@ -91,7 +92,7 @@ def _echelon(V: Array, active: Array) -> _Echelon:
 
     def eliminate(_: Array, carry: tuple[_Echelon, Array]) -> tuple[_Echelon, Array]:
         (columns, magnitude, transform, pivots), remains = carry
-        i, j = jnp.divmod(jnp.argmax(jnp.where(remains[None, :], jnp.abs(columns), -1)), p)
+        i, j = jnp.divmod(argmax(jnp.where(remains[None, :], jnp.abs(columns), -1)), p)
         pivot, remains = columns[i, j], remains.at[j].set(False)
         shares = jnp.where(remains, columns[i] / pivot, 0)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
+from jdpp._base.indexing import put
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics.linalg import one_at_a_time
 
@@ -14,11 +15,6 @@ from jdpp._numerics.linalg import one_at_a_time
 def at(array: Array, index: Array) -> Array:
     """One entry, by an index that is not negative."""
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
-
-
-def put(array: Array, index: Array, value: Array) -> Array:
-    """`array` with one entry replaced. In a loop that is in place, provided that no read of it comes earlier."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 class Arcs(NamedTuple):

@@ -15,6 +15,7 @@ from jdpp._base.arguments import as_count, as_inexact, is_sparse, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree, static
+from jdpp._base.tracing import is_known
 
 
 def edge_list(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +57,11 @@ def edge_list(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Graph(Pytree):
-    """An undirected graph on n nodes. Without `weights`, all are 1."""
+    """An undirected graph on n nodes. Its weights are weights · 2^exponents, or all 1."""
 
     edges: Array
     weights: Array | None
+    exponents: Array | None
     n: int = static()
 
     @classmethod
@@ -84,13 +86,13 @@ class Graph(Pytree):
                 f"edges must be integers of shape (m, 2), not {pairs.dtype}{list(pairs.shape)}. "
                 "jdpp.graphs.edge_list converts an adjacency matrix."
             )
-        strengths = None if weights is None else as_inexact(weights, "weights")
+        strengths, exponents = (None, None) if weights is None else within_range(weights, "weights")
         if strengths is not None and (strengths.shape != (len(pairs),) or jnp.iscomplexobj(strengths)):
             raise ValueError(f"weights must be {len(pairs)} real numbers, one an edge, not {jax.typeof(strengths)}.")
         if pairs.dtype.itemsize > 4:
             # An identifier beyond 32 bits must not wrap round to a node.
             pairs = pairs.clip(-(2**31 - 1) if pairs.dtype.kind == "i" else 0, 2**31 - 1)
-        return cls(jnp.asarray(pairs.astype(np.int32)), strengths, n)
+        return cls(jnp.asarray(pairs.astype(np.int32)), strengths, exponents, n)
 
     @property
     def is_present(self) -> Array:
@@ -124,6 +126,18 @@ class Graph(Pytree):
         return components(
             self.n, lambda labels: labels.at[edges].min(jnp.where(present, labels[edges[:, ::-1]], self.n))
         )
+
+
+def within_range(value: Any, name: str) -> tuple[Array, Array | None]:
+    """`as_inexact` and None; or, if known positive numbers near the ends of its type, their mantissas and exponents."""
+    array = as_inexact(value, name)
+    if not is_known(array) or jnp.iscomplexobj(array):
+        return array, None
+    given = np.asarray(unboxed(value), float)
+    mantissas, exponents = np.frexp(given)
+    if np.all(np.abs(exponents) < jnp.finfo(array.dtype).maxexp // 2) or not np.all((given >= 0) & (given < np.inf)):
+        return array, None
+    return as_inexact(mantissas.astype(array.dtype), name), jnp.asarray(exponents, jnp.int32)
 
 
 def rate_checks(rates: Array) -> list[Check]:

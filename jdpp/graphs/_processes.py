@@ -1,5 +1,6 @@
 """Spanning trees and the roots of forests as processes, for every function. Their matrices are dense."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,17 +11,16 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_inexact, is_sparse
-from jdpp._base.calls import construction
+from jdpp._base.calls import call, construction
 from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.tolerances import error_limit
 from jdpp._base.tracing import compiled, is_known
-from jdpp._base.widening import in_float64_if_needed
-from jdpp._matrices import Dense, MatrixLike, as_dense, validity
-from jdpp._matrices.limit import require_dense_fits
+from jdpp._matrices import Dense, MatrixLike, as_dense, validity, wrap
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
-from jdpp._processes import Marginal, Projection
+from jdpp._processes import LEnsemble, Marginal, Projection
 from jdpp.graphs._edges import Graph, components, connectivity, rate_checks
 
 
@@ -57,24 +57,21 @@ def spanning_tree(edges: Any, num_nodes: int | None = None, weights: ArrayLike |
         # A ground set is never empty, so a lone node gets a loop.
         return Projection(jnp.zeros((1, 0), strengths.dtype))
     require_dense_fits(len(strengths), graph.n - 1, strengths.dtype, "Draw trees with jdpp.graphs.sample_tree")
-    fixed, pending = lax.stop_gradient(strengths), undecided(graph.checks())
+    pending = undecided(graph.checks())
     incidence, labels = _incidence(graph, strengths)
-    tree = guarded(Projection(incidence), [*pending, connectivity(labels)])
-    if (
-        is_known(tree)
-        and jnp.min(fixed, where=fixed > 0, initial=jnp.inf) < tolerances.epsilon(fixed.dtype) * fixed.max()
-    ):
-        _require_resolved(tree, fixed)
-    return tree
-
-
-def _require_resolved(tree: Projection, weights: Array) -> None:
+    if not is_known(incidence):
+        roots = 1 if graph.exponents is None else jnp.exp2(graph.exponents[:, None].astype(incidence.dtype) / 2)
+        return guarded(Projection(incidence * roots), [*pending, connectivity(labels)])
+    exact = np.ldexp(np.asarray(strengths, float), 0 if graph.exponents is None else np.asarray(graph.exponents))
+    columns = incidence if graph.exponents is None else np.sign(np.asarray(incidence)) * np.sqrt(exact)[:, None]
+    tree = guarded(Projection(columns), [connectivity(labels)])
+    lightest, heaviest = np.min(exact, where=exact > 0, initial=np.inf), exact.max()
     try:
-        validate(tree)
+        return validate(tree) if lightest < tolerances.epsilon(tree.dtype) * heaviest else tree
     except InvalidKernelError:
         raise PrecisionError(
-            f"weights run from {jnp.min(weights[weights > 0]):.2g} to {jnp.max(weights):.2g}, and the graph hangs "
-            "together by edges too weak to resolve. A bridge is in every tree whatever its weight, so raise them."
+            f"weights run from {lightest:.2g} to {heaviest:.2g}, and the graph hangs together by edges too weak to "
+            "resolve. A bridge is in every tree whatever its weight, so raise them."
         ) from None
 
 
@@ -88,7 +85,6 @@ def _incidence(graph: Graph, weights: Array) -> tuple[Array, Array]:
 
 
 @construction
-@in_float64_if_needed
 def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     """The roots of a random rooted spanning forest, with P(forest) ∝ q^roots · the product of its weights.
 
@@ -114,13 +110,19 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     if is_sparse(laplacian):
         n, remedy = np.shape(laplacian)[0], "Draw roots with jdpp.graphs.sample_forest_roots"  # type: ignore[arg-type]
         require_dense_fits(n, n, jnp.result_type(float), remedy)
-    matrix, rates = as_dense(laplacian), as_inexact(q, "q")
+    # As a process, the matrix goes through the tries of a call. Each converts q anew.
+    holder = LEnsemble(wrap(laplacian))
+    return call(functools.partial(_forest_roots, q=q), holder) if is_known(laplacian, q) else _forest_roots(holder, q)
+
+
+def _forest_roots(holder: LEnsemble, q: ArrayLike) -> Marginal:
+    matrix, rates = as_dense(holder.L), as_inexact(q, "q")
     if matrix.ndim != 2 or jnp.iscomplexobj(matrix):
         raise ValueError(f"laplacian must be one real matrix, not {jax.typeof(matrix)}. Map over many with jax.vmap.")
     if rates.shape not in ((), matrix.shape[:1]) or jnp.iscomplexobj(rates):
         raise ValueError(f"q must be one real number or {len(matrix)} of them, not {jax.typeof(rates)}.")
     rates = jnp.broadcast_to(rates.astype(matrix.dtype), matrix.shape[:1])
-    pending = undecided(_laplacian_checks(*lax.stop_gradient((matrix, rates))))
+    pending = undecided(_laplacian_checks(*lax.stop_gradient((holder.derived(Dense(matrix)), rates))))
     K, noise = _root_kernel(matrix, rates)
 
     def imprecise() -> str:
@@ -133,15 +135,16 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     return guarded(Marginal.computed(Dense(K), True, noise), [*pending, resolved])
 
 
-def _laplacian_checks(matrix: Array, rates: Array) -> list[Check]:
+def _laplacian_checks(laplacian: Dense, rates: Array) -> list[Check]:
+    matrix = laplacian.array
     degrees = jnp.abs(jnp.diagonal(matrix))
-    slack, sums = tolerances.slack(matrix.dtype, len(matrix)) * degrees, jnp.sum(matrix, axis=1)
+    slack, sums = laplacian.slack(len(matrix)) * degrees, jnp.sum(matrix, axis=1)
     between = matrix - jnp.diag(jnp.diagonal(matrix))
     remedy = "Pass diag(W.sum(1)) - W for the symmetric, non-negative weights W, not normalised."
     return [
         checks.finite(matrix, "laplacian"),
         *rate_checks(rates),
-        *validity.symmetry_checks(Dense(matrix), "laplacian", jnp.zeros((), matrix.dtype), remedy),
+        *validity.symmetry_checks(laplacian, "laplacian", jnp.zeros((), matrix.dtype), remedy),
         Check(
             jnp.all(between <= slack[:, None]),
             lambda: f"laplacian has the positive entry {jnp.max(between):g} off its diagonal. {remedy}",

@@ -14,12 +14,13 @@ from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import all_hold, enforce
 from jdpp._base.errors import LimitError, Status
+from jdpp._base.indexing import argmax
 from jdpp._base.tracing import compiled
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics.linalg import one_at_a_time
 from jdpp._subset import Subset, from_mask
 from jdpp.graphs._arcs import Arcs
-from jdpp.graphs._edges import Graph, connectivity, rate_checks
+from jdpp.graphs._edges import Graph, connectivity, rate_checks, within_range
 from jdpp.graphs._wilson import block_length, wilson
 
 
@@ -109,17 +110,18 @@ def sample_forest_roots(
     True
     """
     key, graph = as_key(key), Graph.of(edges, num_nodes, weights)
-    rates, steps = as_real(q, "q", (), (graph.n,)), _as_steps(max_steps, graph)
+    rates, exponents = within_range(q, "q")
+    rates, steps = as_real(rates, "q", (), (graph.n,)), _as_steps(max_steps, graph)
     width = graph.n if max_size is None else as_count(max_size, "max_size")
 
-    def error(subsets: Subset, key: Array, graph: Graph, rates: Array, _: Array) -> Exception:
+    def error(subsets: Subset, key: Array, graph: Graph, rates: Array, *_: Any) -> Exception:
         enforce([*graph.checks(), *rate_checks(rates)])
         if jnp.any(subsets.status == Status.LOOP_LIMIT):
             return _too_slow(steps, "A larger q ends them sooner.")
         return LimitError(f"A forest has more than max_size={width} roots. Raise max_size, or lower q.")
 
     blocks = _blocks(steps, 2 * len(graph.edges) + graph.n)
-    return call(_forests, key, graph, rates, blocks, error=error, shape=as_shape(shape), max_size=width)
+    return call(_forests, key, graph, rates, exponents, blocks, error=error, shape=as_shape(shape), max_size=width)
 
 
 def _as_steps(max_steps: int | None, graph: Graph) -> int:
@@ -144,7 +146,7 @@ def _too_slow(steps: int, remedy: str) -> LimitError:
 
 def _with_an_edge(graph: Graph) -> Graph:
     """A ground set is never empty, so a lone node gets a loop."""
-    return graph if len(graph.edges) else Graph(jnp.zeros((1, 2), jnp.int32), None, graph.n)
+    return graph if len(graph.edges) else Graph(jnp.zeros((1, 2), jnp.int32), None, None, graph.n)
 
 
 def _both_ways(graph: Graph, nowhere: int) -> tuple[Array, Array]:
@@ -154,11 +156,27 @@ def _both_ways(graph: Graph, nowhere: int) -> tuple[Array, Array]:
     return jnp.concatenate([tails[:, 0], tails[:, 1]]), jnp.concatenate([ends[:, 1], ends[:, 0]])
 
 
+def _of_arcs(tails: Array, n: int, runs: list[tuple[Any, Any, int]]) -> tuple[Array, Array | None]:
+    """The weights of runs of arcs, from (weights, exponents, length).
+
+    A walk compares only the arcs out of one node. So with exponents, they are in units of 2 to each node's level.
+    """
+    dtype = next((weights.dtype for weights, *_ in runs if weights is not None), float)
+    weights = jnp.concatenate([jnp.full(length, 1 if x is None else x, dtype) for x, _, length in runs])
+    if all(exponents is None for _, exponents, _ in runs):
+        return weights, None
+    weights, exponents = jnp.frexp(weights)
+    exponents += jnp.concatenate([jnp.full(length, 0 if x is None else x, jnp.int32) for _, x, length in runs])
+    levels = jax.ops.segment_max(exponents, tails, n + 1)
+    return jnp.ldexp(weights, jnp.maximum(exponents - levels[tails], jnp.finfo(dtype).minexp + 2)), levels[:n]
+
+
 @compiled("shape")
 def _trees(key: Array, graph: Graph, max_blocks: Array, shape: tuple[int, ...]) -> Subset:
     graph, m = lax.stop_gradient(graph), len(graph.edges)
-    weights = None if graph.weights is None else jnp.tile(graph.weights, 2)
-    arcs = Arcs.of(*_both_ways(graph, graph.n), weights, graph.n)
+    tails, heads = _both_ways(graph, graph.n)
+    weights, levels = _of_arcs(tails, graph.n, [(graph.weights, graph.exponents, m)] * 2)
+    arcs = Arcs.of(tails, heads, None if graph.weights is None else weights, graph.n)
     is_valid = all_hold(graph.checks()) & (jnp.all(jnp.diff(arcs.starts) > 0) | (graph.n == 1))
 
     def draw(key: Array, max_blocks: Array, arcs: Arcs, root: Array, graph: Graph) -> Subset:
@@ -168,23 +186,27 @@ def _trees(key: Array, graph: Graph, max_blocks: Array, shape: tuple[int, ...]) 
         return from_mask(mask_of(edges, m), graph.n - 1, status)
 
     # Walks find a node of large weight soonest.
-    return _each(draw, key, shape, is_valid, max_blocks, arcs, jnp.argmax(arcs.strengths).astype(jnp.int32), graph)
+    return _each(
+        draw, key, shape, is_valid, max_blocks, arcs, argmax(arcs.strengths if levels is None else levels), graph
+    )
 
 
 @compiled("shape", "max_size")
 def _forests(
-    key: Array, graph: Graph, rates: Array, max_blocks: Array, shape: tuple[int, ...], max_size: int
+    key: Array,
+    graph: Graph,
+    rates: Array,
+    exponents: Array | None,
+    max_blocks: Array,
+    shape: tuple[int, ...],
+    max_size: int,
 ) -> Subset:
     """A forest is a tree of the graph with one more node, to which every other has an edge of weight q."""
     (graph, rates), n = lax.stop_gradient((graph, rates)), graph.n
     tails, heads = _both_ways(graph, n + 1)
-    weights = jnp.ones(len(graph.edges), rates.dtype) if graph.weights is None else graph.weights
-    arcs = Arcs.of(
-        jnp.concatenate([tails, jnp.arange(n, dtype=jnp.int32)]),
-        jnp.concatenate([heads, jnp.full(n, n, jnp.int32)]),
-        jnp.concatenate([weights, weights, jnp.broadcast_to(rates, n).astype(weights.dtype)]),
-        n + 1,
-    )
+    tails = jnp.concatenate([tails, jnp.arange(n, dtype=jnp.int32)])
+    runs = [(graph.weights, graph.exponents, len(graph.edges))] * 2 + [(rates, exponents, n)]
+    arcs = Arcs.of(tails, jnp.concatenate([heads, jnp.full(n, n, jnp.int32)]), _of_arcs(tails, n + 1, runs)[0], n + 1)
 
     def draw(key: Array, max_blocks: Array, arcs: Arcs) -> Subset:
         slots, status = wilson(key, arcs, jnp.int32(n), max_blocks, None)
@@ -196,7 +218,7 @@ def _forests(
 def _each(
     draw: Callable[..., Subset], key: Array, shape: tuple[int, ...], is_valid: Array, max_blocks: Array, *shared: Any
 ) -> Subset:
-    """A draw for each key. On a CPU they take turns, under a user's `vmap` too: side by side, steps are far slower."""
+    """A draw for each key. On a CPU they are looped, under a user's `vmap` too: batched, steps are far slower."""
     leaves, structure = jax.tree.flatten((jnp.where(is_valid, max_blocks, 0).astype(jnp.int32), *shared))
     impl = jax.random.key_impl(key)
 

@@ -14,8 +14,10 @@ from jax import Array
 
 from jdpp._base import loops, tuning
 from jdpp._base.errors import Status
-from jdpp._base.tracing import any_lane, round_up
-from jdpp.graphs._arcs import Arcs, at, put
+from jdpp._base.indexing import put
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import round_up
+from jdpp.graphs._arcs import Arcs, at
 
 
 class _Walk(NamedTuple):

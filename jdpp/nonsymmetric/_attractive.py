@@ -12,10 +12,10 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._processes import Marginal, Process
 from jdpp.nonsymmetric._amplitude import amplitude

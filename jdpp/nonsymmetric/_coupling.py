@@ -7,9 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tracing import compiled, nan_unless
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._operations.batching import broadcast_subsets
 from jdpp._operations.likelihood import log_prob
 from jdpp._operations.moments import inclusion_probabilities

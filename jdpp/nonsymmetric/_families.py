@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_real
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, validity
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import to_marginal
 from jdpp._processes import Marginal, Process

@@ -13,9 +13,9 @@ from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import status_of
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import fourier, linalg, polynomials
 from jdpp._processes import LEnsemble, Marginal
 from jdpp._subset import Subset, from_mask

@@ -13,6 +13,7 @@ from jdpp._base.arguments import as_inexact, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import Status, first_failure
+from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank
 from jdpp._numerics import linalg
@@ -156,15 +157,15 @@ def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
     require_real(require_dpp(dpp, "draw_orthogonal"), "draw_orthogonal")
 
     def small_norm(known: Process, _: Array) -> Iterator[Check]:
-        yield _norm_check(linalg.svd(_to_parity(known))[1], known.marginal_form().noise_floor)
+        yield _norm_check(linalg.svd(_to_parity(known))[1], known.marginal_form())
 
     return call(_draw_orthogonal, dpp, as_key(key), checks=small_norm)
 
 
-def _norm_check(singular_values: Array, floor: Array) -> Check:
+def _norm_check(singular_values: Array, marginal: Marginal) -> Check:
     norm = singular_values[0]
     return Check(
-        ~(norm > 1 + tolerances.slack(norm.dtype, len(singular_values)) + 8 * floor),
+        ~(norm > 1 + marginal.slack(len(singular_values)) + 8 * marginal.noise_floor),
         lambda: f"The parity kernel has norm {norm:.6g}, above 1, so it is no such mixture. See nonsymmetric.shrink.",
     )
 
@@ -173,7 +174,7 @@ def _norm_check(singular_values: Array, floor: Array) -> Check:
 def _draw_orthogonal(dpp: Process, key: Array) -> Marginal:
     marginal = lax.stop_gradient(dpp).marginal_form()
     left, values, right = linalg.svd(_to_parity(marginal))
-    signs = jnp.where(jax.random.bernoulli(key, (1 + values) / 2), 1, -1).astype(values.dtype)
+    signs = jnp.where(fine_uniforms(key, len(values), values.dtype) < (1 + values) / 2, 1, -1).astype(values.dtype)
     K, noise = _from_parity((left * signs[None, :]) @ right), jnp.asarray(marginal.rounding_near_one, values.dtype)
     component = Marginal.computed(Dense(K), False, noise)
-    return nan_unless(_norm_check(values, marginal.noise_floor).holds, component)
+    return nan_unless(_norm_check(values, marginal).holds, component)

@@ -235,6 +235,6 @@ def _factorial_moment(dpp: Process, order: int) -> Array:
         return nan_unless(dpp.is_valid(), jnp.prod(dpp.traits.fixed_size - jnp.arange(order, dtype=dpp.real_dtype)))
     # The sum of K's minors of one order is the weight of that size when K serves as a likelihood kernel.
     family = generating.Tilts(
-        generating.cyclic_product(dpp.marginal_form().matrix), True, jnp.zeros((), dpp.real_dtype)
+        generating.cyclic_product(dpp.marginal_form().matrix), True, jnp.zeros((), dpp.real_dtype), dpp.precision
     )
     return jnp.exp(math.lgamma(order + 1) + generating.make_typical(family, order).log_weight)

@@ -134,7 +134,11 @@ def _principal_pivot(dpp: Process, items: Subset) -> LEnsemble:
     identity = jnp.eye(dpp.n, dtype=L.dtype)
     pivoted = linalg.solve(jnp.where(inside, L, identity).T, jnp.where(inside, identity, L).T).T
     minor = determinants.minor(L, items.mask, determinants.entry_magnitude(L))
-    possible = (items.status == Status.OK) & (items.size <= dpp.traits.rank_bound) & jnp.isfinite(minor.log(False))
+    possible = (
+        (items.status == Status.OK)
+        & (items.size <= dpp.traits.rank_bound)
+        & jnp.isfinite(minor.log(False, dpp.precision))
+    )
     return LEnsemble(nan_unless(possible, pivoted), hermitian=False)
 
 

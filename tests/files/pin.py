@@ -28,7 +28,11 @@ def current_schema():
     def fields(kind):
         if issubclass(kind, tuple):
             return sorted(kind._fields)
-        return sorted(field.name + "*" * field.metadata.get("static", False) for field in dataclasses.fields(kind))
+        return sorted(
+            field.name + "*" * field.metadata.get("static", False)
+            for field in dataclasses.fields(kind)
+            if field.name in schema.fields_of(kind)
+        )
 
     return {name: fields(kind) for name, kind in sorted(schema.TYPES.items())}
 
@@ -40,6 +44,11 @@ def plain_values():
         "jax": [jnp.asarray(0.1), jnp.array([0.1, np.nan]), jnp.zeros((0, 2), jnp.float32), jax.random.key(7)],
         (1, "key"): {2: np.array(["a", "bc"])},
     }
+
+
+def with_remainders(F):
+    with jax.enable_x64(False):
+        return jdpp.Extended(jdpp.Gram(kernels.Gaussian(), 1.7e9 + F), 1e-50 * F[:, 0])
 
 
 def objects():
@@ -61,6 +70,7 @@ def objects():
         "whole ground set": jdpp.flat_limit_expand(kernels.Exponential(), x, power=3),
         "half precision": jdpp.LEnsemble((F @ F.T).astype(np.float16)),
         "ridge": jdpp.Ridge(jdpp.LowRank(F), x[:, 0]),
+        "remainders": with_remainders(F),
         "dense": Dense(jnp.eye(2)),
         "gaussian": kernels.Gaussian([0.3, 0.6], 2.0),
         "exponential": kernels.Exponential(0.3),
@@ -97,6 +107,9 @@ def _at_places(function):
 # Results that were computed when the file was written: they show that the fields still mean the same.
 PROBES = {
     "conditioned": lambda dpp: jdpp.as_dense(dpp.L),
+    "remainders": lambda dpp: np.concatenate(
+        [dpp.L.values_behind("points").ravel() - 1.7e9, 1e50 * dpp.values_behind("V")[:, 0]]
+    ),
     "ridge": jdpp.as_dense,
     "fit": lambda fit: jdpp.log_prob(fit.model, [0, 3]),
     "fixed": lambda dpp: jdpp.log_prob(dpp, [2]),

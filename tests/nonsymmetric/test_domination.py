@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import jdpp
-from jdpp._sampling.domination import Domination
+from jdpp._sampling.nonsymmetric.hermitian_proposal import HermitianProposal
 from tests.reference import all_masks, assert_follows, given_size, l_ensemble_law
 
 KEY = jax.random.key(0)
@@ -45,8 +45,10 @@ def test_the_law_and_the_expected_tries(size, dtype):
 
 @pytest.mark.slow
 def test_a_slightly_wrong_ratio_is_caught(monkeypatch):
-    ratio = Domination._ratio
-    monkeypatch.setattr(Domination, "_ratio", lambda *arguments: (ratio(*arguments)[0] + 0.05, ratio(*arguments)[1]))
+    ratio = HermitianProposal._ratio
+    monkeypatch.setattr(
+        HermitianProposal, "_ratio", lambda *arguments: (ratio(*arguments)[0] + 0.05, ratio(*arguments)[1])
+    )
     jax.clear_caches()
     with pytest.raises(AssertionError, match="chi-square"):
         assert_follows(jdpp.sample(KEY, process(3), shape=5000, method="rejection"), given_size(l_ensemble_law(L), 3))

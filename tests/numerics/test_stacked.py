@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jdpp
+from jdpp._base.precision import Precision
 from jdpp._numerics import eigen, linalg, stacked
 from tests import zoo
 from tests.reference import assert_follows
@@ -77,15 +78,10 @@ def test_draws_from_a_batch_of_kernels(dtype):
 @pytest.mark.slow
 def test_one_pass_over_columns_of_like_length_is_a_whole_svd():
     even = np.random.default_rng(0).normal(size=(400, 96))
-    of_factor = jax.jit(lambda factor: eigen.factor_eigen(factor, 0.0))
+    of_factor = jax.jit(lambda factor: eigen.factor_eigen(factor, 0.0, Precision()))
     for factor in (even, even * np.linspace(1, 5, 96), even + 1e4 * even[:, :1]):
         spectrum, right = of_factor(factor)
         np.testing.assert_allclose(spectrum.raw, np.linalg.svd(factor, compute_uv=False) ** 2, rtol=1e-9)
         rebuilt = (spectrum.vectors * np.sqrt(spectrum.raw)[None, :]) @ right.T
         np.testing.assert_allclose(rebuilt, factor, atol=1e-11 * np.abs(factor).max())
         np.testing.assert_allclose(spectrum.vectors.T @ spectrum.vectors, np.eye(96), atol=1e-11)
-
-
-def test_a_gram_matrix_by_panels():
-    matrix = np.random.default_rng(0).normal(size=(20, 515, 2)) @ [1, 1j]
-    np.testing.assert_allclose(jax.jit(linalg.gram_by_panels)(matrix), matrix.conj().T @ matrix, atol=1e-12)

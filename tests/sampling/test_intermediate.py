@@ -7,9 +7,9 @@ from scipy import stats
 
 import jdpp
 from jdpp._base import tolerances, tuning
-from jdpp._sampling import subsampling
-from jdpp._sampling.correction import Correction
-from jdpp._sampling.subsampling import Subsampling
+from jdpp._sampling.intermediate import leverage_proposal
+from jdpp._sampling.intermediate.leverage_proposal import LeverageProposal
+from jdpp._sampling.intermediate.nystrom_proposal import NystromProposal
 from tests.isolated import run_python
 from tests.reference import assert_follows, extended_law, given_size, l_ensemble_law
 
@@ -36,8 +36,8 @@ def small(name, dtype=np.float64):
 
 
 def poorly_prepared(kind, dpp, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_LANDMARKS", 2 if kind is Correction else 1)
-    monkeypatch.setattr(tuning, "CORRECTED_LOG_TRIES", 5 if kind is Correction else -1)
+    monkeypatch.setattr(tuning, "MOST_LANDMARKS", 2 if kind is NystromProposal else 1)
+    monkeypatch.setattr(tuning, "CORRECTED_LOG_TRIES", 5 if kind is NystromProposal else -1)
     monkeypatch.setattr(tuning, "LARGEST_CORRECTED_TAIL", 0.3)
     sampler = jdpp.prepare(dpp, method="intermediate")
     assert type(sampler) is kind
@@ -52,10 +52,10 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("kind", "name", "dtype"),
     [
-        (Correction, "fixed extended", np.float32),
-        slow(Correction, "complex", np.float64),
-        (Subsampling, "fixed ridge", np.float32),
-        slow(Subsampling, "extended", np.float64),
+        (NystromProposal, "fixed extended", np.float32),
+        slow(NystromProposal, "complex", np.float64),
+        (LeverageProposal, "fixed ridge", np.float32),
+        slow(LeverageProposal, "extended", np.float64),
     ],
     indirect=["dtype"],
 )
@@ -67,12 +67,17 @@ def test_the_law_is_exact_with_a_poor_sketch(kind, name, dtype, monkeypatch):
     assert_follows(draw(sampler), law)
     accepted = np.mean(np.asarray(draw(sampler.limited_to(1)).status) == jdpp.Status.OK)
     # The correction's figure may be too low by exp(δ), which is near 1 for any sketch but one this poor.
-    assert accepted < 0.85 and 0.8 < 1 / (accepted * sampler.expected_tries) < (2 if kind is Correction else 1.25)
+    assert accepted < 0.85 and 0.8 < 1 / (accepted * sampler.expected_tries) < (2 if kind is NystromProposal else 1.25)
 
 
 FAULTS = {
-    "ratio": (Correction, Correction, "_ratio", lambda f, *a: (f(*a)[0] ** 0.7, f(*a)[1])),
-    "acceptance": (Subsampling, subsampling, "_propose", lambda f, *a: (lambda s, p, bad: (s, p**0.25, bad))(*f(*a))),
+    "ratio": (NystromProposal, NystromProposal, "_ratio", lambda f, *a: (f(*a)[0] ** 0.7, f(*a)[1])),
+    "acceptance": (
+        LeverageProposal,
+        leverage_proposal,
+        "_propose",
+        lambda f, *a: (lambda s, p, bad: (s, p**0.25, bad))(*f(*a)),
+    ),
 }
 
 
@@ -103,7 +108,7 @@ def test_log_determinants_follow_those_of_the_eigenvector_sampler():
     # No factor fits within this limit.
     with jdpp.dense_limit(1000):
         subsampled = jdpp.prepare(dpp)
-    assert (type(corrected), type(subsampled)) == (Correction, Subsampling)
+    assert (type(corrected), type(subsampled)) == (NystromProposal, LeverageProposal)
     for sampler in (corrected, subsampled):
         assert stats.ks_2samp(exact, log_determinants(L, jdpp.sample(KEY, sampler, shape=1000))).pvalue > 1e-3
 
@@ -162,7 +167,7 @@ def test_refusals_name_the_cause_without_the_matrix(kernel, size, error, message
 
 
 @pytest.mark.tiny
-@pytest.mark.parametrize("kind", [Correction, slow(Subsampling)])
+@pytest.mark.parametrize("kind", [NystromProposal, slow(LeverageProposal)])
 @pytest.mark.slow
 def test_a_draw_that_proves_the_kernel_indefinite_fails(kind, monkeypatch):
     """The kernel changes after the set-up, which stands for entries that the set-up never read."""

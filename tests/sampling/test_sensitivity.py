@@ -4,8 +4,9 @@ import jax
 import pytest
 
 import jdpp
-from jdpp._sampling import chain_rule, eigenvector_choice, elimination, rejection
-from jdpp._sampling.complement_factor import LikelihoodFactor
+from jdpp._sampling.eigenvectors import chain_rule, choice, rejection
+from jdpp._sampling.no_eigenvectors import elimination
+from jdpp._sampling.no_eigenvectors.complement_factor import LikelihoodFactor
 from jdpp.gibbs import _interface
 from tests import zoo
 from tests.reference import assert_follows
@@ -29,7 +30,7 @@ FAULTS = {
     "chain rule weights": ("spectral", chain_rule, "_categorical", lambda f, weights, u: f(weights**1.05, u)),
     "choice of eigenvectors": (
         "spectral",
-        eigenvector_choice,
+        choice,
         "first_at_least",
         lambda f, row, length, target: f(row, length, target + 0.03),
     ),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jdpp
-from jdpp._sampling import elimination
+from jdpp._sampling.no_eigenvectors import elimination
 from tests import zoo
 from tests.reference import all_masks
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import attempt, tolerances
-from jdpp._base.calls import is_on_cpu
+from jdpp._base import compilation, tolerances
+from jdpp._base.tries import is_on_cpu
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import Loss, follow, value_and_gradient
 
@@ -17,9 +17,9 @@ from jdpp.learning._loop import Loss, follow, value_and_gradient
 Constraints = tuple[np.ndarray, np.ndarray]
 
 
-def in_haste(data: Any) -> AbstractContextManager[Any]:
+def compiled_quickly(data: Any) -> AbstractContextManager[Any]:
     """Within the block, cores compile quickly. A small fit spends most of its time compiling."""
-    return attempt.changed(haste=int(is_on_cpu(data)), on_cpu=is_on_cpu(data))
+    return compilation.changed(optimization_level=1 if is_on_cpu(data) else 2, on_cpu=is_on_cpu(data))
 
 
 def minimize_few(
@@ -29,7 +29,7 @@ def minimize_few(
     promised = np.inf
 
     def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
-        with in_haste(data):
+        with compiled_quickly(data):
             value, gradient = value_and_gradient(loss, x.astype(start.dtype), data)
         return np.asarray(value)[()], np.asarray(gradient, float)
 

@@ -24,7 +24,7 @@ from jdpp.continuous._windows import as_positive, cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
 from jdpp.learning._continuous.ginibre import fit_ginibre
-from jdpp.learning._continuous.quasi_newton import in_haste, minimize_few
+from jdpp.learning._continuous.quasi_newton import compiled_quickly, minimize_few
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
@@ -139,7 +139,7 @@ def fit_stationary(
         information, prior = np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
     values, vectors = np.linalg.eigh((total * information + 2 * prior.T @ prior) / len(batch))
     transform = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    with in_haste(batch):
+    with compiled_quickly(batch):
         data = FamilyProblem.of(start, batch, window, method)
     problem = _Problem(data, jnp.asarray(transform.astype(dtype)), jnp.asarray(prior.astype(dtype)))
     zeros = np.zeros(len(prior.T), dtype)
@@ -147,7 +147,7 @@ def fit_stationary(
         fit = minimize_few(_objective, zeros, problem, **rule)
     else:
         fit = minimize(_objective, jnp.asarray(zeros), problem, optimizer=optimizer, **rule)
-    with in_haste(batch):
+    with compiled_quickly(batch):
         return Fit(_model(fit.model, problem), fit.history, fit.converged)
 
 

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import compiled, map_in_chunks
+from jdpp._base.lanes import map_in_chunks
+from jdpp._base.limit import require_dense_fits
+from jdpp._base.tracing import compiled
 from jdpp._matrices import as_dense
-from jdpp._matrices.limit import require_dense_fits
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
 from jdpp._processes import LEnsemble

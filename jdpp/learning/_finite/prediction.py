@@ -10,7 +10,8 @@ from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import Status
-from jdpp._base.tracing import any_lane, compiled, is_known, nan_unless
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics import linalg
 from jdpp._operations.batching import map_over_indices

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_key
-from jdpp._matrices.limit import require_dense_fits
+from jdpp._base.limit import require_dense_fits
 from jdpp._operations.conversions import to_marginal
 from jdpp._processes import LEnsemble, Marginal
 from jdpp._subset import Subset, SubsetLike

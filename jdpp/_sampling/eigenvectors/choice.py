@@ -11,32 +11,32 @@ from jax import Array
 
 from jdpp._base import loops, tolerances
 from jdpp._base.indexing import look_up, put
+from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import any_lane
+from jdpp._base.randomness import draw_uniforms
 from jdpp._numerics import polynomials
 from jdpp._numerics.bisection import first_at_least
-from jdpp._sampling.sampler import draw_uniforms
 
 
 class EigenvectorChoice(Pytree):
-    """log_table[i, k] = log eₖ(λ₁..λᵢ), or a single column for a varying size; `sure` vectors come first."""
+    """log_table[i, k] = log eₖ(λ₁..λᵢ), or one column at a varying size; those `always_selected` come first."""
 
     log_table: Array
-    sure: Array
+    always_selected: Array
     size: int | None = static()
 
     @classmethod
     def build(cls, log_odds: Array, size: int | None) -> "EigenvectorChoice":
         """From descending log-odds."""
-        is_sure = log_odds == jnp.inf
+        is_always_selected = log_odds == jnp.inf
         if size is not None:
             log_odds = log_odds + polynomials.log_tilt_to_size(log_odds, size, tolerances.ROUGH_BISECTIONS)
-        optional = jnp.where(is_sure, -jnp.inf, log_odds)[::-1]
+        optional = jnp.where(is_always_selected, -jnp.inf, log_odds)[::-1]
         if size is None:
             table = polynomials.prefix_table(jax.nn.softplus(optional), optional, 0)
         else:
             table = polynomials.prefix_table(jnp.zeros_like(optional), optional, size)
-        return cls(table, jnp.sum(is_sure, dtype=jnp.int32), size)
+        return cls(table, jnp.sum(is_always_selected, dtype=jnp.int32), size)
 
     @property
     def rank(self) -> int:
@@ -53,7 +53,7 @@ class EigenvectorChoice(Pytree):
             degree = jnp.zeros_like(step) if self.size is None else jnp.maximum(self.size - fewer - step, 0)
             target = look_up(self.log_table, available, degree) + jnp.log1p(-look_up(uniforms, step))
             last = first_at_least(lambda at: look_up(self.log_table, at, degree), rank + 1, target)
-            last = jnp.where(step < self.sure, rank - step, jnp.minimum(last, available))
+            last = jnp.where(step < self.always_selected, rank - step, jnp.minimum(last, available))
             columns = put(columns, step, rank - jnp.maximum(last, 1))
             return step + 1, jnp.maximum(last - 1, 0), columns, count + (last > 0)
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jdpp._base import attempt, tolerances, tuning
+from jdpp._base import tolerances, tuning
 from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.tracing import round_up
 from jdpp._sketching import nystrom
+from jdpp._sketching.categorical import Weighted
 from jdpp._sketching.nystrom import Moments, Sketch, on_host
 from jdpp._sketching.pair import DefinitePair
 from jdpp._sketching.spectrum import Spectrum, Tangent
-from jdpp._sketching.urn import Weighted
 
 
 class Model(NamedTuple):
@@ -68,7 +68,7 @@ class Model(NamedTuple):
 
     @property
     def is_resolved(self) -> bool:
-        can_do_better = attempt.current().provisional and self.pair.real_dtype == np.float32
+        can_do_better = self.pair.precision.is_provisional and self.pair.real_dtype == np.float32
         return self.error <= (tolerances.SKETCH_ERROR if can_do_better else tolerances.ROUGH_LOG)
 
     def tangent(self) -> Tangent:
@@ -103,8 +103,8 @@ class Leverage(NamedTuple):
     """The slope of the model's tangent toward each item. That is about its inclusion probability, or more.
 
     Attributes:
-        importance: from which a better survey can sample.
-        is_settled: whether a better survey would gain little.
+        importance: from which a better pilot sketch can sample.
+        is_settled: whether a better pilot sketch would gain little.
     """
 
     model: Model
@@ -113,7 +113,7 @@ class Leverage(NamedTuple):
     is_settled: bool
 
 
-class Survey(NamedTuple):
+class PilotSketch(NamedTuple):
     """Landmarks from one sample of the items, and the moments of their sketch on another."""
 
     sketch: Sketch
@@ -134,14 +134,16 @@ def ladder(largest: int) -> list[int]:
     return list(itertools.takewhile(lambda length: length <= largest, lengths))
 
 
-def survey(pair: DefinitePair, size: int | None, importance: np.ndarray | None = None, number: int = 0) -> Survey:
+def pilot_sketch(
+    pair: DefinitePair, size: int | None, importance: np.ndarray | None = None, number: int = 0
+) -> PilotSketch:
     """Takes time linear in n only to choose its samples, unless they seem to be of too low a rank.
 
     Args:
         pair: the kernel.
         size: the fixed size, or None.
         importance: what the samples are drawn in proportion to; by default the diagonal and the leverage in V.
-        number: of the surveys before this one, each of which doubles the landmarks.
+        number: of the pilot sketches before this one, each of which doubles the landmarks.
 
     Raises:
         InvalidKernelError: if the samples show that L is indefinite.
@@ -161,13 +163,13 @@ def survey(pair: DefinitePair, size: int | None, importance: np.ndarray | None =
         candidates = Weighted.by_priority(importance, tuning.CANDIDATES_PER_LANDMARK * rank, rng)
         key = jax.random.key(rng.integers(2**31), impl="threefry2x32")
         sketch = nystrom.choose_landmarks(pair, candidates, rank, key)
-        moments = nystrom.moments(pair, sketch, Weighted.by_priority(importance, tuning.SURVEYED_ITEMS, rng))
+        moments = nystrom.moments(pair, sketch, Weighted.by_priority(importance, tuning.PILOT_ITEMS, rng))
         model = Model.of(pair, size, sketch, moments, rank)
         if model.is_resolved and rank >= rank_for(model.mean):
-            return Survey(sketch, moments, model)
+            return PilotSketch(sketch, moments, model)
         if model.is_resolved:
             rank = rank_for(model.mean)
-        elif has_looked or size is None or attempt.current().provisional:
+        elif has_looked or size is None or pair.precision.is_provisional:
             raise _unresolved(model)
         else:
             # A few items unlike all the others may make up the rank.
@@ -178,8 +180,8 @@ def survey(pair: DefinitePair, size: int | None, importance: np.ndarray | None =
 def settled_leverage(pair: DefinitePair, size: int | None, affordable: Callable[[float], object] = float) -> Leverage:
     """Scores that are right within a small factor. `affordable` sees the mean size before any pass, and may raise."""
     importance = None
-    for number in range(tuning.SURVEYS):
-        found = survey(pair, size, importance, number)
+    for number in range(tuning.PILOT_SKETCHES):
+        found = pilot_sketch(pair, size, importance, number)
         affordable(found.model.mean)
         enough = found.model.log_bound() + tuning.ROUGH_SKETCH * (1 + found.model.mean)
         leverage = next(model for model in found.models() if model.log_bound() <= enough).leverage()

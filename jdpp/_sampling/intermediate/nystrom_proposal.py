@@ -13,24 +13,25 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jdpp._base import attempt, tolerances, tuning
+from jdpp._base import tolerances, tuning
 from jdpp._base.pytree import static
+from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import determinants, linalg
 from jdpp._numerics.linalg import adjoint
-from jdpp._sampling.intermediate import Intermediate
-from jdpp._sampling.rejection import Rejection
+from jdpp._sampling.eigenvectors.rejection import Rejection
+from jdpp._sampling.intermediate.sketched import Sketched
 from jdpp._sampling.repeating import verdict
 from jdpp._sketching import nystrom
+from jdpp._sketching.categorical import CategoricalTable
 from jdpp._sketching.nystrom import Sketch
 from jdpp._sketching.pair import DefinitePair
+from jdpp._sketching.pilot import Model
 from jdpp._sketching.spectrum import Spectrum
 from jdpp._sketching.subsample import count_bound
-from jdpp._sketching.survey import Model
-from jdpp._sketching.urn import Urn, uniforms
 
 
-class Correction(Intermediate):
+class NystromProposal(Sketched):
     """Corrects draws from the sketch for what it leaves out."""
 
     _pair: DefinitePair
@@ -38,15 +39,15 @@ class Correction(Intermediate):
     _low_rank: Rejection
     # Which coordinates of the sketch make up A.
     _kept: Array
-    # d is `_tail` times the probabilities of `_urn`.
-    _urn: Urn
+    # d is `_tail` times the probabilities of `_table`.
+    _table: CategoricalTable
     _tail: Array
     # Distribution functions of the number of independent items: one, or one for each size of the draw from A.
     _extra_laws: Array
     _slack: float = static()
 
     @classmethod
-    def of(cls, model: Model) -> "Correction":
+    def of(cls, model: Model) -> "NystromProposal":
         """From a model with an exact spectrum, in one pass over the items."""
         pair, size, p, values = model.pair, model.size, model.required, model.spectrum.values
         # The vector of an eigenvalue that is lost in rounding is not of unit length, so it counts as part of R.
@@ -54,9 +55,9 @@ class Correction(Intermediate):
         scales = np.concatenate([np.ones(p), np.sqrt(model.scale / np.where(values > 0, values, np.inf))])
         # Only the ratio needs more digits than the caller's type has.
         narrow = np.complex64 if pair.V.dtype.kind == "c" else np.float32
-        dtype = np.dtype(narrow if attempt.current().widened else pair.V.dtype)
+        dtype = np.dtype(narrow if pair.precision.is_widened else pair.V.dtype)
         vectors, residuals = nystrom.columns(pair, model.sketch, scales, dtype)
-        urn, tail = Urn.of(residuals)
+        table, tail = CategoricalTable.of(residuals)
         model = model._replace(spectrum=Spectrum(values, model.scale * tail))
         width = min(count_bound(model.mean), pair.L.n) if size is None else size
         log_tilt, extra_laws = _extra_laws(model, width)
@@ -68,10 +69,10 @@ class Correction(Intermediate):
             _sketch=model.sketch.placed(pair),
             _low_rank=Rejection.of_spectrum(vectors, jnp.asarray(log_odds), size)._replace(max_size=width),
             _kept=jnp.asarray(scales[p:] > 0),
-            _urn=urn,
+            _table=table,
             _tail=jnp.asarray(pair.real_dtype.type(tail)),
             _extra_laws=jnp.asarray(extra_laws.astype(pair.real_dtype)),
-            _slack=tolerances.slack(pair.real_dtype, width),
+            _slack=pair.precision.slack(pair.real_dtype, width),
         )
 
     @property
@@ -82,7 +83,7 @@ class Correction(Intermediate):
         width, keys = self._low_rank.max_size, [jax.random.fold_in(key, number) for number in range(4)]
         if not width:
             return jnp.zeros(0, jnp.int32), jnp.zeros((), jnp.int32)
-        for_extra, for_acceptance = uniforms(keys[0], 2, self._tail.dtype)
+        for_extra, for_acceptance = fine_uniforms(keys[0], 2, self._tail.dtype)
         choice = self._low_rank._choice
         if choice.size is None:
             columns, count = choice.draw(keys[1], width)
@@ -92,7 +93,7 @@ class Correction(Intermediate):
             columns, count = choice.draw(keys[1], width, fewer=extra)
         items, finished = self._low_rank._project(keys[2], columns, jnp.minimum(count, width))
         positions = jnp.arange(width, dtype=jnp.int32)
-        items = jnp.where((positions >= count) & (positions < count + extra), self._urn.draw(keys[3], width), items)
+        items = jnp.where((positions >= count) & (positions < count + extra), self._table.draw(keys[3], width), items)
         repeats = (
             (items[:, None] == items[None, :]) & (positions[:, None] < positions[None, :]) & (items < self.n)[None]
         )
@@ -105,7 +106,7 @@ class Correction(Intermediate):
         pair, keep, real = self._pair, items < self.n, self._tail.dtype
         p = pair.V.shape[1]
         B = jnp.where(self._kept[None, :], self._sketch.rows(pair, items)[0][:, p:], 0)
-        inflated = jnp.sum(keep, dtype=real) * self._tail * self._urn.probabilities(items, real)
+        inflated = jnp.sum(keep, dtype=real) * self._tail * self._table.probabilities(items, real)
         # Rows and columns of one size, so that pivoting does not follow the qualities.
         sizes = jnp.sqrt(take_rows(pair.magnitudes, items) + inflated)
         units = (1 / jnp.where(sizes > 0, sizes, 1)).astype(B.dtype)

@@ -18,12 +18,13 @@ from jax import Array
 
 from jdpp._base import loops, tuning
 from jdpp._base.errors import Status, first_failure, status_of
+from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled
-from jdpp._sampling.intermediate import Intermediate, indefinite
+from jdpp._sampling.intermediate.sketched import Sketched, indefinite
 from jdpp._sampling.repeating import verdict
+from jdpp._sketching.categorical import CategoricalTable
+from jdpp._sketching.pilot import Leverage, ladder
 from jdpp._sketching.subsample import Subsample, Subsampler, count_bound
-from jdpp._sketching.survey import Leverage, ladder
-from jdpp._sketching.urn import Urn, uniforms
 
 
 class Effort(NamedTuple):
@@ -60,7 +61,7 @@ def eigen_cost(n: int) -> float:
     return (tuning.EIGEN_COST[0] + tuning.EIGEN_COST[1] * n) * n**2
 
 
-class Subsampling(Intermediate):
+class LeverageProposal(Sketched):
     """Accepts an intermediate sample, and draws from its process."""
 
     _subsampler: Subsampler
@@ -69,15 +70,15 @@ class Subsampling(Intermediate):
     _slope: Array
 
     @classmethod
-    def of(cls, leverage: Leverage, effort: Effort) -> "Subsampling":
+    def of(cls, leverage: Leverage, effort: Effort) -> "LeverageProposal":
         """The expected tries are estimated from some that are made here."""
-        model, (urn, total) = leverage.model, Urn.of(leverage.scores)
+        model, (table, total) = leverage.model, CategoricalTable.of(leverage.scores)
         offset, slope = model.tangent().log_normalizer, 0.0
         if model.size is None:
             offset, slope = offset - model.mean, total / effort.rate
         elif model.size:
             offset += model.size * math.log(total / model.size)
-        subsampler = Subsampler.of(leverage, urn, effort.rate, effort.rate * math.exp(slope), effort.slots)
+        subsampler = Subsampler.of(leverage, table, effort.rate, effort.rate * math.exp(slope), effort.slots)
         bound = jnp.asarray(model.pair.real_dtype.type(offset)), jnp.asarray(model.pair.real_dtype.type(slope))
         count = int(np.clip(tuning.PILOT_COST / effort.try_cost, *tuning.PILOT_TRIES))
         total_chance, is_disproved = _pilot(subsampler, *bound, jax.random.key(0, impl="threefry2x32"), count)
@@ -93,13 +94,13 @@ class Subsampling(Intermediate):
 
     def _try(self, key: Array) -> tuple[Subsample, Array]:
         subsample, chance, is_disproved = _propose(self._subsampler, self._offset, self._slope, key)
-        return subsample, verdict(uniforms(jax.random.fold_in(key, 2), 1, chance.dtype)[0] < chance, is_disproved)
+        return subsample, verdict(fine_uniforms(jax.random.fold_in(key, 2), 1, chance.dtype)[0] < chance, is_disproved)
 
     def _finish(self, key: Array, result: Subsample) -> tuple[Array, Array]:
-        coins = self._subsampler.coins(self._subsampler.factored(result))
-        items, count = self._subsampler.choose(key, result, coins)
+        eigenpairs = self._subsampler.eigenpairs(self._subsampler.factored(result))
+        items, count = self._subsampler.choose(key, result, eigenpairs)
         failures = (count > len(items), Status.OVERFLOW), (jnp.sum(items < self.n) != count, Status.IMPRECISE)
-        return items, first_failure(status_of(coins.is_definite), *failures)
+        return items, first_failure(status_of(eigenpairs.is_definite), *failures)
 
 
 def _propose(subsampler: Subsampler, offset: Array, slope: Array, key: Array) -> tuple[Subsample, Array, Array]:
@@ -108,8 +109,8 @@ def _propose(subsampler: Subsampler, offset: Array, slope: Array, key: Array) ->
     factored = subsampler.factored(subsample)
     log_chance, is_definite = factored.log_normalizer - offset - slope * count.astype(slope.dtype), jnp.array(True)
     if subsampler.size is not None:
-        coins = subsampler.coins(factored)
-        log_chance, is_definite = log_chance + coins.log_table(subsampler.size)[-1, -1], coins.is_definite
+        eigenpairs = subsampler.eigenpairs(factored)
+        log_chance, is_definite = log_chance + eigenpairs.log_table(subsampler.size)[-1, -1], eigenpairs.is_definite
     return subsample, jnp.exp(log_chance), ~(is_definite & (log_chance <= factored.leeway))
 
 

@@ -15,19 +15,20 @@ from jax import Array, lax
 from jdpp._base import tolerances, tuning
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import InvalidKernelError, LimitError, Status, first_failure, status_of
-from jdpp._base.tracing import at_width, compiled
+from jdpp._base.lanes import at_width
+from jdpp._base.randomness import fine_uniforms
+from jdpp._base.tracing import compiled
 from jdpp._matrices import LowRank
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import fourier, linalg, polynomials
 from jdpp._numerics.linalg import adjoint
 from jdpp._numerics.orthonormal import Orthonormalized, orthonormalize
 from jdpp._processes import LEnsemble, Process
-from jdpp._sampling.rejection import Rejection
+from jdpp._sampling.eigenvectors.rejection import Rejection
 from jdpp._sampling.repeating import RepeatingSampler, enough_tries, verdict
-from jdpp._sampling.sampler import draw_uniforms
 
 
-class Domination(RepeatingSampler):
+class HermitianProposal(RepeatingSampler):
     """Thins the draws of the dominating Hermitian process."""
 
     _proposal: Rejection
@@ -46,7 +47,7 @@ class Domination(RepeatingSampler):
         return "a nonsymmetric process must be the LEnsemble of a LowRank for it"
 
     @classmethod
-    def prepare(cls, dpp: Process) -> "Domination":
+    def prepare(cls, dpp: Process) -> "HermitianProposal":
         return _prepare(dpp)
 
     def fitted_to(self, max_size: int) -> Self:
@@ -62,7 +63,7 @@ class Domination(RepeatingSampler):
             return proposed.indices, proposed.status
         widths = self._proposal._widths
         ratio, doubt = at_width(proposed.size, widths, lambda width: self._ratio(proposed.indices[:width]))
-        uniform = draw_uniforms(jax.random.fold_in(key, 1), 1, doubt.dtype)[0]
+        uniform = fine_uniforms(jax.random.fold_in(key, 1), 1, doubt.dtype)[0]
         is_weight = jnp.abs(ratio - jnp.maximum(jnp.real(ratio), 0).astype(ratio.dtype)) <= doubt
         status = verdict(uniform < jnp.real(ratio), ~is_weight)
         return proposed.indices, jnp.where(proposed.status == Status.OK, status, proposed.status)
@@ -76,7 +77,9 @@ class Domination(RepeatingSampler):
         compressed = linalg.pad_with_identity(adjoint(basis) @ self._contraction @ basis, keep)
         sign, log_modulus = linalg.slogdet(compressed)
         growth = jnp.sum(linalg.abs_squared(basis) / jnp.where(roots > 0, roots, 1)[:, None] ** 2)
-        return sign * jnp.exp(log_modulus).astype(sign.dtype), tolerances.slack(roots.dtype, len(roots)) * (1 + growth)
+        return sign * jnp.exp(log_modulus).astype(sign.dtype), self.precision.slack(roots.dtype, len(roots)) * (
+            1 + growth
+        )
 
     def error(self, status: Status) -> Exception:
         if status == Status.INVALID_KERNEL:
@@ -93,7 +96,7 @@ class Domination(RepeatingSampler):
 
 
 @compiled()
-def _prepare(dpp: Process) -> Domination:
+def _prepare(dpp: Process) -> HermitianProposal:
     dpp = lax.stop_gradient(dpp)
     L, size = dpp.matrix, dpp.traits.fixed_size
     assert isinstance(L, LowRank)
@@ -119,7 +122,7 @@ def _prepare(dpp: Process) -> Domination:
     inverses = jnp.where(values > 0, lax.rsqrt(values), 0).astype(M.dtype)
     roots = jnp.sqrt(values / jnp.where(values[0] > 0, values[0], 1))
     shared = status, proposal._size_bound, dpp.n, proposal.max_size, expected, max_tries
-    return Domination(*shared, proposal, roots, M * inverses[:, None] * inverses[None, :], is_certified)
+    return HermitianProposal(*shared, proposal, roots, M * inverses[:, None] * inverses[None, :], is_certified)
 
 
 def _dominate(coefficients: Array, L: LowRank) -> tuple[Array, Array, Array, Array]:
@@ -148,5 +151,5 @@ def _acceptance(values: Array, M: Array, size: int | None) -> Array:
     coefficient = fourier.coefficient(
         lambda z: share(z.astype(jnp.result_type(z, M))), size, len(M) + 1 | 1, values.dtype
     )
-    probability = polynomials.coin_table(1 / (1 + values), values / (1 + values), size)[-1, -1]
+    probability = polynomials.poisson_binomial_table(1 / (1 + values), values / (1 + values), size)[-1, -1]
     return jnp.clip(coefficient / jnp.where(probability > 0, probability, 1), 0, 1)

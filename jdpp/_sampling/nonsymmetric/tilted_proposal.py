@@ -11,11 +11,11 @@ from jdpp._base import tuning
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.tracing import compiled
 from jdpp._processes import Process, generating
+from jdpp._sampling.no_eigenvectors.sequential import Sequential
 from jdpp._sampling.repeating import RepeatingSampler, enough_tries
-from jdpp._sampling.sequential import Sequential
 
 
-class SizedSequential(RepeatingSampler):
+class TiltedProposal(RepeatingSampler):
     """Rejection on the size. A try is one sequential pass."""
 
     # Its `max_size` is the fixed size.
@@ -28,7 +28,7 @@ class SizedSequential(RepeatingSampler):
         return None
 
     @classmethod
-    def prepare(cls, dpp: Process) -> "SizedSequential":
+    def prepare(cls, dpp: Process) -> "TiltedProposal":
         return _prepare(dpp)
 
     @property
@@ -45,11 +45,11 @@ class SizedSequential(RepeatingSampler):
 
 
 @compiled()
-def _prepare(dpp: Process) -> SizedSequential:
+def _prepare(dpp: Process) -> TiltedProposal:
     inner, size = lax.stop_gradient(dpp.varying).explicit(), dpp.traits.rank_bound
     typical = generating.make_typical(generating.Tilts.of(inner), size)
     tilted = Sequential.prepare(inner.scaled(typical.tilt))._replace(max_size=size)
     status = first_failure(tilted.status, (~(typical.probability > 0), Status.INVALID_KERNEL))
     expected = 1 / typical.probability
     max_tries = jnp.where(expected <= tuning.MOST_EXPECTED_TRIES, enough_tries(expected), 0).astype(jnp.int32)
-    return SizedSequential(status, jnp.asarray(size, jnp.int32), dpp.n, size, expected, max_tries, tilted)
+    return TiltedProposal(status, jnp.asarray(size, jnp.int32), dpp.n, size, expected, max_tries, tilted)

@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
 from jdpp._base.calls import call
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._numerics import linalg
 from jdpp._processes import Process, require_process
 from jdpp._processes.process import require_hermitian
-from jdpp._sampling import elimination
+from jdpp._sampling.no_eigenvectors import elimination
 
 
 def dominating_probabilities(dpp: Process) -> Float[Array, " n"]:
@@ -44,7 +43,7 @@ def _dominating_probabilities(dpp: Process) -> Array:
     K = dpp.marginal_form().matrix.dense()
     never = jnp.full(dpp.n, jnp.inf, dpp.real_dtype)
     located = jnp.real(elimination.eliminate(lax.stop_gradient(K), never, hermitian=True))
-    before_breakdown = jnp.cumsum(~(located < 1 - tolerances.slack(K.dtype, dpp.n))) == 0
+    before_breakdown = jnp.cumsum(~(located < 1 - dpp.slack(dpp.n))) == 0
     T = linalg.cholesky(linalg.pad_with_identity(linalg.add_to_diagonal(-K, 1.0), before_breakdown))
     # Summing the row, and not taking 1 - |T_kk|², keeps the digits of a small probability.
     q = jnp.real(jnp.diagonal(K)) + jnp.sum(linalg.abs_squared(jnp.tril(T, -1)), axis=1)

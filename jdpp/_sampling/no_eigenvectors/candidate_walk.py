@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, loops, tuning
+from jdpp._base import loops, tuning
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.tracing import any_lane, compiled
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import compiled
 from jdpp._matrices.pivoted import pivoted
 from jdpp._numerics import linalg, polynomials
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._processes import Process
-from jdpp._sampling import elimination
-from jdpp._sampling.complement_factor import is_resolved, passes_screening
-from jdpp._sampling.rejection import Rejection
+from jdpp._sampling.eigenvectors.rejection import Rejection
+from jdpp._sampling.no_eigenvectors import elimination
+from jdpp._sampling.no_eigenvectors.complement_factor import is_resolved, is_semi_definite
 from jdpp._sampling.repeating import RepeatingSampler
 from jdpp._subset import Subset
 
@@ -37,7 +38,7 @@ class _Walk(NamedTuple):
     is_sound: Array
 
 
-class SizedThinning(RepeatingSampler):
+class CandidateWalk(RepeatingSampler):
     """Rejection on the size. Where that fails, as near the numerical rank, the eigenvectors decide after all."""
 
     # Cᵀ without its diagonal, and |C_ii|² - 1.
@@ -59,22 +60,22 @@ class SizedThinning(RepeatingSampler):
         return None
 
     @classmethod
-    def prepare(cls, dpp: Process) -> "SizedThinning":
+    def prepare(cls, dpp: Process) -> "CandidateWalk":
         return _prepare(dpp)._replace(_process=dpp)
 
     @property
     def entries_per_draw(self) -> int:
         return self.n * self._process.traits.rank_bound
 
-    def _draw_group(self, keys: Array) -> Subset:
+    def _draw_group(self, keys: Array, on_cpu: bool) -> Subset:
         # The eigenvectors take the keys as they are, as they do when a known process goes to them at once.
-        subsets = super()._draw_group(jax.vmap(jax.random.fold_in, (0, None))(keys, 2))
-        if attempt.current().shortcut:
-            return subsets
+        subsets = super()._draw_group(jax.vmap(jax.random.fold_in, (0, None))(keys, 2), on_cpu)
         failed = subsets.status != Status.OK
+        if self.precision.is_provisional:
+            return subsets._replace(status=jnp.where(failed, int(Status.IMPRECISE), subsets.status))
 
         def by_eigenvectors() -> Subset:
-            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(keys)
+            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(keys, on_cpu)
             return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(failed, new, old), others, subsets)
 
         return loops.cond(any_lane(jnp.any(failed)), by_eigenvectors, lambda: subsets)
@@ -123,10 +124,10 @@ class SizedThinning(RepeatingSampler):
 
 
 @compiled()
-def _prepare(dpp: Process) -> SizedThinning:
+def _prepare(dpp: Process) -> CandidateWalk:
     inner, size = lax.stop_gradient(dpp.varying).explicit(), dpp.traits.rank_bound
     log_tilt, has_rank = _log_tilt(inner, size)
-    is_valid = passes_screening(inner)
+    is_valid = is_semi_definite(inner)
     # Waiting for the check keeps the two factorisations from competing for the same threads.
     tilted = inner.scaled(jnp.where(is_valid, log_tilt, 0))
     L = tilted.matrix.dense()
@@ -137,12 +138,12 @@ def _prepare(dpp: Process) -> SizedThinning:
     status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
     tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
     # `prepare` adds the process, which as a result of this program would be a copy.
-    return SizedThinning(status, jnp.int32(size), dpp.n, size, tries, tries, transposed, odds, None)  # type: ignore[arg-type]
+    return CandidateWalk(status, jnp.int32(size), dpp.n, size, tries, tries, transposed, odds, None)  # type: ignore[arg-type]
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:
     """log α for a mean size near `size`, from a partial Cholesky factor, and whether the rank allows that size."""
-    steps = pivoted(dpp.matrix, 2 * size)
-    leading = linalg.eigh(steps.rows @ adjoint(steps.rows))[0]
-    rest = jnp.maximum(jnp.concatenate([leading, steps.residual]), 0)
-    return polynomials.log_tilt_to_size(jnp.log(rest), size), steps.taken >= size
+    path, rows, _ = pivoted(dpp.matrix, 2 * size)
+    leading = linalg.eigh(rows @ adjoint(rows))[0]
+    rest = jnp.maximum(jnp.concatenate([leading, path.residual]), 0)
+    return polynomials.log_tilt_to_size(jnp.log(rest), size), path.taken >= size

@@ -11,12 +11,13 @@ from jax import Array, lax
 
 from jdpp._base import loops, tolerances
 from jdpp._base.errors import InvalidKernelError, Status, first_failure, status_of
+from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import static
-from jdpp._base.tracing import any_lane, compiled
+from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, Factorable, LowRank, Matrix, validity
 from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling import complement_factor, elimination
+from jdpp._sampling.no_eigenvectors import complement_factor, elimination
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_mask
 
@@ -59,7 +60,7 @@ class Sequential(Sampler):
             if self._hermitian:
                 status = first_failure(self.status, (jnp.any(jnp.isnan(probabilities)), Status.IMPRECISE))
             else:
-                proper = elimination.within_unit_interval(probabilities, uniforms)
+                proper = elimination.within_unit_interval(probabilities, uniforms, self.precision)
                 status = first_failure(self.status, (~proper, Status.INVALID_KERNEL))
             return elimination.accepted(probabilities, uniforms), status
 
@@ -85,7 +86,7 @@ def _prepare(dpp: Process) -> Sequential:
     elif complement_factor.is_dense_marginal(dpp):
         K = dpp.factorable
         status = status_of(
-            complement_factor.passes_screening(dpp) & validity.contraction_check(K, "K", dpp.noise_floor).holds
+            complement_factor.is_semi_definite(dpp) & validity.contraction_check(K, "K", dpp.noise_floor).holds
         )
     else:
         K = dpp.marginal_form().factorable

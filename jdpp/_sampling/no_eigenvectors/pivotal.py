@@ -12,10 +12,11 @@ from jax import Array, lax
 from jdpp._base import loops
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
+from jdpp._base.randomness import draw_uniforms
 from jdpp._base.tracing import compiled
 from jdpp._processes import Design, Process
 from jdpp._processes.design import range_check
-from jdpp._sampling.sampler import Sampler, draw_uniforms
+from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
 
 
@@ -45,7 +46,7 @@ class Pivotal(Sampler):
 
     def draw(self, key: Array) -> Subset:
         starts, count = self._starts, len(self._starts)
-        uniforms, levels = draw_uniforms(key, 2 * count, self._swaps.dtype)[: 2 * count].reshape(2, count)
+        uniforms, levels = draw_uniforms(key, 2 * count, self._swaps.dtype).reshape(2, count)
         ends = jnp.pad(starts[1:], (0, 1), constant_values=self.n)
         levels = (1 - levels) * self._carried.at[starts].get(mode="clip")
 

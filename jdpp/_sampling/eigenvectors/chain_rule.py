@@ -6,14 +6,15 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, native, tuning
+from jdpp._base import loops
 from jdpp._base.buckets import bucket
 from jdpp._base.indexing import look_up, put
-from jdpp._base.tracing import compiled, max_over_lanes
+from jdpp._base.lanes import max_over_lanes
+from jdpp._base.randomness import draw_uniforms
+from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
-from jdpp._sampling.mixture import Diagonalized, residual_floor
-from jdpp._sampling.sampler import draw_uniforms
+from jdpp._sampling.eigenvectors.mixture import Diagonalized, residual_floor
 
 
 class ChainRule(Diagonalized):
@@ -33,13 +34,10 @@ class ChainRule(Diagonalized):
         # Counted sixteenfold: every step passes over all of them, so they should stay in the nearest cache.
         return 16 * self.n * self._usual_width
 
-    def _is_small(self, width: int) -> bool:
-        return self.n <= tuning.NATIVE_REDUCTION // 2 and width * self._vectors.shape[1] <= tuning.NATIVE_MATRIX
-
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width = len(columns)
         vectors = jnp.where((jnp.arange(width) < count)[:, None], look_up(self._vectors, columns), 0)
-        leverage = native.total(abs_squared(vectors), axis=0)
+        leverage = jnp.sum(abs_squared(vectors), axis=0)
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 

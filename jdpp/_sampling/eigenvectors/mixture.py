@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import attempt, native, tolerances, tuning
-from jdpp._base.checks import Check
+from jdpp._base import tolerances
 from jdpp._base.errors import Status, first_failure
+from jdpp._base.lanes import apply_in_chunks, at_width, map_in_chunks, width_ladder
 from jdpp._base.pytree import static
-from jdpp._base.tracing import apply_in_chunks, at_width, compiled, map_in_chunks, round_up, width_ladder
+from jdpp._base.tracing import compiled, round_up
 from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
 from jdpp._processes.forms import SpectralForm
-from jdpp._sampling.eigenvector_choice import EigenvectorChoice
+from jdpp._sampling.eigenvectors.choice import EigenvectorChoice
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
 
@@ -26,6 +26,9 @@ class MixtureSampler(Sampler):
 
     _choice: EigenvectorChoice
     _has_tail_bound: bool = static()
+
+    # Orthonormal vectors and their odds are well conditioned, whatever precision it took to find them.
+    keeps_remainders = False
 
     @classmethod
     def obstacle(cls, dpp: Process) -> str | None:
@@ -38,10 +41,6 @@ class MixtureSampler(Sampler):
     @abstractmethod
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         """Items of the projection DPP on the first `count` columns, padded with n, and whether it finished."""
-
-    def _is_small(self, width: int) -> bool:
-        """Whether the projection step at this width keeps to the sizes that one routine allows."""
-        return False
 
     def fitted_to(self, max_size: int) -> Self:
         return self._replace(max_size=max_size, _has_tail_bound=True)
@@ -57,36 +56,27 @@ class MixtureSampler(Sampler):
         # A tail bound is two to six times the mean, so most draws fit a half or a quarter of it.
         return (*(width for width in (round_up(capacity) // 4, round_up(capacity) // 2) if width >= 16), capacity)
 
-    @property
-    def _fits_one_routine(self) -> bool:
-        return self._is_small(self._widths[-1]) and native.is_available(self)
-
     def draw(self, key: Array) -> Subset:
-        return self._as_subsets(*self._items(key))
+        return self._as_subsets(*self._finish(self._choose(key)))
 
     def size_of_draw(self, key: Array) -> Array:
         """The number of items of `draw(key)`, for a fraction of its cost. More than `max_size` is an overflow."""
         return self._choose(key)[2]
 
-    def draw_many(self, keys: Array) -> Subset:
-        if not self._fits_one_routine or not (len(keys) == 1 or attempt.current().on_cpu):
-            return apply_in_chunks(self._draw_group, keys, 16 * self._lanes)
+    def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
         if len(keys) == 1:
-            return self._as_subsets(*(x[None] for x in _items_in_one_routine(self, keys[0])))
-        in_turn = functools.partial(jax.vmap(_items_in_one_routine, (None, 0)), self)
-        return apply_in_chunks(lambda keys: self._as_subsets(*in_turn(keys)), keys, 16 * tuning.CPU_DRAWS)
+            return jax.tree.map(lambda x: x[None], self.draw(keys[0]))
+        lanes = self._lanes(on_cpu)
+        return apply_in_chunks(functools.partial(self._draw_group, lanes=lanes), keys, 16 * lanes)
 
-    def _draw_group(self, keys: Array) -> Subset:
+    def _draw_group(self, keys: Array, lanes: int) -> Subset:
         draws = jax.vmap(self._choose)(keys)
-        if self._choice.size is not None or len(keys) <= self._lanes:
-            return self._as_subsets(*map_in_chunks(self._finish, draws, self._lanes))
+        if self._choice.size is not None or len(keys) <= lanes:
+            return self._as_subsets(*map_in_chunks(self._finish, draws, lanes))
         # A chunk lasts as long as its largest draw, so draws of like size go together.
         order = jnp.argsort(draws[2])
-        results = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), self._lanes)
+        results = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), lanes)
         return self._as_subsets(*results)[jnp.argsort(order)]
-
-    def _items(self, key: Array) -> tuple[Array, Array]:
-        return self._finish(self._choose(key))
 
     def _choose(self, key: Array) -> tuple[Array, Array, Array]:
         """The key of the projection step, the eigenvectors that it works on, and their number."""
@@ -131,31 +121,17 @@ class Diagonalized(MixtureSampler):
     def _from_vectors(cls, shared: dict[str, Any], vectors: Array) -> Self: ...
 
 
-_items_in_one_routine = native.routine(MixtureSampler._items)
-
-
 @compiled()
 def _diagonalize(dpp: Process) -> tuple[dict[str, Any], Array]:
     spectrum = lax.stop_gradient(dpp).spectral_form()
-    return mixture_fields(spectrum, dpp.traits.fixed_size), spectrum.vectors
+    return mixture_fields(spectrum, dpp.traits.fixed_size, dpp.precision.is_padded), spectrum.vectors
 
 
-def mixture_fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
-    """The arrays that all mixture samplers have."""
-    # The messages of the checks are closures, which cannot go into a routine.
-    flags, errors = [check.holds for check in spectrum.checks], [check.error for check in spectrum.checks]
-
-    def of_arrays(flags: list[Array], spectrum: SpectralForm) -> dict[str, Any]:
-        checks = tuple(Check(holds, str, error) for holds, error in zip(flags, errors, strict=True))
-        return _fields(spectrum._replace(checks=checks), size)
-
-    return native.joined(of_arrays)(flags, spectrum._replace(vectors=None, checks=()))  # type: ignore[arg-type]
-
-
-def _fields(spectrum: SpectralForm, size: int | None) -> dict[str, Any]:
+def mixture_fields(spectrum: SpectralForm, size: int | None, is_stand_in: bool) -> dict[str, Any]:
+    """The arrays that all mixture samplers have. A stand-in fails where the plain route might draw otherwise."""
     absent, present = spectrum.probabilities
     status = spectrum.status(size)
-    if attempt.current().shortcut:
+    if is_stand_in:
         # Rounding decides the eigenvectors of equal eigenvalues, and with them the draw of a key.
         tied = (
             jnp.abs(jnp.diff(spectrum.on)) < tolerances.TIED_UNITS * tolerances.epsilon(present.dtype) * spectrum.on[1:]

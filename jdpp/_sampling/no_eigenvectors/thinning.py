@@ -15,15 +15,16 @@ from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.tracing import any_lane, compiled
+from jdpp._base.lanes import any_lane
+from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, validity
 from jdpp._numerics import linalg
 from jdpp._numerics.polynomials import size_bound
 from jdpp._processes import Process
-from jdpp._sampling import complement_factor, elimination
-from jdpp._sampling.complement_factor import Blocks, ComplementFactor, LikelihoodFactor, MarginalFactor
+from jdpp._sampling.no_eigenvectors import complement_factor, elimination
+from jdpp._sampling.no_eigenvectors.complement_factor import Blocks, ComplementFactor, LikelihoodFactor, MarginalFactor
+from jdpp._sampling.no_eigenvectors.sequential import Sequential, draw_at_known_size, size_facts
 from jdpp._sampling.sampler import Sampler
-from jdpp._sampling.sequential import Sequential, draw_at_known_size, size_facts
 from jdpp._subset import Subset, from_mask
 
 
@@ -143,12 +144,12 @@ def _prepare(dpp: Process) -> Thinning:
     if complement_factor.is_dense_marginal(dpp):
         below_one = loops.cond(
             any_lane(~factor.proves_contraction()),
-            lambda: validity.contraction_check(Dense(K), "K", dpp.noise_floor).holds,
+            lambda: validity.contraction_check(dpp.derived(Dense(K)), "K", dpp.noise_floor).holds,
             lambda: jnp.array(True),
         )
         # The branch also keeps the two factorisations from competing for the same threads.
         valid = below_one & loops.cond(
-            any_lane(jnp.asarray(below_one)), lambda: complement_factor.passes_screening(dpp), lambda: jnp.array(False)
+            any_lane(jnp.asarray(below_one)), lambda: complement_factor.is_semi_definite(dpp), lambda: jnp.array(False)
         )
     else:
         valid = jnp.all(jnp.isfinite(jnp.diagonal(K)))

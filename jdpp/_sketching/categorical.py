@@ -13,35 +13,29 @@ from jdpp._base.pytree import Pytree
 from jdpp._matrices.matrix import take_rows
 
 
-class Urn(Pytree):
-    """Item i holds the tickets from edges[i] up to edges[i + 1]."""
+class CategoricalTable(Pytree):
+    """Item i holds the units from edges[i] up to edges[i + 1]."""
 
     edges: Array
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> tuple["Urn", float]:
-        """The urn, and a total such that no weight is above its item's probability times the total."""
-        total, room = float(weights.sum()), tolerances.URN_TICKETS - len(weights)
-        tickets = np.ceil(weights / (total or 1) * room).astype(np.int64)
-        tickets[np.argmax(tickets)] += tolerances.URN_TICKETS - tickets.sum()
-        edges = np.concatenate([[0], np.cumsum(tickets)]).astype(np.uint32)
-        return cls(jnp.asarray(edges)), total * tolerances.URN_TICKETS / room
+    def of(cls, weights: np.ndarray) -> tuple["CategoricalTable", float]:
+        """The table, and a total such that no weight is above its item's probability times the total."""
+        total, room = float(weights.sum()), tolerances.CATEGORICAL_UNITS - len(weights)
+        units = np.ceil(weights / (total or 1) * room).astype(np.int64)
+        units[np.argmax(units)] += tolerances.CATEGORICAL_UNITS - units.sum()
+        edges = np.concatenate([[0], np.cumsum(units)]).astype(np.uint32)
+        return cls(jnp.asarray(edges)), total * tolerances.CATEGORICAL_UNITS / room
 
     def draw(self, key: Array, count: int) -> Array:
         """`count` independent items."""
-        tickets = jax.random.bits(key, (max(count, 64),), jnp.uint32)[:count] % np.uint32(tolerances.URN_TICKETS)
-        return jnp.searchsorted(self.edges, tickets, side="right").astype(jnp.int32) - 1
+        units = jax.random.bits(key, (max(count, 64),), jnp.uint32)[:count] % np.uint32(tolerances.CATEGORICAL_UNITS)
+        return jnp.searchsorted(self.edges, units, side="right").astype(jnp.int32) - 1
 
     def probabilities(self, items: Array, dtype: DTypeLike) -> Array:
         """Zero for padding."""
-        tickets = take_rows(self.edges, items + 1) - take_rows(self.edges, items)
-        return tickets.astype(dtype) / float(tolerances.URN_TICKETS)
-
-
-def uniforms(key: Array, count: int, dtype: DTypeLike) -> Array:
-    """Uniforms in [0, 1) from 32-bit words, the only ones that JAX can lower while x64 is off."""
-    coarse, fine = jax.random.uniform(key, (2 * max(count, 32),), jnp.float32).astype(dtype).reshape(2, -1)[:, :count]
-    return coarse if coarse.dtype == jnp.float32 else coarse + tolerances.epsilon(jnp.float32) * fine
+        units = take_rows(self.edges, items + 1) - take_rows(self.edges, items)
+        return units.astype(dtype) / float(tolerances.CATEGORICAL_UNITS)
 
 
 class Weighted(NamedTuple):

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import max_over_lanes
+from jdpp._base.lanes import max_over_lanes
+from jdpp._base.precision import Rounded
 from jdpp._matrices import validity
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
         return self.number * self.width
 
 
-class ComplementFactor(Pytree):
+class ComplementFactor(Rounded):
     """The factor, in one of two forms."""
 
     @property
@@ -147,7 +147,7 @@ class LikelihoodFactor(ComplementFactor):
         return self.block(self.start(0), jnp.zeros(0, jnp.int32), 0, len(self.inverse))[0]
 
     def status(self, dpp: Process) -> Array:
-        return first_failure(status_of(passes_screening(dpp)), (~is_resolved(dpp, self.pivots), Status.IMPRECISE))
+        return first_failure(status_of(is_semi_definite(dpp)), (~is_resolved(dpp, self.pivots), Status.IMPRECISE))
 
 
 def is_resolved(dpp: Process, pivots: Array) -> Array:
@@ -168,6 +168,6 @@ def is_dense_marginal(dpp: Process) -> bool:
     return isinstance(dpp, Marginal) and dpp.hermitian and not dpp.traits.is_factored
 
 
-def passes_screening(dpp: Process) -> Array:
-    """All checks of a dense Hermitian kernel except K ≤ I, at the price that a single draw can afford."""
-    return validity.screen_definiteness(dpp.factorable, dpp.noise_floor) & all_hold(dpp.light_checks())
+def is_semi_definite(dpp: Process) -> Array:
+    """All checks of a dense Hermitian kernel except K ≤ I."""
+    return all_hold([*dpp.light_checks(), *validity.definiteness_checks(dpp.factorable, "", dpp.noise_floor)])

@@ -4,11 +4,12 @@ Each pivot is the probability of its item given all earlier decisions, and is lo
 rejected (Poulson, High-performance sampling of generic determinantal point processes). No symmetry is needed.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
+from jdpp._base.precision import Precision
+from jdpp._base.randomness import fine_uniforms
 from jdpp._numerics.linalg import adjoint
 
 
@@ -18,11 +19,8 @@ def thresholds(key: Array, diagonal: Array) -> Array:
     They keep clear of 0 and 1 by the rounding error of a probability, so that no pivot is pure noise.
     """
     real = jnp.finfo(diagonal.dtype).dtype
-    if real == jnp.float32:
-        # All 32 bits: 23 would visibly favour items whose probability is about one in a million.
-        uniforms = (jax.random.bits(key, diagonal.shape, jnp.uint32).astype(real) + 0.5) / 2.0**32
-    else:
-        uniforms = jax.random.uniform(key, diagonal.shape, real)
+    # The 23 bits of a plain float32 uniform would visibly favour items whose probability is about one in a million.
+    uniforms = fine_uniforms(key, len(diagonal), real)
     noise = tolerances.rounding(real)
     return jnp.clip(uniforms, noise * jnp.abs(diagonal), 1 - noise)
 
@@ -31,12 +29,12 @@ def accepted(probabilities: Array, uniforms: Array) -> Array:
     return jnp.real(probabilities) > uniforms
 
 
-def within_unit_interval(probabilities: Array, uniforms: Array) -> Array:
+def within_unit_interval(probabilities: Array, uniforms: Array, precision: Precision) -> Array:
     """Whether every probability is one, allowing for the rounding that the smallest earlier pivot magnified."""
     pivots = jnp.abs(probabilities - ~accepted(probabilities, uniforms))
     smallest_before = lax.cummin(jnp.concatenate([jnp.ones(1, pivots.dtype), pivots[:-1]]))
     distance = jnp.abs(probabilities - jnp.clip(jnp.real(probabilities), 0, 1))
-    return jnp.all(distance * smallest_before <= tolerances.slack(pivots.dtype, len(pivots)))
+    return jnp.all(distance * smallest_before <= precision.slack(pivots.dtype, len(pivots)))
 
 
 def sweep(K: Array, uniforms: Array) -> tuple[Array, Array]:

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import attempt, loops, native, tuning
-from jdpp._base.indexing import put
-from jdpp._base.tracing import any_lane, compiled
+from jdpp._base import loops, tuning
+from jdpp._base.lanes import any_lane, until_all_end
+from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
-from jdpp._numerics.linalg import abs_squared
+from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._numerics.polynomials import size_bound
-from jdpp._sampling.eigenvector_choice import EigenvectorChoice
-from jdpp._sampling.mixture import Diagonalized, residual_floor
-from jdpp._sampling.proposals import ProposalTables
+from jdpp._sampling.eigenvectors.choice import EigenvectorChoice
+from jdpp._sampling.eigenvectors.mixture import Diagonalized, residual_floor
+from jdpp._sampling.eigenvectors.proposals import ProposalTables
 
 
 class _Progress(NamedTuple):
@@ -51,27 +51,28 @@ class Rejection(Diagonalized):
     def entries_per_draw(self) -> int:
         return self._usual_width * (self._usual_width + _pool_size(self._usual_width))
 
-    def _is_small(self, width: int) -> bool:
-        return width * max(width, _pool_size(width)) <= tuning.NATIVE_MATRIX
-
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width, pool = len(columns), _pool_size(len(columns))
         # Like a coupon collector, a draw needs more than size · (log size + 60) proposals once in e⁶⁰.
         max_pools = math.ceil(width * (math.log(width) + 60) / pool)
 
-        def use_pool(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        def use_pool(
+            state: tuple[Array, _Progress], sampler: Self, key: Array, columns: Array, count: Array
+        ) -> tuple[Array, _Progress]:
             number, progress = state
             groups = number * (pool // tuning.PROPOSALS_PER_KEY) + jnp.arange(
                 pool // tuning.PROPOSALS_PER_KEY, dtype=jnp.int32
             )
-            return number + 1, _accept_from(*self._propose(key, groups, columns, count), progress, count)
+            return number + 1, _accept_from(*sampler._propose(key, groups, columns, count), progress, count)
 
-        def unfinished(state: tuple[Array, _Progress]) -> Array:
-            return (state[0] < max_pools) & any_lane(state[1].accepted < count)
+        def unfinished(state: tuple[Array, _Progress], *fixed: Any) -> Array:
+            return (state[0] < max_pools) & (state[1].accepted < fixed[-1])
 
         zero = jnp.zeros((), jnp.int32)
         start = _Progress(zero, jnp.zeros((width, width), self._vectors.dtype), jnp.full(width, self.n, jnp.int32))
-        progress = loops.while_loop(unfinished, use_pool, (zero, start), stride=tuning.POOLS_PER_WAIT)[1]
+        progress = until_all_end(
+            unfinished, use_pool, (zero, start), self, key, columns, count, stride=tuning.POOLS_PER_WAIT
+        )[1]
         return progress.items, progress.accepted == count
 
     def _propose(self, key: Array, groups: Array, columns: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -93,9 +94,7 @@ class Rejection(Diagonalized):
 
 @compiled()
 def _build_tables(vectors: Array) -> ProposalTables:
-    # Large tables are built by several threads, and a routine has one.
-    is_small = len(vectors) <= tuning.SINGLE_ITEM_TABLES
-    return (native.joined(ProposalTables.build) if is_small else ProposalTables.build)(vectors)
+    return ProposalTables.build(vectors)
 
 
 @compiled("size")
@@ -118,8 +117,8 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
     pool, width = rows.shape
     positions = jnp.arange(pool, dtype=jnp.int32)
     rejected_share = 1 - jnp.maximum(uniforms, residual_floor(rows.dtype, width))
-    in_span = native.map_rows(lambda row: jnp.sum(abs_squared(jnp.conj(progress.basis) @ row)), rows)
-    margins = rejected_share * native.total(abs_squared(rows), axis=1) - in_span
+    in_span = jnp.sum(abs_squared(rows @ adjoint(progress.basis)), axis=1)
+    margins = rejected_share * jnp.sum(abs_squared(rows), axis=1) - in_span
 
     def first_acceptable(margins: Array, accepted: Array) -> Array:
         return jnp.where(accepted < count, jnp.min(jnp.where(margins > 0, positions, pool)), pool)
@@ -142,7 +141,5 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
 
 
 def _recorded(rows: Array, slot: Array, row: Array, is_live: Array) -> Array:
-    """Side by side, a lane that has ended its pool takes further steps, which must change nothing."""
-    if attempt.current().native:
-        return put(rows, slot, row)
+    """In a batch, a lane that has ended its pool takes further steps, which must change nothing."""
     return rows.at[jnp.where(is_live, slot, len(rows))].set(row, mode="drop")

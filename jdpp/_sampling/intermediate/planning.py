@@ -4,32 +4,44 @@ import math
 
 from jdpp._base import tuning
 from jdpp._base.errors import LimitError
-from jdpp._matrices.limit import dense_fits
-from jdpp._sampling.correction import Correction, log_tries
-from jdpp._sampling.intermediate import Intermediate
-from jdpp._sampling.subsampling import Effort, Subsampling
-from jdpp._sketching.pair import DefinitePair
-from jdpp._sketching.survey import Model, survey
+from jdpp._base.limit import dense_fits
+from jdpp._processes import Process
+from jdpp._sampling.intermediate.leverage_proposal import Effort, LeverageProposal
+from jdpp._sampling.intermediate.nystrom_proposal import NystromProposal, log_tries
+from jdpp._sampling.intermediate.sketched import Sketched
+from jdpp._sketching.pair import DefinitePair, obstacle_to_sketching, with_pair
+from jdpp._sketching.pilot import Model, pilot_sketch
 
 
-def plan(pair: DefinitePair, size: int | None, most_cost: float = tuning.MOST_DRAW_COST) -> Intermediate:
-    """The correction if some sketch allows it, and else subsampling.
+class Intermediate:
+    """The method. The kernel's values decide which sampler it prepares."""
 
-    Each survey looks at small samples only. A pass over all items then shows what they missed, and where that is much
-    the next survey samples from it.
+    method = Sketched.method
+    obstacle = staticmethod(obstacle_to_sketching)
+
+    @staticmethod
+    def prepare(dpp: Process) -> Sketched:
+        return with_pair(dpp, lambda pair: plan(pair, dpp.traits.fixed_size))
+
+
+def plan(pair: DefinitePair, size: int | None, most_cost: float = tuning.MOST_DRAW_COST) -> Sketched:
+    """Proposals from a sketch itself if one is close enough, and else by its leverage scores.
+
+    Each pilot sketch looks at small samples only. A pass over all items then shows what they missed, and where that is
+    much the next pilot sketch samples from it.
 
     Raises:
         LimitError: if a draw would take more than `most_cost` operations.
     """
     importance = None
-    for number in range(tuning.SURVEYS):
-        is_last = number == tuning.SURVEYS - 1
-        models = survey(pair, size, importance, number).models()
+    for number in range(tuning.PILOT_SKETCHES):
+        is_last = number == tuning.PILOT_SKETCHES - 1
+        models = pilot_sketch(pair, size, importance, number).models()
         if (model := _correctable(models)) is not None:
             exact = model.on_all_items()
             allowed = tuning.CORRECTED_LOG_TRIES if number else log_tries(model) + tuning.SCORE_EXCESS
             if exact.is_resolved and log_tries(exact) <= allowed:
-                return Correction.of(exact)
+                return NystromProposal.of(exact)
             if not is_last:
                 importance = model.leverage().importance
                 continue
@@ -42,7 +54,7 @@ def plan(pair: DefinitePair, size: int | None, most_cost: float = tuning.MOST_DR
             continue
         if (effort := Effort.least(max(leverage.scores.sum(), best.mean) if size is None else size, size)) is None:
             raise _out_of_reach(best, None)
-        sampler = Subsampling.of(leverage, effort)
+        sampler = LeverageProposal.of(leverage, effort)
         tries = float(sampler.expected_tries)
         if is_last or tries <= tuning.TOLERATED_TRIES * effort.tries:
             break

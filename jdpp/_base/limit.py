@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jdpp._base import attempt
 from jdpp._base.errors import LimitError
 
 # A JAX user context is part of jit's cache key, so a changed limit also reaches compiled functions.
@@ -43,9 +42,12 @@ def dense_limit(max_bytes: float) -> AbstractContextManager[Any]:
     return _limit(max_bytes)
 
 
+def doubled() -> AbstractContextManager[Any]:
+    return _limit(2 * _limit.value)
+
+
 def dense_fits(rows: int, columns: int, dtype: DTypeLike) -> bool:
-    # The limit is on what the caller asked for.
-    return rows * columns * np.dtype(dtype).itemsize <= _limit.value * (2 if attempt.current().widened else 1)
+    return rows * columns * np.dtype(dtype).itemsize <= _limit.value
 
 
 def require_dense_fits(rows: int, columns: int, dtype: DTypeLike, remedy: str = _REMEDY) -> None:

@@ -7,26 +7,14 @@ import numpy as np
 
 from jdpp._base import tolerances
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._processes import Process
 from jdpp._sampling.repeating import RepeatingSampler, enough_tries
-from jdpp._sketching.pair import DefinitePair, obstacle_to_sketching, with_pair
+from jdpp._sketching.pair import DefinitePair
 
 
-class Intermediate(RepeatingSampler):
+class Sketched(RepeatingSampler):
     """Proposes from a sketch of L and accepts by entries of L itself. A poor sketch costs tries, but adds no bias."""
 
     method = "intermediate"
-
-    @classmethod
-    def obstacle(cls, dpp: Process) -> str | None:
-        return obstacle_to_sketching(dpp)
-
-    @classmethod
-    def prepare(cls, dpp: Process) -> "Intermediate":
-        # The plan chooses between the subclasses, so it imports this file.
-        from jdpp._sampling.planning import plan
-
-        return with_pair(dpp, lambda pair: plan(pair, dpp.traits.fixed_size))
 
     @staticmethod
     def _shared_fields(pair: DefinitePair, width: int, expected_tries: float) -> dict[str, Any]:

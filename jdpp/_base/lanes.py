@@ -1,0 +1,137 @@
+"""Loops and branches over the lanes of a `vmap`, the members of its batch."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jdpp._base import loops, meshes, tuning
+from jdpp._base.tracing import precise
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def _largest_lane(value: Array) -> Array:
+    return value
+
+
+@_largest_lane.def_vmap
+def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _largest_lane(jnp.max(value, axis=0, initial=0) if batched[0] else value), False
+
+
+def max_over_lanes(value: Array) -> Array:
+    """The largest of a non-negative integer over all lanes of a `vmap` (its batch's members), unbatched."""
+    return _largest_lane(lax.stop_gradient(value))
+
+
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` holds in some `vmap` lane, as an unbatched value.
+
+    As the predicate of `lax.cond` it keeps the branch a branch, and as that of `lax.while_loop` it saves
+    a copy of the state per step. Every lane then runs the body, which must leave finished lanes alone.
+    """
+    return max_over_lanes(flag.astype(jnp.int32)) > 0
+
+
+def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
+    """`vmap` over the leading axis, `chunk` lanes at a time, compiling `function` once."""
+    return apply_in_chunks(jax.vmap(function), batch, chunk)
+
+
+def apply_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
+    """Apply a function of a whole batch to at most `chunk` rows at a time."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count <= chunk:
+        return function(batch)
+    steps = -(-count // chunk)
+    chunk = -(-count // steps)
+    traced_once = jax.jit(lambda rows: function(rows))
+
+    def rows_of(x: Array, start: Array | int) -> Array:
+        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            # As bits, or the checker of key reuse would take every chunk for all the keys.
+            return jax.random.wrap_key_data(rows_of(jax.random.key_data(x), start), impl=jax.random.key_impl(x))
+        return lax.dynamic_slice_in_dim(x, start, chunk)
+
+    def rows_from(start: Array | int) -> Any:
+        return jax.tree.map(lambda x: rows_of(x, start), batch)
+
+    def step(index: Array, results: T) -> T:
+        # The last chunk overlaps the one before it, which spares a padded copy of input and output.
+        start = jnp.minimum(index * chunk, count - chunk)
+        part = traced_once(rows_from(start))
+        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), results, part)
+
+    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), traced_once.eval_shape(rows_from(0)))
+    return loops.fori_loop(0, steps, step, blank)
+
+
+def at_width(needed: Array, widths: Sequence[int], function: Callable[[int], T]) -> T:
+    """`function(width)` for the first of the ascending `widths` that covers `needed` in every lane.
+
+    Padded arrays are as wide as the worst case; this lets the work follow the case at hand.
+    """
+    if len(widths) == 1:
+        return function(widths[0])
+    choice = jnp.sum(max_over_lanes(needed) > jnp.array(widths[:-1], jnp.int32))
+    # Without checkpoints, reverse mode would reserve the residuals of the widest branch too.
+    return loops.switch(choice, [jax.checkpoint(functools.partial(function, width)) for width in widths])
+
+
+def width_ladder(capacity: int, first: int = 16) -> tuple[int, ...]:
+    """Widths for `at_width` that grow fourfold up to `capacity`."""
+    return (first, *width_ladder(capacity, 4 * first)) if 2 * first < capacity else (capacity,)
+
+
+def axes_of(batched: Any) -> Any:
+    """The `in_axes` that the flags of a `custom_vmap` rule stand for."""
+    return jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+
+
+def until_all_end(unfinished: Callable[..., Array], step: Callable[..., T], first: T, *fixed: Any, stride: int) -> T:
+    """A `while_loop` over functions of (state, *fixed), whose lanes end at very different times.
+
+    A CPU steps a few lanes at a time, the unfinished ones that have waited longest. `step` must leave the end alone.
+    """
+
+    def together(state: T, *fixed: Any) -> T:
+        return loops.while_loop(
+            lambda x: any_lane(unfinished(x, *fixed)), lambda x: step(x, *fixed), state, stride=stride
+        )
+
+    looped = custom_vmap(precise(together))
+
+    @looped.def_vmap
+    @precise
+    def _(size: int, batched: list[Any], first: T, *fixed: Any) -> tuple[T, T]:
+        def of_lanes(function: Callable[..., Any], lanes: Array, state: T) -> Any:
+            own = jax.tree.map(lambda flag, x: x[lanes] if flag else x, tuple(batched[1:]), fixed)
+            return jax.vmap(function, (0, *axes_of(batched[1:])))(jax.tree.map(lambda x: x[lanes], state), *own)
+
+        def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+            priorities, state = loop
+            highest, lanes = lax.top_k(priorities, tuning.LANES_A_STEP)
+            part, goes_on = of_lanes(lambda x, *fixed: (x := step(x, *fixed), unfinished(x, *fixed)), lanes, state)
+            rest = jnp.where(goes_on, highest - 1, -jnp.inf), part
+            return jax.tree.map(lambda old, new: old.at[lanes].set(new, unique_indices=True), loop, rest)
+
+        def compacted() -> T:
+            state = jax.tree.map(
+                lambda flag, x: x if flag else jnp.broadcast_to(x, (size, *x.shape)), batched[0], first
+            )
+            return loops.while_loop(
+                lambda loop: jnp.max(loop[0]) > -jnp.inf, advance, (jnp.zeros(size, jnp.float32), state)
+            )[1]
+
+        whole = functools.partial(jax.vmap(together, axes_of(batched), axis_size=size), first, *fixed)
+        is_many = size >= 2 * tuning.LANES_A_STEP and meshes.devices_behind(jax.tree.leaves(fixed)[0]) == 1
+        state = loops.by_platform(cpu=compacted, default=whole) if is_many else whole()
+        return state, jax.tree.map(lambda _: True, state)
+
+    return looped(first, *fixed)

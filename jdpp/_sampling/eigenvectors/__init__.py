@@ -1,0 +1,1 @@
+"""Samplers that choose eigenvectors, and then draw from the projection on them."""

@@ -1,0 +1,1 @@
+"""Samplers that propose from a sketch of a kernel too large to build."""

@@ -1,0 +1,1 @@
+"""Samplers that decide the items in order, with no eigendecomposition."""

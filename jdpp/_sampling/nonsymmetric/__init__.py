@@ -1,0 +1,1 @@
+"""Samplers that reject whole subsets until one follows a nonsymmetric process."""
