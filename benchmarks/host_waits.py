@@ -15,31 +15,31 @@ from benchmarks.timing import print_header, print_row
 FEATURES = np.random.default_rng(0).normal(size=(2000, 200))
 
 
-def process() -> jdpp.Process:
-    return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(FEATURES)), 20)
+def process(features: Any) -> jdpp.Process:
+    return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features)), 20)
 
 
-def draws() -> jax.Array:
+def draws(_: jax.Array) -> jax.Array:
     with jax.core.eval_context():
-        sampler = jdpp.prepare(process())
+        sampler = jdpp.prepare(process(FEATURES))
     return jdpp.sample(jax.random.key(0), sampler, shape=(1000,)).indices
 
 
-def chain() -> jax.Array:
+def chain(features: jax.Array) -> jax.Array:
     return jdpp.gibbs.run(
-        jax.random.key(0), process(), num_samples=1, burn_in=500, thinning=500, subset=range(20)
+        jax.random.key(0), process(features), num_samples=1, burn_in=500, thinning=500, subset=range(20)
     ).indices
 
 
 # name: (the job, the most waits in loops that it should take)
-JOBS: dict[str, tuple[Callable[[], jax.Array], int]] = {
+JOBS: dict[str, tuple[Callable[[jax.Array], jax.Array], int]] = {
     "1,000 draws of 20": (draws, 12),
-    "greedy search for 100": (lambda: jdpp.greedy_map(process().dpp, 100).indices, 3),
+    "greedy search for 100": (lambda features: jdpp.greedy_map(process(features).dpp, 100).indices, 3),
     "1,000 Gibbs steps": (chain, 20),
 }
 
 
-def count(job: Callable[[], jax.Array]) -> tuple[int, int, jax.Array]:
+def count(job: Callable[[jax.Array], jax.Array]) -> tuple[int, int, jax.Array]:
     """Tests of loops whose length depends on the data, tests of branches, and the job's result."""
     seen: Counter[str] = Counter()
     while_loop, fori_loop, cond, switch = lax.while_loop, lax.fori_loop, lax.cond, lax.switch
@@ -62,10 +62,10 @@ def count(job: Callable[[], jax.Array]) -> tuple[int, int, jax.Array]:
         cond=lambda flag, *rest: cond(noted("branch", flag), *rest),
         switch=lambda index, *rest: switch(noted("branch", index), *rest),
     ):
-        program = jax.jit(lambda: job()).lower().compile()
+        program = jax.jit(lambda features: job(features)).lower(FEATURES).compile()
     jax.effects_barrier()
     seen.clear()
-    result = jax.block_until_ready(program())
+    result = jax.block_until_ready(program(FEATURES))
     jax.effects_barrier()
     jax.clear_caches()
     return seen["loop"], seen["branch"], result

@@ -1,5 +1,6 @@
 """What each special path gains: a job with its threshold as it is, and with the path switched off."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdpp
-from benchmarks.timing import duration, print_device, print_header, print_row, warm_and_compile
-from jdpp._base import tuning
+from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
+from jdpp._base import tries, tuning
+from jdpp._sampling.eigenvectors.dual import Dual
 
 KEY, NEVER = jax.random.key(0), 2**30
 Job = Callable[[], Any]
@@ -51,13 +53,12 @@ def draws_from_a_stack() -> Job:
 
 # threshold: (the value that switches its path off, the job in words, the job)
 ROWS = {
-    "SCREENED_ITEMS": (NEVER, "first draw, dense, n = 2,000", job(draw, dense)),
+    "SYMMETRY_TILE": (NEVER, "validation, dense, n = 2,000", job(jdpp.validate, dense)),
     "TILED_ITEMS": (NEVER, "sequential draw, n = 2,000", job(draw, lambda: jdpp.prepare(dense(), method="sequential"))),
-    "PIVOT_ROWS_AT_ONCE": (1, "rank 100 of 100,000 points", job(approximate, lambda: gaussian(100_000))),
-    "ARGMAX_BLOCK": (NEVER, "the same", job(approximate, lambda: gaussian(100_000))),
+    "ROW_BY_ROW_ENTRIES": (NEVER, "rank 100 of 100,000 points", job(approximate, lambda: gaussian(100_000))),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
-    "NATIVE_MATRIX": (
-        0,
+    "LANES_A_STEP": (
+        NEVER,
         "4,000 draws of 20, 2,000 × 50",
         job(lambda sampler: jdpp.sample(KEY, sampler, shape=4000), lambda: jdpp.prepare(low_rank(2000, 50, 20))),
     ),
@@ -68,7 +69,6 @@ ROWS = {
         job(draw, lambda: jdpp.FixedSize(dense(600), 10)),
     ),
     "STEPS_IN_BUCKET": (1, "size distribution, dense, n = 520", job(jdpp.size_distribution, lambda: dense(520))),
-    "PANELLED_WIDTH": (NEVER, "first draw of 20, 5,000 × 768", job(draw, lambda: low_rank(5000, 768, 20))),
     "COSTLY_SVD_WIDTH": (NEVER, "set-up, 2,000 × 200", job(jdpp.prepare, lambda: low_rank(2000, 200, 20))),
     "TALL_ITEMS": (
         NEVER,
@@ -82,14 +82,43 @@ ROWS = {
     ),
 }
 
+# path: (a patch that switches it off, the job in words, the job, whether its first call is what counts)
+OTHERS = {
+    "the dual form": (
+        mock.patch.object(Dual, "applies_to", lambda _: False),
+        "a draw of 50 from a new 1,000 × 768",
+        job(draw, lambda: low_rank(1000, 768, 50)),
+        False,
+    ),
+    "no optimisation": (
+        mock.patch.object(tuning, "BRIEF_ENTRIES", 0),
+        "first call, 10 of 500 × 32",
+        job(draw, lambda: low_rank(500, 32, 10)),
+        True,
+    ),
+    "less optimisation": (
+        mock.patch.object(tries, "optimization_level", lambda *_: 2),
+        "first call, 100 of 5,000 × 768",
+        job(draw, lambda: low_rank(5000, 768, 100)),
+        True,
+    ),
+}
+
+
+def compare(name: str, switched_off: Any, words: str, make: Callable[[], Job], is_first_call: bool = False) -> None:
+    times = []
+    for setting in (contextlib.nullcontext(), switched_off):
+        jax.clear_caches()
+        with setting:
+            times.append(once(make())[0] if is_first_call else warm_and_compile(make(), repeats=7, budget=1.5)[0])
+    print_row(name, words, *map(duration, times), f"{times[1] / times[0]:.2f}")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_device()
-    print_header("threshold", "job", "with", "without", "gain")
-    for name, (off, words, make) in ROWS.items():
-        times = []
-        for value in (getattr(tuning, name), off):
-            jax.clear_caches()
-            with mock.patch.object(tuning, name, value):
-                times.append(warm_and_compile(make(), repeats=7, budget=1.5)[0])
-        print_row(f"`{name}`", words, *map(duration, times), f"{times[1] / times[0]:.2f}")
+    print_header("path", "job", "with", "without", "gain")
+    for name, (off, *row) in ROWS.items():
+        compare(f"`{name}`", mock.patch.object(tuning, name, off), *row)
+    for name, other in OTHERS.items():
+        compare(name, *other)

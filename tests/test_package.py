@@ -1,6 +1,7 @@
 """The shape of the package: its layers, its public names and its extras."""
 
 import ast
+import graphlib
 import re
 import sys
 from collections import defaultdict
@@ -106,3 +107,27 @@ def test_a_missing_extra_says_what_to_install(extra, needed, monkeypatch):
     monkeypatch.delitem(sys.modules, f"jdpp.{extra}", raising=False)
     with pytest.raises(ModuleNotFoundError, match=rf"jdpp\[{extra}\]"):
         import_module(f"jdpp.{extra}")
+
+
+def test_no_state_stands_outside_the_values():
+    """Beside the public `dense_limit`, one context says how to compile."""
+    holders = {path.stem for path in SOURCES if re.search(r"make_user_context|ContextVar|weakref", path.read_text())}
+    assert holders == {"compilation", "limit"}
+
+
+def test_no_private_part_of_jax_is_used():
+    assert not [path.name for path in [*SOURCES, ROOT / "conftest.py"] if "jax._src" in path.read_text()]
+
+
+def test_the_samplers_have_no_import_cycle():
+    def imports(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+    graph = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path))
+        for path in SOURCES
+        if part_of(path) == "_sampling"
+    }
+    assert "jdpp._sampling.interface" in graphlib.TopologicalSorter(graph).static_order()

@@ -73,6 +73,12 @@ class Rounded(Pytree):
         remainder = self.remainder(name)
         return None if remainder is None else remainder.values_behind(getattr(self, name))
 
+    def rearranged(self, name: str, change: Callable[[Any], Any]) -> Self:
+        """With a change that rounds nothing made to an array and to its remainder."""
+        array, remainder = jax.tree.map(change, (getattr(self, name), self.remainder(name)))
+        remainders = self._remainders if remainder is None else {**(self._remainders or {}), name: remainder}
+        return self._replace(**{name: array}, _remainders=remainders)
+
     def derived(self, result: T) -> T:
         """`result`, in the try that this is in."""
         return with_precision(result, self.precision) if self.is_in_try else result

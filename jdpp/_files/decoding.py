@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdpp._base.errors import LimitError, PrecisionError
+from jdpp._base.precision import Rounded
 from jdpp._base.pytree import Pytree, unchecked
 from jdpp._files import schema
 
@@ -117,6 +118,7 @@ class Decoder:
         if name not in schema.TYPES:
             raise _unknown(name)
         kind = schema.TYPES[name]
+        fields = {"_remainders": None} | fields if issubclass(kind, Rounded) else fields
         if set(fields) != set(schema.fields_of(kind)):
             raise ValueError(f"{name} has the fields {sorted(fields)}, not {sorted(schema.fields_of(kind))}")
         # As in unflattening, no constructor runs: it would drop private fields, and refuse a stack.

@@ -39,12 +39,9 @@ def _add_rounding_fields(name: str, fields: dict[str, Any]) -> Record:
 
 
 def _add_remainders(name: str, fields: dict[str, Any]) -> Record:
-    processes = "Extended FixedSize LEnsemble Marginal Projection Spectral estimation.Design flat.GradedExtended"
-    if name not in processes.split() and not name.startswith("matrices."):
-        return name, fields
-    kept = {field: value for field, value in fields.items() if field != "_remainder"}
-    if (lost := fields.get("_remainder")) is None:
-        return name, kept | {"_remainders": None}
+    kept, lost = {field: value for field, value in fields.items() if field != "_remainder"}, fields.get("_remainder")
+    if lost is None:
+        return name, kept
     return name, kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
 
 

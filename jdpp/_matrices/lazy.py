@@ -113,18 +113,9 @@ class Gram(Lazy):
         return self.points.ndim > 2
 
     def padded(self, n: int) -> "Gram":
-        weights = (
-            jax.device_put(np.ones(self.n, jnp.finfo(self.points.dtype).dtype))
-            if self.weights is None
-            else self.weights
-        )
-        points, remainders = jax.tree.map(lambda x: with_rows(x, n, repeat_last=True), (self.points, self._remainders))
-        return self._replace(points=points, weights=with_rows(weights, n), _remainders=remainders)
-
-    def take_points(self, items: Array) -> "Gram":
-        """The same kernel on these of its points, without weights."""
-        points, remainders = jax.tree.map(lambda x: take_rows(x, items), (self.points, self._remainders))
-        return self._replace(points=points, weights=None, _remainders=remainders)
+        weights = np.ones(self.n, jnp.finfo(self.points.dtype).dtype) if self.weights is None else self.weights
+        weights = jax.device_put(with_rows(weights, n))
+        return self.rearranged("points", lambda x: with_rows(x, n, repeat_last=True))._replace(weights=weights)
 
     def lean(self) -> "Gram":
         is_read = self._low_digits is not None and self._is_far()

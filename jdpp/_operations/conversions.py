@@ -8,7 +8,7 @@ from jax import Array
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import compiled, is_known, is_staging, nan_unless, on_host, with_derivative_of
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, is_staging, nan_unless, on_host, with_derivative_of
 from jdpp._matrices import Dense, Matrix
 from jdpp._numerics import linalg
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Spectral, require_process
@@ -146,7 +146,9 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     if rank > width or (is_known(count) and count != rank and not is_staging()):
         found = int(count) if is_known(count) else f"at most {width}"
         raise InvalidKernelError(f"projection_rank={rank}, but K has {found} eigenvalues equal to 1.")
-    trimmed = extended.with_columns((~on_host(active)).argsort(stable=True)[:rank])
+    columns = (~on_host(active)).argsort(stable=True)[:rank]
+    with eagerly_if_known(extended):
+        trimmed = extended.rearranged("V", lambda V: V[:, columns])._replace(active=None)
     return with_size_of(dpp, trimmed if is_known(count) and count == rank else nan_unless(count == rank, trimmed))
 
 

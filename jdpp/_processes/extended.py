@@ -95,11 +95,6 @@ class Extended(Process):
     def widened(self, wide: Self) -> Self:
         return wide._replace(_noise=self._with_storage_noise(wide))
 
-    def with_columns(self, columns: Array) -> Self:
-        """With these columns of V, all active."""
-        V, of_V = rearranged(lambda x: x[:, columns], self.V, self.remainder("V"))
-        return self._replace(V=V, active=None, _remainders=of_V and {**(self._remainders or {}), "V": of_V})
-
     def outer_product(self) -> Matrix:
         """V Vᴴ."""
         return LowRank(self.V)._replace(_remainders=(of_V := self.remainder("V")) and {"factor": of_V})

@@ -18,6 +18,7 @@ from jdpp._greedy.blocked import blocked_search, search
 from jdpp._greedy.progress import Report
 from jdpp._greedy.window import windowed_search
 from jdpp._matrices import Gram, Matrix, validity
+from jdpp._matrices.matrix import take_rows
 from jdpp._matrices.pivoted import Objective, Path
 from jdpp._select.cosine import Cosine
 
@@ -28,7 +29,8 @@ Source = Array | Cosine | Gram
 def similarity_of(source: Source, allowed: Array) -> Matrix:
     """The rows that are not allowed may hold anything. Those of a `Gram` come to repeat an allowed one."""
     if isinstance(source, Gram):
-        return source.take_points(jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed)))
+        items = jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed))
+        return source.rearranged("points", lambda points: take_rows(points, items))
     return source if isinstance(source, Cosine) else Cosine.of(source, allowed)
 
 

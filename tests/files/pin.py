@@ -48,7 +48,7 @@ def plain_values():
 
 def with_remainders(F):
     with jax.enable_x64(False):
-        return jdpp.Extended(jdpp.Gram(kernels.Gaussian(), 1.7e9 + F), 1e-50 * F[:, 0])
+        return jdpp.Extended(jdpp.Gram(kernels.Gaussian(*np.ones(2, np.float32)), 1.7e9 + F), 1e-50 * F[:, 0])
 
 
 def objects():

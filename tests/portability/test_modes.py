@@ -101,4 +101,4 @@ def test_an_accelerator_waits_rarely_and_gets_the_same_result(job):
     run, most = host_waits.JOBS[job]
     waits, _, result = host_waits.count(run)
     assert 0 <= waits <= most
-    np.testing.assert_array_equal(result, jax.jit(run)())
+    np.testing.assert_array_equal(result, jax.jit(run)(host_waits.FEATURES))

@@ -5,6 +5,7 @@ different one from row to row. JDPP_TABLE=whole takes every process in both prec
 runs each cell on the CPU and compares it with the untransformed call.
 """
 
+import functools
 import gc
 import inspect
 import os
@@ -89,3 +90,42 @@ def test_the_table_and_the_documented_exceptions_cover_every_public_function():
     assert public <= {*table.VERBS, *table.OF_POINTS, *table.NOT_TRACEABLE}
     page = (ROOT / "docs" / "jit.md").read_text()
     assert not [name for name in table.NOT_TRACEABLE | table.WITHOUT_GRADIENT if f"`{name}`" not in page]
+
+
+FLOAT64_BRANCHES = {
+    "log_prob": lambda dpp, key, items, x: jdpp.log_prob(dpp, items),
+    "log_marginal": lambda dpp, key, items, x: jdpp.log_marginal(dpp, items[:1], items[1:]),
+    "condition": lambda dpp, key, items, x: jdpp.condition(dpp, items[:1], items[1:2]),
+    "rescale": lambda dpp, key, items, x: jdpp.rescale(dpp.varying, 2 + x),
+    "restrict": lambda dpp, key, items, x: jdpp.restrict(dpp.varying, items),
+    "thin": lambda dpp, key, items, x: jdpp.thin(dpp.varying, x),
+    "generating_function": lambda dpp, key, items, x: jdpp.generating_function(dpp, x),
+    "total": lambda dpp, key, items, x: jdpp.estimation.total(dpp, items, x * jnp.arange(6.0)),
+    "variance": lambda dpp, key, items, x: jdpp.estimation.variance(dpp, x * jnp.arange(6.0)),
+    "gibbs.run": lambda dpp, key, items, x: jdpp.gibbs.run(key, dpp, num_samples=2, num_chains=2),
+    "gibbs.rhat": lambda dpp, key, items, x: jdpp.gibbs.rhat(dpp, jnp.tile(items, (2, 4, 1))),
+    "truncated_spectrum": lambda dpp, key, items, x: jdpp.truncated_spectrum(
+        key, table.process("lazy L", np.float32), 2
+    ),
+    "particle_hole": lambda dpp, key, items, x: jdpp.nonsymmetric.particle_hole(dpp.varying, items),
+    "draw_orthogonal": lambda dpp, key, items, x: jdpp.nonsymmetric.draw_orthogonal(
+        key, table.process("dense K", np.float32)
+    ),
+    "next_item_scores": lambda dpp, key, items, x: jdpp.learning.next_item_scores(
+        table.process("dense L", np.float32), items
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", FLOAT64_BRANCHES)
+def test_the_float64_branch_of_a_closed_over_process_lowers_while_x64_is_off(name):
+    """JAX lowers some operations by tracing them again, in the caller's mode. A TPU gets no such branch."""
+    kinds = ["fixed extended", "nonsymmetric L", "low-rank L", "lazy L", "fixed complex K"]
+    with jax.enable_x64(False):
+        for kind in kinds if DEPTH else [kinds[list(FLOAT64_BRANCHES).index(name) % len(kinds)]]:
+            program = functools.partial(FLOAT64_BRANCHES[name], table.process(kind, np.float32))
+            traced = jax.jit(program).trace(table.key(), jnp.array([0, 2, 5]), 0.5)
+            texts = [traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "cuda", "tpu")]
+            assert ["xf64>" in text for text in texts] == [True, True, False], kind

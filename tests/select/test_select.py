@@ -219,3 +219,15 @@ def test_a_key_draws_from_the_documented_process():
     assert_follows((items[..., None] == np.arange(8)).any(1), given_size(normalized(law * all_masks(8)[:, 2]), 4))
     assert np.all(draw(keys, allowed, 1e-9) == np.array([[2, *(i for i in np.argsort(-scores[:7]) if i != 2)][:4]]))
     assert np.all(draw(keys, np.isin(range(8), [2, 6]), 0.6) == np.array([[2, 6, 8, 8]]))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
+def test_the_route_by_numpy_picks_what_the_compiled_one_does(seed):
+    rng = np.random.default_rng(seed)
+    n, size = (40, 700)[seed % 2], (12, 50)[seed // 2 % 2]
+    features = rng.normal(size=(20, 64))[rng.integers(20, size=n)] + rng.normal(size=(n, 64))
+    allowed, scores = rng.uniform(size=n) < 0.9, rng.gumbel(size=n)
+    options = {"scores": scores if seed < 6 else None, "allowed": allowed, "include": [int(np.argmax(allowed))]}
+    options["diversity"] = float(rng.uniform(0.2, 0.9))
+    compiled = np.asarray(jax.jit(lambda features: jdpp.select(features, size, **options))(features))
+    assert jdpp.select(features, size, **options).tolist() == compiled[compiled < n].tolist()
