@@ -102,7 +102,7 @@ def _closed_over(run: Callable[..., T], is_staged: bool, subject: Subject, *othe
 
     def in_two_tries(*others: Any) -> T:
         result = _bare(run(first, *others))
-        failed = _has_failed(result)
+        failed = _has_failed(result) | subject.is_beyond_range
 
         def retried() -> T:
             with outside_trace():

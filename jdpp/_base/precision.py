@@ -65,6 +65,12 @@ class Rounded(Pytree):
     def has_remainders(self) -> bool:
         return self._remainders is not None or any(part.has_remainders for part in self._parts().values())
 
+    @property
+    def is_beyond_range(self) -> bool:
+        """Whether the cast took more than digits, so that only float64 can read it."""
+        own = any(remainder.root is not None for remainder in (self._remainders or {}).values())
+        return own or any(part.is_beyond_range for part in self._parts().values())
+
     def remainder(self, name: str) -> Remainder | None:
         return (self._remainders or {}).get(name)
 

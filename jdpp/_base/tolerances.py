@@ -54,6 +54,8 @@ RESOLVED_UNITS = 32
 ROUNDED_ENTRIES = 8
 # Beside an entry of this size, what underflows in float32 is below the last bit of a `Remainder`.
 SMALLEST_SCALE = 2.0**-78
+# Eigenvalues beyond this power of the largest float, or its inverse, leave too little room for what is made of them.
+USABLE_RANGE = 0.8
 # Error in a log-determinant beyond which a call that can fall back on float64 does so.
 ROUGH_LOG = 2e-3
 # A kernel is graded, and worth scaling by its diagonal, if that spans this ratio.

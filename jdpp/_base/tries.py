@@ -58,6 +58,15 @@ class Try(NamedTuple):
 
 def tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | None) -> Iterator[Try]:
     """For known arguments: on padded items, then as they are, and last in float64 or with the slow branches."""
+    if not (subject.is_beyond_range and subject.can_widen()):
+        yield from _provisional_tries(subject, others, unpad)
+    if subject.can_widen():
+        yield Try((in_float64(subject), *widening.widened(others)), widening.float64(), widening.narrowed)
+    else:
+        yield Try((final(subject), *others))
+
+
+def _provisional_tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | None) -> Iterator[Try]:
     first, on_cpu = provisional(subject), is_on_cpu((subject, others))
     level = optimization_level(first, others) if unpad is not None and on_cpu else 2
     if level < 2 and subject.n <= tuning.COARSE_BUCKETS[-1] and (padded := first.padded(bucket(subject.n))) is not None:
@@ -67,10 +76,6 @@ def tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | N
             arguments, compilation.changed(on_cpu=True, optimization_level=level), unpad or unchanged, is_last=False
         )
     yield Try((first, *others), compilation.changed(on_cpu=on_cpu, optimization_level=level), is_last=False)
-    if subject.can_widen():
-        yield Try((in_float64(subject), *widening.widened(others)), widening.float64(), widening.narrowed)
-    else:
-        yield Try((final(subject), *others))
 
 
 def provisional(subject: Any) -> Any:

@@ -43,6 +43,7 @@ class Eigen(NamedTuple):
     @classmethod
     def with_tail(cls, raw: Array, vectors: Array, noise: Array) -> "Eigen":
         """Rounding has either sign, so the values within their noise still add up to the real tail's weight."""
+        noise += _underflow(raw)
         tail = jnp.where(raw <= noise, raw, 0)
         unclaimed = jnp.cumsum(tail[::-1])[::-1]
         has_no_gap = jnp.any((noise < raw) & (raw <= tolerances.RESOLVED_UNITS * noise))
@@ -155,7 +156,7 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
         vectors, singular_values, right = orthonormalize(factor, rotated, singular=rank >= tuning.COSTLY_SVD_WIDTH)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
-    plain = Eigen(singular_values**2, vectors, noise, none)
+    plain = Eigen(singular_values**2, vectors, noise + _underflow(singular_values), none)
 
     def magnitudes() -> Array:
         return jnp.maximum(jnp.sum(abs_squared(factor), axis=1), floor / (n * unit**2))
@@ -170,6 +171,11 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     in_doubt = plain.is_in_doubt(size)
     needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
     return _settled(needed, (plain, adjoint(right)), by_rotations, precision)
+
+
+def _underflow(values: Array) -> Array:
+    """What flushing to zero may take from the eigenvalues of a matrix that is not zero."""
+    return jnp.any(values != 0).astype(values.dtype) * jnp.finfo(values.dtype).tiny * (4 + len(values))
 
 
 def _along(floor: Array | float, vectors: Array) -> Array:
@@ -189,5 +195,7 @@ def _settled(needed: Array, plain: Any, careful: Callable[[], Any], precision: P
     """`careful()` where it is needed. A first try leaves that to the second, which may have float64."""
     if precision.is_provisional:
         raw, *rest = jax.tree.leaves(plain)
+        largest, reach = jnp.max(raw, initial=0), jnp.finfo(raw.dtype).max ** tolerances.USABLE_RANGE
+        needed |= (largest > reach) | ((largest > 0) & (largest < 1 / reach))
         return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
     return loops.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)

@@ -123,7 +123,11 @@ def span(V: Array) -> Span:
     if not V.shape[1]:
         return Span(V, V[:0], jnp.zeros((), jnp.finfo(V.dtype).dtype))
 
-    return precise(orthonormalize)(V, _as_span)
+    # Squares of the columns as they are could leave the range.
+    scales = jnp.exp2(-jnp.round(jnp.log2(jnp.max(jnp.abs(V), axis=0))))
+    scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, 1)
+    basis, transform, log_determinant = precise(orthonormalize)(V * scales.astype(V.dtype)[None, :], _as_span)
+    return Span(basis, scales.astype(V.dtype)[:, None] * transform, log_determinant - 2 * jnp.sum(jnp.log(scales)))
 
 
 def span_in_one_pass(V: Array) -> Span:

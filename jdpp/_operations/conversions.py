@@ -1,8 +1,9 @@
 """The same law in another representation."""
 
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdpp._base.arguments import as_count
@@ -41,13 +42,18 @@ def validate(dpp: P) -> P:
     Traceback (most recent call last):
     jdpp...InvalidKernelError: K has the eigenvalue 1.5, above 1 by 0.5...
     """
-    flag = call(_validity, require_process(dpp))
-    return dpp if is_known(flag) else nan_unless(flag == 0, dpp)
+    return _validated(require_process(dpp), affordably=False)
 
 
-@compiled()
-def _validity(dpp: Process) -> Array:
-    return jnp.where(dpp.is_valid(), 0, jnp.nan).astype(dpp.real_dtype)
+def _validated(dpp: P, affordably: bool) -> P:
+    """The process itself, with all its digits."""
+    flag = call(_validity, dpp, affordably=affordably)
+    return dpp if is_known(flag) and np.asarray(flag) == 0 else nan_unless(flag == 0, dpp)
+
+
+@compiled("affordably")
+def _validity(dpp: Process, affordably: bool) -> Array:
+    return jnp.where(dpp.is_valid(affordably), 0, jnp.nan).astype(dpp.real_dtype)
 
 
 def to_marginal(dpp: Process) -> Marginal:
@@ -137,8 +143,12 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     ([[0.0, 0.0], [0.0, 1.0]], [[1.0], [0.0]])
     """
     require_hermitian(require_process(dpp), "to_extended")
-    extended = call(_to_extended, dpp.varying)
-    active, width = cast(Array, extended.active), extended.V.shape[1]
+    inner = dpp.varying
+    extended = (
+        _validated(inner, True).as_extended() if isinstance(inner, LEnsemble | Extended) else call(_to_extended, inner)
+    )
+    width = extended.V.shape[1]
+    active: Any = np.ones(width, bool) if extended.active is None else extended.active
     if projection_rank is None and not is_known(active):
         return with_size_of(dpp, extended)
     count = on_host(active).sum()
@@ -155,9 +165,7 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
 @compiled()
 def _to_extended(dpp: Process) -> Extended:
     L, V, active, _ = _to_pair(dpp)
-    # If L is the matrix of the process itself, it keeps the rounding error that it came with.
-    noise = None if isinstance(dpp, Marginal) else getattr(dpp, "_noise", None)
-    return Extended(L, V, active=active)._replace(_noise=noise)
+    return Extended(L, V, active=active)
 
 
 @compiled()
@@ -194,15 +202,13 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
             "is never drawn. Use to_extended, which every Hermitian process has, or keep the marginal kernel."
         )
 
-    inner = require_process(dpp).varying
+    if isinstance(inner := require_process(dpp).varying, LEnsemble):
+        return with_size_of(dpp, _validated(inner, affordably=True))
     return with_size_of(dpp, call(_to_l_ensemble, inner, checks=never_empty))
 
 
 @compiled()
 def _to_l_ensemble(dpp: Process) -> LEnsemble:
-    if isinstance(dpp, LEnsemble):
-        return nan_unless(dpp.is_valid(affordably=True), dpp)
-
     def by_solve(dpp: Process) -> Matrix:
         determinant, L, _ = dpp.marginal_form().factorable.resolvent(-1.0)
         return nan_unless(jnp.isfinite(determinant.log(dpp.hermitian, dpp.precision)), L)

@@ -61,7 +61,8 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
             return size_law.given_size_by_spectrum(inner, size, statistic)
         # A sum of positive terms, which keeps the digits of tiny probabilities.
         spectrum = inner.spectral_form(size)
-        used = spectrum.on * polynomials.coefficient_slopes(spectrum.off, spectrum.on, size)[1]
+        on = spectrum.on / jnp.sqrt(jnp.max(spectrum.on, initial=jnp.finfo(spectrum.on.dtype).tiny))
+        used = on * polynomials.coefficient_slopes(spectrum.off, on, size)[1]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 
     if dpp.hermitian and not dpp.traits.is_ridged:

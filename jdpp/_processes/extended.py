@@ -95,6 +95,9 @@ class Extended(Process):
     def widened(self, wide: Self) -> Self:
         return wide._replace(_noise=self._with_storage_noise(wide))
 
+    def as_extended(self) -> Self:
+        return self
+
     def outer_product(self) -> Matrix:
         """V Vᴴ."""
         return LowRank(self.V)._replace(_remainders=(of_V := self.remainder("V")) and {"factor": of_V})

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jdpp._base import tolerances
@@ -112,6 +113,9 @@ class LEnsemble(Process):
 
     def likelihood_form(self) -> LikelihoodForm:
         return LikelihoodForm(self.matrix, jnp.zeros((self.n, 0), self.dtype), jnp.zeros(0, bool))
+
+    def as_extended(self) -> Extended:
+        return Extended(self.matrix, np.zeros((self.n, 0), self.dtype))._replace(_noise=self._noise)
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.L, Ridge)

@@ -51,7 +51,7 @@ def rhat(dpp: Process, subsets: SubsetLike) -> Float[Array, ""]:
 def _rhat(dpp: Process, subsets: Subset) -> Array:
     dpp, indices = lax.stop_gradient(dpp), subsets.indices.reshape(subsets.size.size, subsets.max_size)
     log_weights = map_in_chunks(dpp.log_weight, indices, max(tuning.ENTRIES_IN_CACHE // (1 + indices.shape[1] ** 2), 1))
-    marks = jax.random.normal(jax.random.key(0, impl="threefry2x32"), (dpp.n,), jnp.float32)
+    marks = jax.random.normal(jax.random.key(jnp.uint32(0), impl="threefry2x32"), (dpp.n,), jnp.float32)
     sums = jnp.sum(marks.at[indices].get(mode="fill", fill_value=0), axis=1)
     worst = jnp.maximum(*(_split_rhat(values.reshape(subsets.shape)) for values in (log_weights, sums)))
     return nan_unless(jnp.all(subsets.status == Status.OK) & ~jnp.any(jnp.isnan(log_weights)), worst)

@@ -128,4 +128,8 @@ def test_the_float64_branch_of_a_closed_over_process_lowers_while_x64_is_off(nam
             program = functools.partial(FLOAT64_BRANCHES[name], table.process(kind, np.float32))
             traced = jax.jit(program).trace(table.key(), jnp.array([0, 2, 5]), 0.5)
             texts = [traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "cuda", "tpu")]
-            assert ["xf64>" in text for text in texts] == [True, True, False], kind
+            assert [bool(re.search(r"stablehlo\.(add|multiply).*f64>", text)) for text in texts] == [
+                True,
+                True,
+                False,
+            ], kind

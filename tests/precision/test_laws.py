@@ -57,7 +57,7 @@ def test_one_draw_of_a_fixed_size_near_the_numerical_rank():
     dpp = jdpp.FixedSize(jdpp.LEnsemble(L), 10)
     draws = jax.jit(jax.vmap(lambda key: jdpp.sample(key, dpp)))(keys := jax.random.split(KEY, 1000))
     assert draws[:4].to_list() == [jdpp.sample(key, dpp).to_list() for key in keys[:4]]
-    expected = jdpp.inclusion_probabilities(dpp)[:52].sum()
+    expected = float(jdpp.inclusion_probabilities(dpp)[:52].sum())
     assert draws.mask[:, :52].sum(1).mean() == pytest.approx(expected, abs=0.06)
 
 

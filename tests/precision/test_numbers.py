@@ -101,5 +101,20 @@ def test_values_with_an_offset_that_fills_float32():
     noise = np.random.default_rng(1).normal(size=64)
     for dpp in (jdpp.estimation.design(np.full(64, 0.25)), jdpp.FixedSize(jdpp.LEnsemble(np.eye(64)), 16)):
         assert jdpp.estimation.variance(dpp, 1.7e9 + noise) == pytest.approx(
-            jdpp.estimation.variance(dpp, noise), rel=1e-3
+            float(jdpp.estimation.variance(dpp, noise)), rel=1e-3
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "factor", "projection"])
+def test_a_law_of_fixed_size_through_the_ends_of_the_range(form):
+    def probabilities(F):
+        if form == "projection":
+            return jdpp.inclusion_probabilities(jdpp.Projection(F))
+        return jdpp.inclusion_probabilities(
+            jdpp.FixedSize(jdpp.LEnsemble(F @ F.T if form == "dense" else jdpp.LowRank(F)), 2)
+        )
+
+    F = ROWS[:8, :4] * [1, 1, 0.5, 0.3]
+    for power in (*np.arange(-24, -16, 0.5), *np.arange(17, 21, 0.5), -38, 38):
+        np.testing.assert_allclose(probabilities(10.0**power * F), probabilities(F), atol=2e-3, err_msg=str(power))

@@ -201,7 +201,7 @@ def test_an_optimiser_steps_a_process_as_it_does_its_float32_twin(kind):
         gradient = jax.grad(lambda dpp: -jdpp.log_prob(dpp, [0, 10, 20]))(dpp)
         gradient = jax.tree.map(lambda g: g * np.eye(30) if g.shape == (30, 30) else g, gradient)
         dpp = optax.apply_updates(dpp, jax.tree.map(jnp.negative, optimizer.update(gradient, optimizer.init(dpp))[0]))
-        return jdpp.log_prob(dpp, [1, 11, 21])
+        return float(jdpp.log_prob(dpp, [1, 11, 21]))
 
     assert stepped(np.asarray) == pytest.approx(stepped(jnp.asarray), abs=1e-4)
 
@@ -216,3 +216,10 @@ def test_the_digits_of_an_array_that_was_replaced_do_not_count():
     other = jax.tree.unflatten(structure, [jnp.asarray(1e-3 * smooth(0.31)), *leaves[1:]])
     with pytest.raises(jdpp.InvalidKernelError, match="numerical rank"):
         jdpp.sample(KEY, other)
+
+
+def test_an_invalid_process_that_is_closed_over_fails_without_raising():
+    dpp = jdpp.LEnsemble(np.diag([1.0, -1.0]))
+    verbs = jdpp.validate, jdpp.to_l_ensemble, jdpp.to_extended
+    kernels, subset = jax.jit(lambda: ([verb(dpp).L for verb in verbs], jdpp.sample(KEY, dpp)))()
+    assert np.isnan(kernels).all() and subset.status == jdpp.Status.INVALID_KERNEL
