@@ -8,15 +8,13 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jdpp._base import loops, tries, widening
+from jdpp._base import tries, widening
 from jdpp._base.checks import Check, enforce
+from jdpp._base.closures import closed_over, has_failed
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.lanes import any_lane
 from jdpp._base.precision import with_placeholders, with_precision
 from jdpp._base.tracing import (
-    compiled,
     eagerly_if_known,
     is_known,
     is_staging,
@@ -24,14 +22,11 @@ from jdpp._base.tracing import (
     outside_trace,
     precise,
     unguarded,
-    with_derivative_of,
 )
 from jdpp._base.tries import Subject, Try, is_on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_RETRIED = (Status.INVALID_KERNEL, Status.IMPRECISE)
 
 
 @unguarded()
@@ -65,12 +60,15 @@ def call(
     elif not subject.is_known():
         attempts = [Try((tries.final(subject), *others))]
     elif not is_known(others):
-        attempts, run = [Try(arguments)], functools.partial(_closed_over, run, is_staged)
+        attempts, run = [Try(arguments)], functools.partial(closed_over, run)
     else:
         attempts, eager_under_jit = tries.tries(subject, others, unpad), is_staged
 
     with outside_trace() if eager_under_jit else nullcontext():
+        failure = Status.OK
         for attempt in attempts:
+            if failure and failure not in attempt.mends:
+                continue
             with attempt.setting:
                 try:
                     result = run(*attempt.arguments)
@@ -79,7 +77,7 @@ def call(
                         raise
                     continue
                 failure = _failure(result)
-                if failure in _RETRIED and not attempt.is_last:
+                if failure in tries.RETRIED and not attempt.is_last:
                     del result
                     continue
                 if failure and not is_staged and (values := known(attempt.arguments)) is not None:
@@ -92,57 +90,6 @@ def call(
     return with_precision(with_placeholders(result) if has_remainders else result, None)
 
 
-def _closed_over(run: Callable[..., T], is_staged: bool, subject: Subject, *others: Any) -> T:
-    """A known subject beside traced arguments: the same tries, as a branch of the program. Derivatives stay float32."""
-    with outside_trace():
-        first, last, can_widen = tries.provisional(subject), tries.final(subject), subject.can_widen()
-
-    def plainly(*others: Any) -> T:
-        return _bare(run(last, *others))
-
-    def in_two_tries(*others: Any) -> T:
-        result = _bare(run(first, *others))
-        failed = _has_failed(result) | subject.is_beyond_range
-
-        def retried() -> T:
-            with outside_trace():
-                wide = tries.in_float64(subject)
-            second = widening.in_float64(lambda *others: _like(result, _bare(run(wide, *widening.widened(others)))))(
-                *others
-            )
-            return jax.tree.map(lambda new, old: jnp.where(failed, new.astype(old.dtype), old), second, result)
-
-        if is_known(is_needed := any_lane(failed)):
-            return retried() if is_needed else result
-        return loops.cond(is_needed, retried, lambda: result)
-
-    @compiled()
-    def on_platform(*others: Any) -> T:
-        return lax.platform_dependent(*others, cpu=in_two_tries, cuda=in_two_tries, default=plainly)
-
-    if not can_widen:
-        return run(last, *others)
-    return with_derivative_of(on_platform if is_staged else in_two_tries, plainly)(*others)
-
-
-def _bare(result: T) -> T:
-    return with_precision(result, None)
-
-
-def _like(model: T, result: T) -> T:
-    """`result` with the leaves that `model` has, which supplies any that are missing."""
-    leaves = dict(jax.tree.leaves_with_path(result))
-    return jax.tree.map_with_path(lambda path, leaf: leaves.get(path, leaf), model)
-
-
-@jax.jit
-def _has_failed(result: Any) -> Array:
-    if hasattr(result, "status"):
-        return jnp.any(jnp.isin(result.status, np.array(_RETRIED, np.int32)))
-    leaves = [leaf for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in leaves], bool))
-
-
 def _failure(result: Any) -> Status:
     """What is known to have gone wrong."""
     if hasattr(result, "status"):
@@ -152,7 +99,7 @@ def _failure(result: Any) -> Status:
         return Status.OK
     leaves = [leaf for leaf in jax.tree.leaves(values) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     # On a CPU the host reads them in place, and nothing need be compiled.
-    nan = any(np.isnan(np.asarray(leaf)).any() for leaf in leaves) if is_on_cpu(leaves) else _has_failed(leaves)
+    nan = any(np.isnan(np.asarray(leaf)).any() for leaf in leaves) if is_on_cpu(leaves) else has_failed(leaves)
     return Status.INVALID_KERNEL if is_known(nan) and nan else Status.OK
 
 

@@ -71,6 +71,7 @@ def _low_part(exact: np.ndarray, rounded: np.ndarray) -> tuple[np.ndarray, bool]
                 flat[block] = np.nan_to_num((exact[block] - rounded[block]) / LOW_UNIT, posinf=0, neginf=0)
             else:
                 flat[block] *= 1 / LOW_UNIT
+    low.flags.writeable = False
     return low, bool(signals)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import AbstractMesh
 
 from jdpp._base import compilation, meshes
 from jdpp._base.precision import lean
@@ -125,10 +124,8 @@ def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 def outside_trace() -> Iterator[None]:
     """Within the block, operations run at once, as if no `jit` or `shard_map` were being traced."""
     is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    with (
-        jax.core.eval_context(),
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ())) if is_manual else contextlib.nullcontext(),
-    ):
+    # Arrays that are made on a mesh could not be closed over by its `shard_map`.
+    with jax.core.eval_context(), jax.set_mesh(None) if is_manual else contextlib.nullcontext():
         yield
 
 

@@ -13,8 +13,11 @@ import numpy as np
 
 from jdpp._base import compilation, tuning, widening
 from jdpp._base.buckets import bucket
+from jdpp._base.errors import Status
 from jdpp._base.precision import Precision, Rounded, lean, with_precision
 from jdpp._base.tracing import is_known, is_staging
+
+RETRIED = (Status.INVALID_KERNEL, Status.IMPRECISE)
 
 
 class Subject(Rounded):
@@ -54,6 +57,8 @@ class Try(NamedTuple):
     setting: AbstractContextManager[Any] = nullcontext()
     finish: Callable[[Any], Any] = unchanged
     is_last: bool = True
+    # The failures of the try before that this one may mend.
+    mends: tuple[Status, ...] = RETRIED
 
 
 def tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | None) -> Iterator[Try]:
@@ -69,13 +74,15 @@ def tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | N
 def _provisional_tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | None) -> Iterator[Try]:
     first, on_cpu = provisional(subject), is_on_cpu((subject, others))
     level = optimization_level(first, others) if unpad is not None and on_cpu else 2
-    if level < 2 and subject.n <= tuning.COARSE_BUCKETS[-1] and (padded := first.padded(bucket(subject.n))) is not None:
+    whole = Try((first, *others), compilation.changed(on_cpu=on_cpu, optimization_level=level), is_last=False)
+    is_small = on_cpu and subject.n <= tuning.COARSE_BUCKETS[-1]
+    if unpad is not None and is_small and (padded := first.padded(bucket(subject.n))) is not None:
         padded = with_precision(padded, dataclasses.replace(first.precision, is_padded=True))
         arguments = padded, *(part.padded(padded.n) if hasattr(part, "padded") else part for part in others)
-        yield Try(
-            arguments, compilation.changed(on_cpu=True, optimization_level=level), unpad or unchanged, is_last=False
-        )
-    yield Try((first, *others), compilation.changed(on_cpu=on_cpu, optimization_level=level), is_last=False)
+        yield Try(arguments, compilation.changed(on_cpu=True, optimization_level=level), unpad, is_last=False)
+        # Padding is to blame only where it could decide among equal eigenvalues.
+        whole = whole._replace(mends=(Status.IMPRECISE,))
+    yield whole
 
 
 def provisional(subject: Any) -> Any:

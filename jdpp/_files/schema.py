@@ -8,15 +8,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
 from jdpp import continuous, estimation, flat, gibbs, kernels, nonsymmetric
-from jdpp._base.remainders import LOW_UNIT, Remainder
+from jdpp._base.remainders import Remainder
 from jdpp._files.baskets import Baskets
 from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
-from jdpp._matrices.lazy import Adjusted, Gram
+from jdpp._matrices.lazy import Adjusted, Gram, upgraded_fields
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.ridge import Ridge
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection, Spectral
@@ -38,15 +35,12 @@ def _add_rounding_fields(name: str, fields: dict[str, Any]) -> Record:
     return name, fields | added.get(name, {})
 
 
-def _add_remainders(name: str, fields: dict[str, Any]) -> Record:
-    kept, lost = {field: value for field, value in fields.items() if field != "_remainder"}, fields.get("_remainder")
-    if lost is None:
-        return name, kept
-    return name, kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
+def _move_remainder(name: str, fields: dict[str, Any]) -> Record:
+    return name, upgraded_fields(fields) if name == "matrices.Gram" else fields
 
 
 # MIGRATIONS[v] takes the name and the decoded fields of an object of version v to those of version v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields, 2: _add_remainders}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields, 2: _move_remainder}
 
 TYPES: dict[str, type] = {
     "Baskets": Baskets,

@@ -16,7 +16,7 @@ from jdpp._base.lanes import map_in_chunks
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
-from jdpp._base.remainders import LOW_UNIT
+from jdpp._base.remainders import LOW_UNIT, Remainder
 from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
@@ -98,6 +98,9 @@ class Gram(Lazy):
         if not isinstance(kernel, RadialKernel) and self._is_far():
             coordinates.require_insensitive(kernel, self.values_behind("points"), points.dtype)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        assign(self, **upgraded_fields(fields))
+
     @property
     def n(self) -> int:
         """Number of rows and columns."""
@@ -171,6 +174,14 @@ class Gram(Lazy):
     def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.points, f"The array of points of {name}")
         yield checks.finite(self.diagonal(), f"The diagonal of {name}")
+
+
+def upgraded_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `Gram` from a file or a pickle of format 2, which kept the remainder of far points in its own way."""
+    kept, lost = {name: value for name, value in fields.items() if name != "_remainder"}, fields.get("_remainder")
+    if lost is None:
+        return kept
+    return kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
 
 
 def _owned(leaf: Any) -> Any:

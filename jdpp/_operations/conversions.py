@@ -9,7 +9,16 @@ from jax import Array
 from jdpp._base.arguments import as_count
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, is_staging, nan_unless, on_host, with_derivative_of
+from jdpp._base.tracing import (
+    compiled,
+    eagerly_if_known,
+    is_known,
+    is_staging,
+    nan_unless,
+    on_host,
+    unguarded,
+    with_derivative_of,
+)
 from jdpp._matrices import Dense, Matrix
 from jdpp._numerics import linalg
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Spectral, require_process
@@ -42,7 +51,8 @@ def validate(dpp: P) -> P:
     Traceback (most recent call last):
     jdpp...InvalidKernelError: K has the eigenvalue 1.5, above 1 by 0.5...
     """
-    return _validated(require_process(dpp), affordably=False)
+    require_process(dpp)
+    return _validated(dpp, affordably=False)
 
 
 def _validated(dpp: P, affordably: bool) -> P:
@@ -157,7 +167,7 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
         found = int(count) if is_known(count) else f"at most {width}"
         raise InvalidKernelError(f"projection_rank={rank}, but K has {found} eigenvalues equal to 1.")
     columns = (~on_host(active)).argsort(stable=True)[:rank]
-    with eagerly_if_known(extended):
+    with unguarded(), eagerly_if_known(extended):
         trimmed = extended.rearranged("V", lambda V: V[:, columns])._replace(active=None)
     return with_size_of(dpp, trimmed if is_known(count) and count == rank else nan_unless(count == rank, trimmed))
 

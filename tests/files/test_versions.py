@@ -3,6 +3,7 @@
 import inspect
 import json
 
+import jax
 import numpy as np
 import pytest
 
@@ -61,6 +62,13 @@ def test_the_file_of_each_version_loads_whole(version, tmp_path):
     assert_same(jdpp.load(tmp_path / "again"), content)
     if version == schema.VERSION:
         assert (tmp_path / "again").read_bytes() == path.read_bytes()
+
+
+def test_far_points_of_version_2_keep_their_digits():
+    """That release saved Gram(Gaussian(30.0), 1.7e9 + 30 * np.arange(6.0)) in float32."""
+    with jax.enable_x64(False):
+        row = jdpp.as_dense(jdpp.load(pin.FOLDER / "2-far-points.jdpp"))[0]
+    np.testing.assert_allclose(row, np.exp(-(np.arange(6) ** 2) / 2), rtol=1e-5)
 
 
 def test_migrations_run_in_order(tmp_path, monkeypatch):

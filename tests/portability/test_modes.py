@@ -28,6 +28,7 @@ keys, pairs = jax.random.split(jax.random.key(0), 4), np.array([[0, 1], [1, 2], 
 low = lambda F: jdpp.LEnsemble(jdpp.LowRank(F))
 score = lambda F, pairs: jdpp.log_prob(low(F), pairs).sum()
 draws, slope = jax.vmap(lambda key: jdpp.sample(key, low(F)).mask)(keys), jax.grad(score)(F, pairs)
+expected = jdpp.log_prob(low(F), pairs) + jdpp.expected_size(low(F))
 with jax.set_mesh(mesh):
     own_keys, own_pairs = jax.device_put((keys, pairs), P("d"))
     draw = jax.jit(jax.shard_map(lambda key: jdpp.sample(key[0], low(F)).mask[None], out_specs=P("d")))
@@ -35,6 +36,8 @@ with jax.set_mesh(mesh):
     print(np.array_equal(draw(own_keys), draws))
     for function in (total, score):
         print(np.allclose(jax.jit(jax.grad(function))(F, own_pairs), slope, atol=1e-5))
+    known = jax.shard_map(lambda pairs: jdpp.log_prob(low(F), pairs) + jdpp.expected_size(low(F)), out_specs=P("d"))
+    print(np.allclose(jax.jit(known)(own_pairs), expected, atol=1e-5))
     subsets = jdpp.sample(keys[0], low(F), shape=8, sharding=jax.NamedSharding(mesh, P("d")))
     print(subsets.indices.sharding.spec[0] == "d")
 sampler, many = jdpp.prepare(low(F)), jax.ShapeDtypeStruct((400_000,), keys.dtype)
@@ -45,7 +48,7 @@ print(program.memory_analysis().temp_size_in_bytes < 10e6)
 
 @pytest.mark.slow
 def test_sharded_programs_give_the_results_of_one_device():
-    assert run_python("-c", RESULTS, devices=4).split() == ["True"] * 5
+    assert run_python("-c", RESULTS, devices=4).split() == ["True"] * 6
 
 
 SHARDED_ITEMS = """

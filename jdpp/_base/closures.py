@@ -1,0 +1,66 @@
+"""A known subject beside traced arguments. Its tries become a branch of the traced program."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jdpp._base import loops, tries, widening
+from jdpp._base.lanes import any_lane
+from jdpp._base.precision import with_precision
+from jdpp._base.tracing import compiled, is_known, is_staging, outside_trace, with_derivative_of
+
+T = TypeVar("T")
+
+
+def closed_over(run: Callable[..., T], subject: tries.Subject, *others: Any) -> T:
+    """`run(subject, *others)`, and again in float64 where that fails. Derivatives stay in float32."""
+    with outside_trace():
+        first, last, can_widen = tries.provisional(subject), tries.final(subject), subject.can_widen()
+
+    def plainly(*others: Any) -> T:
+        return with_precision(run(last, *others), None)
+
+    def in_two_tries(*others: Any) -> T:
+        result = with_precision(run(first, *others), None)
+        failed = has_failed(result) | subject.is_beyond_range
+
+        def second(*others: Any) -> T:
+            with outside_trace():
+                wide = tries.in_float64(subject)
+            # It may have a noise floor that the first result lacks, and lacks the remainders.
+            leaves = dict(jax.tree.leaves_with_path(run(wide, *widening.widened(others))))
+            return jax.tree.map_with_path(
+                lambda path, leaf: leaves.get(path, jnp.zeros(leaf.shape, leaf.dtype)), result
+            )
+
+        def retried() -> T:
+            return jax.tree.map(
+                lambda new, old: jnp.where(failed, new.astype(old.dtype), old),
+                widening.in_float64(second)(*others),
+                result,
+            )
+
+        if is_known(is_needed := any_lane(failed)):
+            return retried() if is_needed else result
+        return loops.cond(is_needed, retried, lambda: result)
+
+    @compiled()
+    def on_platform(*others: Any) -> T:
+        return lax.platform_dependent(*others, cpu=in_two_tries, cuda=in_two_tries, default=plainly)
+
+    if not can_widen:
+        return plainly(*others)
+    return with_derivative_of(on_platform if is_staging() else in_two_tries, plainly)(*others)
+
+
+@jax.jit
+def has_failed(result: Any) -> Array:
+    """Whether a core's result calls for another try."""
+    if hasattr(result, "status"):
+        return jnp.any(jnp.isin(result.status, np.array(tries.RETRIED, np.int32)))
+    leaves = [leaf for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in leaves], bool))
