@@ -13,7 +13,7 @@ from jax import Array
 from jdpp._base.buckets import host_copy
 from jdpp._base.pytree import Pytree
 from jdpp._base.remainders import WIDER, Remainder
-from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
+from jdpp._base.tracing import eagerly_if_known, is_known, off_mesh, unguarded
 
 
 def is_sparse(value: Any) -> bool:
@@ -38,7 +38,7 @@ def unboxed(value: Any) -> Any:
 
 def as_inexact(value: Any, name: str) -> Array:
     """`value` as a real or complex array of 32 bits or more. Integers and booleans become JAX's default float."""
-    return value if _is_ready(value) else _converted(value, name)[0]
+    return value if _is_ready(value) else off_mesh(_converted(value, name)[0])
 
 
 def as_rounded(value: Any, name: str) -> tuple[Array, Remainder | None]:

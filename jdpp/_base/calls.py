@@ -19,6 +19,7 @@ from jdpp._base.tracing import (
     is_known,
     is_staging,
     known,
+    off_mesh,
     outside_trace,
     precise,
     unguarded,
@@ -87,7 +88,7 @@ def call(
     if not is_outermost:
         return result
     has_remainders = subject.has_remainders or attempt.finish is widening.narrowed
-    return with_precision(with_placeholders(result) if has_remainders else result, None)
+    return off_mesh(with_precision(with_placeholders(result) if has_remainders else result, None))
 
 
 def _failure(result: Any) -> Status:

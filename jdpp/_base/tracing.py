@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AbstractMesh
 
 from jdpp._base import compilation, meshes
 from jdpp._base.precision import lean
@@ -69,8 +70,10 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-            # Only an outermost call takes options.
-            return jitted(2 if is_tracing() else compilation.current().optimization_level)(*args, **kwargs)
+            if is_tracing():
+                # Only an outermost call takes options.
+                return jitted(2)(*off_mesh(args), **kwargs)
+            return jitted(compilation.current().optimization_level)(*args, **kwargs)
 
         settled = precise(core, is_core=True)
         return dispatch
@@ -124,9 +127,24 @@ def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 def outside_trace() -> Iterator[None]:
     """Within the block, operations run at once, as if no `jit` or `shard_map` were being traced."""
     is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    # Arrays that are made on a mesh could not be closed over by its `shard_map`.
-    with jax.core.eval_context(), jax.set_mesh(None) if is_manual else contextlib.nullcontext():
+    with (
+        jax.core.eval_context(),
+        jax.sharding.use_abstract_mesh(AbstractMesh((), ())) if is_manual else contextlib.nullcontext(),
+    ):
         yield
+
+
+def off_mesh(tree: T) -> T:
+    """Known arrays as a `shard_map` can close over them. `outside_trace` makes them on the mesh of `jax.set_mesh`."""
+
+    def moved(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array) and is_known(leaf) and isinstance(leaf.dtype, np.dtype)
+        if not is_array or jax.typeof(leaf).sharding.mesh.empty:
+            return leaf
+        with outside_trace(), jax.enable_x64(True):
+            return jax.device_put(np.asarray(leaf))
+
+    return jax.tree.map(moved, tree) if jax.sharding.get_abstract_mesh().manual_axes else tree
 
 
 def nan_unless(valid: Array | bool, tree: T) -> T:
