@@ -56,6 +56,7 @@ nav:
   - tutorial.md
   - Guides:
       - select.md
+      - training.md
       - estimation.md
       - ensembles.md
       - point-cloud.md

@@ -38,3 +38,15 @@ def core_updates(factor: np.ndarray, core: np.ndarray, rng: np.random.Generator)
             pivot -= 1
         core -= np.outer(right / pivot, left)
     return items
+
+
+def chain_rule(orbitals: np.ndarray, rng: np.random.Generator) -> list[int]:
+    """One draw from the projection on orthonormal columns, real or complex, by Gram-Schmidt on its kernel's rows."""
+    (n, size), items = orbitals.shape, []
+    rows, weights = np.zeros((size, n), orbitals.dtype), np.sum(np.abs(orbitals) ** 2, axis=1)
+    for step in range(size):
+        item = int(np.searchsorted(sums := np.cumsum(weights.clip(0)), rng.random() * sums[-1]))
+        items.append(item)
+        rows[step] = (orbitals @ orbitals[item].conj() - rows[:step, item].conj() @ rows[:step]) / weights[item] ** 0.5
+        weights -= np.abs(rows[step]) ** 2
+    return items

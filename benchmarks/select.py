@@ -71,6 +71,10 @@ def harder() -> None:
     against_pyversity([(shape, *data) for data in [(20, True), (0, False)] for shape in SMALL[2:]])
 
 
+def tokens() -> None:
+    against_pyversity([((600, 3584, 120), 0, False)])
+
+
 def large() -> None:
     against_pyversity([(LARGE, 0, True), (LARGE, 0, False), (LARGE, 20, True)])
 
@@ -169,6 +173,7 @@ if __name__ == "__main__":
         one_first(sys.argv[2], *map(int, sys.argv[3:]))
     else:
         print_device()
-        for section in (kernel, kernel_numpy_sampled, kernel_numpy, submodlib, first, small, harder, large, batch):
+        kernels = (kernel, kernel_numpy_sampled, kernel_numpy, submodlib)
+        for section in (*kernels, first, small, harder, tokens, large, batch):
             if section.__name__ in sys.argv[1:] or (not sys.argv[1:] and section is not kernel_numpy):
                 section()

@@ -64,6 +64,35 @@ def greedy_row(spread: float) -> None:
     print_row(name, duration(ours), duration(theirs), f"{ours / theirs:.2f}")
 
 
+def scores_and_draws() -> None:
+    print()
+    print_header("job", "jdpp", "NumPy", "times faster")
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    L = (factor := rng.normal(size=(500, 64)) / 8) @ factor.T + np.eye(500) / 10
+    subsets = np.array([rng.choice(500, 10, replace=False) for _ in range(16_000)])
+
+    def by_slogdet() -> np.ndarray:
+        return np.linalg.slogdet(L[subsets[..., None], subsets[:, None]])[1] - np.log(
+            np.poly(-np.linalg.eigvalsh(L))[10]
+        )
+
+    orbitals = np.linalg.qr(rng.normal(size=(64, 32, 2)) @ [1, 1j])[0]
+    dpp, sampler = jdpp.FixedSize(jdpp.LEnsemble(L), 10), jdpp.prepare(jdpp.Projection(orbitals))
+    jobs = {
+        "`log_prob` of 16,000 subsets of 10 of 500, with the normaliser": (
+            lambda: jdpp.log_prob(dpp, subsets),
+            by_slogdet,
+        ),
+        "1,000 draws of 32 of 64 from a complex `Projection`": (
+            lambda: jdpp.sample(key, sampler, shape=1000),
+            lambda: len([peers.chain_rule(orbitals, rng) for _ in range(1000)]),
+        ),
+    }
+    for name, sides in jobs.items():
+        ours, theirs = side_by_side(*sides, rounds=5, burst=3)[0]
+        print_row(name, duration(ours), duration(theirs), f"{theirs / ours:.1f}")
+
+
 def cloud() -> None:
     print_header("points", "rank", "error bound", "mean size", "approximate", "prepare", "1,000 draws", "peak memory")
     for n in (100_000, 300_000, 1_000_000):
@@ -94,6 +123,6 @@ if __name__ == "__main__":
         one_cloud(int(sys.argv[2]))
     else:
         print_device()
-        for section in (cloud, gibbs, greedy):
+        for section in (cloud, gibbs, greedy, scores_and_draws):
             if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 section()

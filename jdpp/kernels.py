@@ -62,7 +62,15 @@ class RadialKernel(Pytree):
                 f"of shape {difference.shape}, scale {scale.shape} and lengthscale {lengthscale.shape}. "
                 "For all pairs of many points use jdpp.Gram."
             )
-        return scale * self._of_squared(jnp.sum(abs_squared(jnp.atleast_1d(difference) / lengthscale)))
+        return self.at_squared(jnp.sum(abs_squared(jnp.atleast_1d(difference) / lengthscale)))
+
+    def at_squared(self, squared: Array) -> Array:
+        """The kernel at one squared distance, in units of the length scale."""
+        return jnp.asarray(self.scale, squared.dtype) * self._of_squared(squared)
+
+    def is_semi_definite(self) -> Array | None:
+        """Whether its parameters make all its matrices so, or None if only their entries can tell."""
+        return self.scale >= 0 if type(self) in (Gaussian, Exponential, Matern) else None
 
     @abstractmethod
     def profile(self, distance: Array) -> Array:
@@ -126,6 +134,9 @@ class Cauchy(RadialKernel):
 
     def _of_squared(self, squared: Array) -> Array:
         return jnp.exp(-jnp.asarray(self.nu, squared.dtype) * jnp.log1p(squared))
+
+    def is_semi_definite(self) -> Array:
+        return (self.scale >= 0) & (self.nu >= 0)
 
 
 class Matern(RadialKernel):

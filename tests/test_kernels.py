@@ -90,3 +90,43 @@ def test_two_far_points_keep_their_distance_in_float32():
     with jax.enable_x64(False):
         for start in (1.7e9, 1_700_000_000_000):
             np.testing.assert_allclose(kernels.Gaussian(30.0)(start, start + 30), np.exp(-0.5), rtol=1e-6)
+
+
+def wide_cloud(kind):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(40, 24))
+    if kind == "near pairs":
+        points[20:] = points[:20] + np.logspace(-6, -1, 20)[:, None] * points[20:]
+    return points + {"distant clusters": 1e4 * (np.arange(40) % 2)[:, None], "far": 1.7e9}.get(kind, 0)
+
+
+@pytest.mark.parametrize("kind", ["spread", "near pairs", "distant clusters", "far"])
+@pytest.mark.parametrize("name", ["Gaussian", "Exponential"])
+def test_entries_in_many_dimensions_keep_their_digits(name, kind):
+    points, lengths, weights = wide_cloud(kind), np.linspace(4, 8, 24), np.linspace(0.5, 1, 40)
+    squared = np.sum(((points[:, None] - points) / lengths) ** 2, axis=-1)
+    exact = np.exp(-squared / 2 if name == "Gaussian" else -np.sqrt(squared)) * np.outer(weights, weights)
+    with jax.enable_x64(False):
+        found = jax.jit(jdpp.as_dense)(jdpp.Gram(getattr(kernels, name)(lengths), points, weights=weights))
+    np.testing.assert_allclose(found, exact, rtol=0, atol=2e-6 if kind == "far" else 4 * np.finfo(np.float32).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["spread", "near pairs", "distant clusters"])
+def test_derivatives_in_many_dimensions_are_those_of_the_differences(kind):
+    def loss(parameters, wrap):
+        kernel = kernels.Matern(2.5, parameters[0])
+        gram = jdpp.Gram(wrap(kernel), parameters[1] * wide_cloud(kind) + parameters[2] * np.eye(40, 24))
+        return jdpp.log_prob(jdpp.LEnsemble(gram), [0, 3, 7])
+
+    parameters = jnp.array([5.0, 1.0, 0.0])
+    found, expected = (jax.hessian(loss)(parameters, wrap) for wrap in (lambda k: k, lambda k: lambda x, y: k(x, y)))
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+
+
+def test_traced_parameters_that_make_a_kernel_indefinite_give_nan():
+    def normalizer(nu, scale):
+        return jdpp.log_normalizer(jdpp.LEnsemble(jdpp.Gram(kernels.Cauchy(nu, 3.0, scale), POINTS)))
+
+    found = jax.jit(jax.vmap(normalizer))(jnp.array([1.0, -0.1, 1.0]), jnp.array([0.1, 0.1, -0.1]))
+    assert np.isnan(found).tolist() == [False, True, True]

@@ -84,6 +84,9 @@ BALANCING_PASSES = 12
 EXP_UNDERFLOW = 800.0
 # A cloud this many times its extent from the origin loses a digit in a cast.
 FAR_FROM_ORIGIN = 10
+# A squared distance may come from a matrix product if its terms are at most this many times as large. The Gaussian
+# kernel has no kink, so it also allows terms up to this many squared length scales. Entries then err by about 2ε.
+CANCELLED_SQUARES, HARMLESS_SQUARES = 4, 8
 # Pairs of neighbours on which a kernel function is tried, to see whether rounding the points changes it.
 COORDINATE_PROBES = 256
 

@@ -54,6 +54,10 @@ COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
 STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
 # The side of the tiles in which a matrix is compared with its transpose, so that both stay in the cache.
 SYMMETRY_TILE = 256
+# From this many coordinates, all distances between points are faster by a matrix product.
+PRODUCT_DIMENSION = 8
+# Where differences must decide, a gradient holds this many at a time for each member of a batch.
+DIFFERENCES_AT_ONCE = 2**15
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
 # From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all.
@@ -149,8 +153,9 @@ FLAT_DIAGONAL = 0.01
 STORED_LIST_SHARE = 8
 # In a batch, a list saves time from this many items a pick.
 ITEMS_PER_BATCHED_PICK = 8
-# A product of matrices makes this many rows of a kernel in the time that one row takes alone.
-ROWS_PER_PRODUCT = 4
+# A product of matrices makes this many rows of a kernel in the time that one row takes alone: of few items, and
+# of more than the cache holds.
+ROWS_PER_PRODUCT = (4, 12)
 # (largest size, picks that update all items in one product). A wide block is faster, unless it stays half empty.
 PICKS_PER_UPDATE = ((32, 8), (256, 16), (1024, 32), (2**31, 64))
 # A list has at least this many items and at most as many a pick. A round on it takes at most this many picks.

@@ -48,14 +48,22 @@ def search(
         return blocked_search(matrix, diagonal, objective, size, limit, report)
 
     def on_cpu() -> Path:
+        if not isinstance(matrix, Dense) and takes_whole_kernel(matrix.n, size, is_flat is True):
+            return plain(Dense(matrix.block(*[jnp.arange(matrix.n)] * 2)))
         if matrix.n <= tuning.PLAIN_SEARCH_ITEMS:
-            is_most, everything = size * tuning.ROWS_PER_PRODUCT > matrix.n, jnp.arange(matrix.n)
-            return plain(Dense(matrix.block(everything, everything)) if is_most else matrix)
+            return plain()
         if is_flat is False or size > (tuning.FLAT_DENSE_PICKS if isinstance(matrix, Dense) else tuning.FLAT_PICKS):
             return blocked()
         return plain() if is_flat is True else loops.cond(any_lane(jnp.asarray(is_flat)), plain, blocked)
 
     return loops.by_platform(cpu=on_cpu, default=plain)
+
+
+def takes_whole_kernel(n: int, size: int, is_flat: bool) -> bool:
+    """Whether one product for all entries beats reading a row a pick. Uneven gains let a long search read few."""
+    if n <= tuning.PLAIN_SEARCH_ITEMS:
+        return size * tuning.ROWS_PER_PRODUCT[0] > n
+    return is_flat and size * tuning.ROWS_PER_PRODUCT[1] > n and n * n <= tuning.ENTRIES_AT_ONCE
 
 
 class _Listed(Lazy):

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jdpp._base import checks, tolerances
 from jdpp._base.buckets import with_rows
 from jdpp._base.indexing import look_up
+from jdpp._base.tracing import with_derivative_of
 from jdpp._matrices.matrix import Factorable, Update, mask_of, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
 from jdpp._numerics.linalg import adjoint
@@ -108,16 +109,18 @@ class Dense(Factorable):
         return self.derived(shifted_solve(factor * self.array, self.array))
 
     def definite_resolvent(self, floor: Array) -> Update:
-        log_determinant, root = whitening.whiten(self.array, floor, self.precision)
-        inverse = root @ adjoint(root)
-        # I - (I + A)⁻¹ is stable for large rows, and A (I + A)⁻¹ keeps the digits of small ones.
-        small = jnp.sum(jnp.abs(self.array), axis=1) < 1
-        product, difference = self.array @ inverse, linalg.add_to_diagonal(-inverse, 1.0)
-        resolvent = jnp.where(small[:, None], product, jnp.where(small[None, :], adjoint(product), difference))
+        def resolvent(array: Array, inverse: Array) -> Array:
+            # I - (I + A)⁻¹ is stable for large rows, and A (I + A)⁻¹ keeps the digits of small ones.
+            small = jnp.sum(jnp.abs(array), axis=1) < 1
+            product, difference = array @ inverse, linalg.add_to_diagonal(-inverse, 1.0)
+            mixed = jnp.where(small[:, None], product, jnp.where(small[None, :], adjoint(product), difference))
+            return linalg.hermitian_part(mixed)
+
+        log_determinant, inverse = whitening.shifted_inverse(self.array, floor, self.precision)
         return Update(
             determinants.Determinant.positive(log_determinant),
-            self._like(linalg.hermitian_part(resolvent)),
-            whitening.whitening_noise(self.diagonal(), root, floor),
+            self._like(with_derivative_of(resolvent, lambda _, inverse: -inverse)(self.array, inverse)),
+            whitening.whitening_noise(self.diagonal(), jnp.diagonal(inverse), floor),
         )
 
     def exact_event(self, indices: Array) -> determinants.Determinant:

@@ -21,7 +21,8 @@ from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.matrix import Matrix, take_rows
-from jdpp.kernels import RadialKernel
+from jdpp._numerics.distances import squared_distances
+from jdpp.kernels import Gaussian, RadialKernel
 
 
 class Lazy(Matrix):
@@ -162,6 +163,22 @@ class Gram(Lazy):
         if self.weights is None:
             return block
         return block * jnp.outer(take_rows(self.weights, rows), take_rows(self.weights, columns))
+
+    def dense(self) -> Array:
+        kernel, points, low = self.kernel, self.points, self._low_digits
+        is_wide = points.ndim == 2 and points.shape[1] >= tuning.PRODUCT_DIMENSION and not jnp.iscomplexobj(points)
+        if not (is_wide and isinstance(kernel, RadialKernel)):
+            return super().dense()
+        require_dense_fits(self.n, self.n, self.dtype)
+        lengths = jnp.broadcast_to(jnp.asarray(kernel.lengthscale, points.dtype), points.shape[1:])
+        squared = squared_distances(
+            points, None if low is None else lax.stop_gradient(low) * LOW_UNIT, lengths, isinstance(kernel, Gaussian)
+        )
+        entries = jax.vmap(jax.vmap(kernel.at_squared))(squared).astype(jnp.result_type(self.dtype, squared))
+        return entries if self.weights is None else entries * jnp.outer(self.weights, self.weights)
+
+    def is_semi_definite(self) -> Array | None:
+        return self.kernel.is_semi_definite() if isinstance(self.kernel, RadialKernel) else None
 
     def row(self, item: Array) -> Array:
         row = jax.vmap(self._entry, (None, 0))(take_rows(self._places, item), self._places)

@@ -228,7 +228,8 @@ class LowRank(Factorable):
             noise = update.noise * jnp.minimum(1, linalg.norm(self.compressed())) + jnp.max(floor)
             return nan_unless(noise < tolerances.LOST_MASS, update._replace(noise=noise))
         log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor, self.precision)
-        noise = whitening.whitening_noise(jnp.sum(linalg.abs_squared(self.factor), axis=0), root, floor)
+        diagonals = jnp.sum(linalg.abs_squared(self.factor), axis=0), jnp.sum(linalg.abs_squared(root), axis=1)
+        noise = whitening.whitening_noise(*diagonals, floor)
         return Update(Determinant.positive(log_determinant), self._like(whitened), noise)
 
     def exact_event(self, indices: Array) -> Determinant:

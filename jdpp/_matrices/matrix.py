@@ -85,6 +85,10 @@ class Matrix(Rounded):
     def rank_bound(self) -> int:
         return self.n
 
+    def is_semi_definite(self) -> Array | None:
+        """Whether it is so by construction, given its `finite_checks`; None if only a factorisation can tell."""
+        return None
+
     def slack(self, n: int) -> float:
         """How far it may miss symmetry or definiteness, over its norm."""
         return self.precision.slack(self.dtype, n)

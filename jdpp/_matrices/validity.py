@@ -61,15 +61,17 @@ def symmetry_checks(
 
 
 def _asymmetry(array: Array) -> Array:
-    """The largest entries of |A - Aᴴ| and of |A|, from the tiles on and above the diagonal."""
+    """The largest entries of |A - Aᴴ| and of |A|, from one of each pair of mirrored tiles."""
     side = min(len(array), tuning.SYMMETRY_TILE)
+    count = -(-len(array) // side)
 
-    def of_tile(corner: Array) -> Array:
-        tile, mirrored = (lax.dynamic_slice(array, tuple(start), (side, side)) for start in (corner, corner[::-1]))
-        return jnp.stack([jnp.max(jnp.abs(tile - linalg.adjoint(mirrored))), jnp.max(jnp.abs(tile))])
+    def with_tile(number: Array | int, largest: Array) -> Array:
+        corner = side * (number % count), side * ((number + number // count) % count)
+        tile, mirrored = (lax.dynamic_slice(array, start, (side, side)) for start in (corner, corner[::-1]))
+        return jnp.maximum(largest, jnp.stack([jnp.max(jnp.abs(x)) for x in (tile - linalg.adjoint(mirrored), tile)]))
 
-    corners = side * np.stack(np.triu_indices(-(-len(array) // side)), axis=1)
-    return jnp.max(lax.map(of_tile, corners), axis=0)
+    none = jnp.zeros(2, jnp.finfo(array.dtype).dtype)
+    return with_tile(0, none) if count == 1 else loops.fori_loop(0, count * (count // 2 + 1), with_tile, none)
 
 
 def exceeds(matrix: Array, bound: Array | float) -> Array:
@@ -157,10 +159,12 @@ def pivoting_checks(matrix: Matrix, steps: Path, name: str, magnitude: Array) ->
         )
     # Elimination magnifies rounding, so only a clear violation counts.
     allowed = matrix.slack(matrix.n) ** 0.5 * jnp.max(magnitude)
+    # What is left of an item once it is picked means nothing: its own row lacks any ridge.
+    least = jnp.min(steps.residual.at[steps.items].set(0, mode="drop"))
     yield Check(
-        jnp.min(steps.residual) >= -allowed,
+        least >= -allowed,
         lambda: (
             f"{name} is not positive semi-definite, so it has a negative eigenvalue: eliminating {steps.taken} "
-            f"items leaves {jnp.min(steps.residual):.3g} on the diagonal. Use a positive definite kernel."
+            f"items leaves {least:.3g} on the diagonal. Use a positive definite kernel."
         ),
     )

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jdpp._base import loops, tolerances
 from jdpp._base.precision import Precision
-from jdpp._base.tracing import precise
+from jdpp._base.tracing import precise, with_derivative_of
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 
@@ -88,9 +88,22 @@ def gram_minor(rows: Array, keep: Array, ridge: Array | None = None) -> Determin
     gram = linalg.gram(columns @ inverse)
     if ridge is not None:
         gram += adjoint(inverse) @ ((ridge - lax.stop_gradient(ridge)).astype(rows.dtype)[:, None] * inverse)
-    correction = linalg.slogdet(linalg.pad_with_identity(gram, keep & usable))[1]
+    correction = _log_det_at_identity(linalg.pad_with_identity(gram, keep & usable))
     log_modulus = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle)))) + correction
     return Determinant(jnp.ones((), rows.dtype), log_modulus, error)
+
+
+@jax.custom_jvp
+def _log_det_at_identity(matrix: Array) -> Array:
+    """Zero, with the derivatives of log det. Only the higher ones need a factorisation."""
+    return jnp.zeros_like(jnp.real(jnp.trace(matrix)))
+
+
+@_log_det_at_identity.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = with_derivative_of(lambda x: linalg.add_to_diagonal(0 * x, 1.0), linalg.inverse)(*primals)
+    return _log_det_at_identity(*primals), jnp.real(jnp.sum(inverse.T * tangents[0]))
 
 
 def definite_log_determinants(matrices: Array) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """log det(I + M) and a root W of (I + M)⁻¹ = W Wᴴ, for M positive semi-definite.
 
 Cholesky does the work. Where M is so large that its rounding errors rival the identity, a denoised
-eigendecomposition takes over. The derivative is written in W alone, so it is right at repeated eigenvalues
-on either path.
+eigendecomposition takes over. Derivatives are written in W or the inverse alone, so they are right at repeated
+eigenvalues on either path.
 """
 
 import functools
@@ -21,11 +21,10 @@ from jdpp._numerics import eigen, linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
 
 
-def whitening_noise(diagonal: Array, root: Array, floor: Array) -> Array:
-    """Rounding error in the eigenvalues of M (I + M)⁻¹, from the diagonal of M."""
-    shares = jnp.abs(diagonal) * jnp.sum(abs_squared(root), axis=1)
-    noise = tolerances.epsilon(root.dtype) * linalg.norm(shares) + jnp.max(floor)
-    return lax.stop_gradient(jnp.minimum(noise, tolerances.accuracy(root.dtype) * len(root) ** 0.5))
+def whitening_noise(diagonal: Array, of_inverse: Array, floor: Array) -> Array:
+    """Rounding error in the eigenvalues of M (I + M)⁻¹, from the diagonals of M and of (I + M)⁻¹."""
+    noise = tolerances.epsilon(diagonal.dtype) * linalg.norm(diagonal * of_inverse) + jnp.max(floor)
+    return lax.stop_gradient(jnp.minimum(noise, tolerances.accuracy(diagonal.dtype) * len(diagonal) ** 0.5))
 
 
 def _whiten(matrix: Array, floor: Array, finish: Callable[[Array, Array], Any], stable: Callable[[], Any]) -> Any:
@@ -51,24 +50,24 @@ def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array, preci
 
 @jax.custom_jvp
 @precise
-def whiten(matrix: Array, floor: Array, precision: Precision) -> tuple[Array, Array]:
-    """(log det(I + M), W) for M = matrix, whose eigenvalues are uncertain by `floor`."""
+def shifted_inverse(matrix: Array, floor: Array, precision: Precision) -> tuple[Array, Array]:
+    """log det(I + M) and (I + M)⁻¹ for M = matrix, whose eigenvalues are uncertain by `floor`."""
 
     def from_spectrum() -> tuple[Array, Array]:
         spectrum = eigen.dense_eigen(matrix, floor, precision)
         values = _resolved_values(spectrum, jnp.real(jnp.diagonal(matrix)), floor, precision)
         return jnp.sum(jnp.log1p(values)), spectrum.vectors * lax.rsqrt(1 + values)[None, :]
 
-    return _whiten(matrix, floor, lambda *result: result, from_spectrum)
+    log_determinant, root = _whiten(matrix, floor, lambda *result: result, from_spectrum)
+    return log_determinant, root @ adjoint(root)
 
 
-@whiten.defjvp
+@shifted_inverse.defjvp
 @precise
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    log_determinant, root = whiten(*primals)
-    # Stated apart from the root's change, which costs two more products and is often not needed.
-    slope = jnp.real(jnp.sum((root @ adjoint(root)).T * tangents[0]))
-    return (log_determinant, root), (slope, -root @ linalg.hermitian_part(adjoint(root) @ tangents[0] @ root) / 2)
+    log_determinant, inverse = shifted_inverse(*primals)
+    slope = jnp.real(jnp.sum(jnp.conj(inverse) * tangents[0]))
+    return (log_determinant, inverse), (slope, -inverse @ linalg.hermitian_part(tangents[0]) @ inverse)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import tolerances
-from jdpp._base.checks import Check
+from jdpp._base.checks import Check, all_hold
 from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
@@ -90,7 +90,9 @@ class LEnsemble(Process):
         resolved = jnp.isfinite(update.determinant.log(self.hermitian, self.precision)) & (
             update.determinant.error < tolerances.LOST_MASS
         )
-        return nan_unless(explicit.is_valid() & resolved, update)
+        by_construction = self.matrix.is_semi_definite() if self.hermitian else None
+        valid = explicit.is_valid() if by_construction is None else by_construction & all_hold(self.light_checks())
+        return nan_unless(valid & resolved, update)
 
     def log_weight(self, indices: Array) -> Array:
         within_rank = jnp.sum(indices < self.n) <= self.traits.rank_bound

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jdpp._base import tuning
-from jdpp._greedy.blocked import list_length
+from jdpp._greedy.blocked import list_length, takes_whole_kernel
 from jdpp._greedy.progress import Report
 from jdpp._select.search import residual_floor
 
@@ -27,14 +27,15 @@ def greedy_items_on_host(
     n, own = len(features), np.sign(scales)
     floor = residual_floor(np, own, ridge, size)
     residual, merit = own + floor, merit.copy()
+    if takes_whole_kernel(n, size, is_flat):
+        cosines = features @ features.T
+        cosines *= np.outer(scales, scales)
+        return _plain(cosines.__getitem__, residual, floor, merit, diversity, size)[0]
     if n <= tuning.PLAIN_SEARCH_ITEMS or (is_flat and size <= tuning.FLAT_PICKS):
 
         def row_of(item: int) -> np.ndarray:
             return features.dot(features[item] * scales[item]) * scales
 
-        if size * tuning.ROWS_PER_PRODUCT > n:
-            cosines = (unit := features * scales[:, None]) @ unit.T
-            return _plain(cosines.__getitem__, residual, floor, merit, diversity, size)[0]
         return _plain(row_of, residual, floor, merit, diversity, size)[0]
 
     size = min(size, int(np.count_nonzero(merit > -np.inf)))

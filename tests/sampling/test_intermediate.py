@@ -63,7 +63,7 @@ def slow(*values):
 def test_the_law_is_exact_with_a_poor_sketch(kind, name, dtype, monkeypatch):
     dpp, law = small(name, dtype)
     sampler = poorly_prepared(kind, dpp, monkeypatch)
-    draw = jax.jit(lambda sampler: jdpp.sample(KEY, sampler, shape=4000))
+    draw = jax.jit(lambda sampler: jdpp.sample(KEY, sampler, shape=16_000))
     assert_follows(draw(sampler), law)
     accepted = np.mean(np.asarray(draw(sampler.limited_to(1)).status) == jdpp.Status.OK)
     # The correction's figure may be too low by exp(δ), which is near 1 for any sketch but one this poor.
@@ -90,7 +90,7 @@ def test_a_slightly_wrong_sampler_is_caught(fault, monkeypatch):
     dpp, law = small("fixed extended")
     jax.clear_caches()
     with pytest.raises(AssertionError, match="chi-square"):
-        assert_follows(jdpp.sample(KEY, poorly_prepared(kind, dpp, monkeypatch), shape=4000), law)
+        assert_follows(jdpp.sample(KEY, poorly_prepared(kind, dpp, monkeypatch), shape=16_000), law)
     jax.clear_caches()
 
 
@@ -123,7 +123,7 @@ def test_a_smooth_kernel_beyond_the_limit_in_float32_under_jit():
         subsets = jax.jit(jax.vmap(jdpp.sample, (0, None)))(keys, sampler)
     roots = np.sqrt(np.bincount(owners))
     law = given_size(l_ensemble_law(np.exp(-(DISTANCES**2) / 1800) * np.outer(roots, roots)), 4)
-    assert sampler.method == "intermediate" and sampler.expected_tries.dtype == np.float64
+    assert sampler.method == "intermediate" and sampler._remainders is not None
     assert_follows(np.any(owners[np.asarray(subsets)][:, :, None] == np.arange(6), axis=1), law)
 
 

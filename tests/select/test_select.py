@@ -231,3 +231,11 @@ def test_the_route_by_numpy_picks_what_the_compiled_one_does(seed):
     options["diversity"] = float(rng.uniform(0.2, 0.9))
     compiled = np.asarray(jax.jit(lambda features: jdpp.select(features, size, **options))(features))
     assert jdpp.select(features, size, **options).tolist() == compiled[compiled < n].tolist()
+
+
+@pytest.mark.parametrize("n", [200, 400])
+def test_a_smooth_kernel_is_not_refused_where_the_scores_crowd_the_picks(n, dtype):
+    points = np.random.default_rng(0).uniform(-1, 1, size=(n, 2)).astype(dtype)
+    scores = -np.linalg.norm(points, axis=1)
+    items = jdpp.select(points, 30, scores=scores, diversity=0.02, kernel=jdpp.kernels.Gaussian(0.3))
+    assert len(set(items.tolist())) == 30 and items[0] == scores.argmax()

@@ -1,0 +1,34 @@
+"""Squared distances between all points, by one matrix product wherever that loses no digits that a kernel shows."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jdpp._base import loops, tolerances, tuning
+from jdpp._base.lanes import any_lane, map_in_chunks
+
+
+def squared_distances(points: Array, low: Array | None, lengths: Array, is_gaussian: bool) -> Array:
+    """Between the rows of (points + low) / lengths, for real points (n, d).
+
+    The product has the error ε times the squared distances of both points from the mean. If that is too much for some
+    pair, such as near copies or neighbours in a distant cluster, differences decide all.
+    """
+    centred = points - lax.stop_gradient(jnp.mean(points, axis=0, keepdims=True))
+    centred = (centred if low is None else centred + low) / lengths[None, :]
+    squares = jnp.sum(centred * centred, axis=1)
+    sums, is_diagonal = squares[:, None] + squares[None, :], jnp.eye(len(points), dtype=bool)
+    by_product = jnp.where(is_diagonal, 0, sums - 2 * centred @ centred.T)
+    harmless = tolerances.HARMLESS_SQUARES if is_gaussian else 0
+    is_accurate = (tolerances.CANCELLED_SQUARES * by_product >= sums) | (sums < harmless) | is_diagonal
+
+    def row(item: Array) -> Array:
+        differences = points - points[item][None, :]
+        differences = differences if low is None else differences + (low - low[item][None, :])
+        return jnp.sum((differences / lengths[None, :]) ** 2, axis=1)
+
+    def by_differences() -> Array:
+        chunk = max(tuning.DIFFERENCES_AT_ONCE // points.size, 1)
+        return map_in_chunks(jax.checkpoint(row), jnp.arange(len(points)), chunk)
+
+    return loops.cond(any_lane(~jnp.all(is_accurate)), jax.checkpoint(by_differences), lambda: by_product)
