@@ -68,20 +68,23 @@ def scores_and_draws() -> None:
     print()
     print_header("job", "jdpp", "NumPy", "times faster")
     rng, key = np.random.default_rng(0), jax.random.key(0)
-    L = (factor := rng.normal(size=(500, 64)) / 8) @ factor.T + np.eye(500) / 10
-    subsets = np.array([rng.choice(500, 10, replace=False) for _ in range(16_000)])
+    factor, subsets = rng.normal(size=(500, 64)) / 8, np.array([rng.choice(500, 10, False) for _ in range(16_000)])
+    L = factor @ factor.T + np.eye(500) / 10
 
-    def by_slogdet() -> np.ndarray:
-        return np.linalg.slogdet(L[subsets[..., None], subsets[:, None]])[1] - np.log(
-            np.poly(-np.linalg.eigvalsh(L))[10]
-        )
+    def by_slogdet(minors: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return np.linalg.slogdet(minors)[1] - np.log(np.poly(-np.linalg.eigvalsh(whole))[10])
 
     orbitals = np.linalg.qr(rng.normal(size=(64, 32, 2)) @ [1, 1j])[0]
-    dpp, sampler = jdpp.FixedSize(jdpp.LEnsemble(L), 10), jdpp.prepare(jdpp.Projection(orbitals))
+    dense, low_rank = (jdpp.FixedSize(jdpp.LEnsemble(kernel), 10) for kernel in (L, jdpp.LowRank(factor)))
+    sampler = jdpp.prepare(jdpp.Projection(orbitals))
     jobs = {
-        "`log_prob` of 16,000 subsets of 10 of 500, with the normaliser": (
-            lambda: jdpp.log_prob(dpp, subsets),
-            by_slogdet,
+        "`log_prob` of 16,000 subsets of 10 of 500 with its normaliser, 64 features": (
+            lambda: jdpp.log_prob(low_rank, subsets),
+            lambda: by_slogdet((rows := factor[subsets]) @ rows.mT, factor.T @ factor),
+        ),
+        "the same, dense": (
+            lambda: jdpp.log_prob(dense, subsets),
+            lambda: by_slogdet(L[subsets[..., None], subsets[:, None]], L),
         ),
         "1,000 draws of 32 of 64 from a complex `Projection`": (
             lambda: jdpp.sample(key, sampler, shape=1000),

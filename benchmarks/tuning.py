@@ -1,6 +1,7 @@
 """What each special path gains: a job with its threshold as it is, and with the path switched off."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdpp
-from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
+from benchmarks.sampling import features
+from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
 from jdpp._base import tries, tuning
 from jdpp._sampling.eigenvectors.dual import Dual
 
 KEY, NEVER = jax.random.key(0), 2**30
+SIDE = jax.make_user_context(default_value=False)
 Job = Callable[[], Any]
 
 
@@ -34,16 +37,16 @@ def draw(source: Any) -> jdpp.Subset:
     return jdpp.sample(KEY, source)
 
 
-def approximate(gram: jdpp.Gram) -> Any:
-    return jdpp.low_rank_approximation(gram, max_rank=100)
-
-
 def dense(n: int = 2000) -> jdpp.Process:
     return jdpp.LEnsemble(jdpp.as_dense(gaussian(n)) / 50)
 
 
 def low_rank(n: int, rank: int, size: int) -> jdpp.Process:
     return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(normal(n, rank))), size)
+
+
+def uneven_sampler() -> jdpp.Sampler:
+    return jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features(2000, 200))), 20))
 
 
 def draws_from_a_stack() -> Job:
@@ -53,14 +56,17 @@ def draws_from_a_stack() -> Job:
 
 # threshold: (the value that switches its path off, the job in words, the job)
 ROWS = {
-    "SYMMETRY_TILE": (NEVER, "validation, dense, n = 2,000", job(jdpp.validate, dense)),
     "TILED_ITEMS": (NEVER, "sequential draw, n = 2,000", job(draw, lambda: jdpp.prepare(dense(), method="sequential"))),
-    "ROW_BY_ROW_ENTRIES": (NEVER, "rank 100 of 100,000 points", job(approximate, lambda: gaussian(100_000))),
+    "ROW_BY_ROW_ENTRIES": (
+        NEVER,
+        "greedy, 100 of 10,000, equal qualities",
+        job(lambda dpp: jdpp.greedy_map(dpp, 100), lambda: jdpp.LEnsemble(jdpp.as_dense(gaussian(10_000)))),
+    ),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
     "LANES_A_STEP": (
         NEVER,
-        "4,000 draws of 20, 2,000 × 50",
-        job(lambda sampler: jdpp.sample(KEY, sampler, shape=4000), lambda: jdpp.prepare(low_rank(2000, 50, 20))),
+        "4,096 draws of 20, 2,000 × 200, uneven leverage",
+        job(lambda sampler: jdpp.sample(KEY, sampler, shape=4096), uneven_sampler),
     ),
     "STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
     "THINNED_FIXED_SIZE_FROM": (
@@ -106,11 +112,22 @@ OTHERS = {
 
 
 def compare(name: str, switched_off: Any, words: str, make: Callable[[], Job], is_first_call: bool = False) -> None:
-    times = []
-    for setting in (contextlib.nullcontext(), switched_off):
+    """The two settings take turns, each with its own compiled code."""
+
+    def within(is_off: bool, function: Callable[[], Any]) -> Any:
+        with SIDE(is_off), switched_off if is_off else contextlib.nullcontext():
+            return function()
+
+    def first_call(side: Job) -> float:
         jax.clear_caches()
-        with setting:
-            times.append(once(make())[0] if is_first_call else warm_and_compile(make(), repeats=7, budget=1.5)[0])
+        return once(side)[0]
+
+    jax.clear_caches()
+    sides = [functools.partial(within, is_off, within(is_off, make)) for is_off in (False, True)]
+    if is_first_call:
+        times = list(np.median([[first_call(side) for side in sides] for _ in range(3)], axis=0))
+    else:
+        times = side_by_side(*sides, rounds=5, burst=1)[0]
     print_row(name, words, *map(duration, times), f"{times[1] / times[0]:.2f}")
 
 

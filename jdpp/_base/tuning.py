@@ -52,8 +52,6 @@ DIRECT_SVD_WORK = 2**19
 COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
 # Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many at a time.
 STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
-# The side of the tiles in which a matrix is compared with its transpose, so that both stay in the cache.
-SYMMETRY_TILE = 256
 # From this many coordinates, all distances between points are faster by a matrix product.
 PRODUCT_DIMENSION = 8
 # Where differences must decide, a gradient holds this many at a time for each member of a batch.
@@ -61,7 +59,7 @@ DIFFERENCES_AT_ONCE = 2**15
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
 # From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all.
-ROW_BY_ROW_ENTRIES = 2**21
+ROW_BY_ROW_ENTRIES = 2**19
 
 # --- Exact samplers
 # Up to this many items, a pass over all rows is cheaper than proposing some.

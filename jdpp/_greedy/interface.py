@@ -107,7 +107,9 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
 
     # Other forms are converted first, and there rounding would decide ties.
     is_paddable = dpp.varying.traits.is_l_ensemble or isinstance(dpp.varying, Extended)
-    unpad = (lambda order: order._replace(n=dpp.n)) if is_paddable and dpp.n <= tuning.COARSE_BUCKETS[-1] else None
+    # A long search spends its time in XLA's own loops, and so needs all their optimisation.
+    is_brief = dpp.n <= tuning.COARSE_BUCKETS[-1]
+    unpad = (lambda order: order._replace(n=dpp.n)) if is_paddable and is_brief else None
     with progress("greedy", dpp.n, size, is_known(dpp) and not is_staging()) as report:
         return call(_greedy_order, dpp.varying, report, checks=checks, unpad=unpad, size=size)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.checks import Check, finite
 from jdpp._base.lanes import any_lane
 from jdpp._matrices.low_rank import LowRank
@@ -48,7 +48,7 @@ def symmetry_checks(
         where = "in its core" if matrix.is_factored else f"at {position}"
         return f"{name} is not {kind} (largest difference {jnp.max(difference):.3g} {where}). {remedy}"
 
-    asymmetry, largest = _asymmetry(small)
+    asymmetry, largest = jnp.max(jnp.abs(small - linalg.adjoint(small))), jnp.max(jnp.abs(small))
     holds = asymmetry <= leeway(matrix, largest, floor)
     if definite and not matrix.is_factored:
 
@@ -58,20 +58,6 @@ def symmetry_checks(
 
         holds &= loops.cond(any_lane(asymmetry > tolerances.NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
     yield Check(holds, message)
-
-
-def _asymmetry(array: Array) -> Array:
-    """The largest entries of |A - Aᴴ| and of |A|, from one of each pair of mirrored tiles."""
-    side = min(len(array), tuning.SYMMETRY_TILE)
-    count = -(-len(array) // side)
-
-    def with_tile(number: Array | int, largest: Array) -> Array:
-        corner = side * (number % count), side * ((number + number // count) % count)
-        tile, mirrored = (lax.dynamic_slice(array, start, (side, side)) for start in (corner, corner[::-1]))
-        return jnp.maximum(largest, jnp.stack([jnp.max(jnp.abs(x)) for x in (tile - linalg.adjoint(mirrored), tile)]))
-
-    none = jnp.zeros(2, jnp.finfo(array.dtype).dtype)
-    return with_tile(0, none) if count == 1 else loops.fori_loop(0, count * (count // 2 + 1), with_tile, none)
 
 
 def exceeds(matrix: Array, bound: Array | float) -> Array:

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,15 +122,3 @@ def test_processes_are_frozen_and_print_briefly():
     with pytest.raises(AttributeError):
         dpp.size = 3
     assert jax.tree.map(lambda _: "placeholder", dpp).dpp.L.factor == "placeholder"
-
-
-@pytest.mark.slow
-@pytest.mark.exactness
-def test_an_asymmetry_is_found_in_every_tile():
-    validated = jax.jit(lambda L: jdpp.log_normalizer(jdpp.LEnsemble(L)))
-    for n in (700, 1000):
-        assert np.isfinite(validated(np.eye(n)))
-        for place in itertools.permutations(range(n - 1, 0, -199), 2):
-            L = np.eye(n)
-            L[place] = 0.1
-            assert np.isnan(validated(L)), place

@@ -61,7 +61,7 @@ def test_a_single_draw_from_a_large_kernel_still_validates(eigenvalue, message):
         jdpp.sample(jax.random.key(0), jdpp.Marginal(K))
 
 
-def test_asymmetry_is_found_in_any_tile_of_a_large_kernel():
+def test_asymmetry_is_found_anywhere_in_a_large_kernel():
     K = np.eye(1100) / 2
     K[1099, 300] = 0.01
     with pytest.raises(jdpp.InvalidKernelError, match=r"not symmetric.*\[300, 1099\]"):
