@@ -20,8 +20,7 @@ test: $(VENV)/installed
 	$(PYTEST) -m "not slow and exactness" --xla-defaults
 
 test-slow: $(VENV)/installed
-	$(PYTEST) -m "slow and not exactness"
-	$(PYTEST) -m "slow and exactness" --xla-defaults
+	$(PYTEST) -m slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

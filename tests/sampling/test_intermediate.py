@@ -7,7 +7,7 @@ from scipy import stats
 
 import jdpp
 from jdpp._base import tolerances, tuning
-from jdpp._sampling.intermediate import leverage_proposal
+from jdpp._sampling.intermediate import leverage_proposal, nystrom_proposal
 from jdpp._sampling.intermediate.leverage_proposal import LeverageProposal
 from jdpp._sampling.intermediate.nystrom_proposal import NystromProposal
 from tests.isolated import run_python
@@ -62,12 +62,15 @@ def slow(*values):
 @pytest.mark.slow
 def test_the_law_is_exact_with_a_poor_sketch(kind, name, dtype, monkeypatch):
     dpp, law = small(name, dtype)
+    models, log_tries = [], nystrom_proposal.log_tries
+    monkeypatch.setattr(nystrom_proposal, "log_tries", lambda model: models.append(model) or log_tries(model))
     sampler = poorly_prepared(kind, dpp, monkeypatch)
     draw = jax.jit(lambda sampler: jdpp.sample(KEY, sampler, shape=16_000))
     assert_follows(draw(sampler), law)
     accepted = np.mean(np.asarray(draw(sampler.limited_to(1)).status) == jdpp.Status.OK)
     # The correction's figure may be too low by exp(δ), which is near 1 for any sketch but one this poor.
-    assert accepted < 0.85 and 0.8 < 1 / (accepted * sampler.expected_tries) < (2 if kind is NystromProposal else 1.25)
+    most = np.exp(models[-1].spectrum.tail) if kind is NystromProposal else 1.25
+    assert accepted < 0.85 and 0.8 < 1 / (accepted * sampler.expected_tries) < most
 
 
 FAULTS = {
