@@ -11,6 +11,10 @@ import jax
 import numpy as np
 import pytest
 
+from jdpp._base import compilation, versions
+
+# The oldest supported JAX has it under another name.
+jax.enable_x64 = versions.enable_x64
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing is faster without pytest's deep stacks in every operation, and without frequent collections.
@@ -20,6 +24,7 @@ gc.set_threshold(200_000, 50, 50)
 
 def pytest_addoption(parser):
     parser.addoption("--xla-defaults", action="store_true", help="compile as users do, for the exactness tests")
+    parser.addoption("--as-accelerator", action="store_true", help="run the code for GPUs and TPUs, on the CPU")
 
 
 def pytest_configure(config):
@@ -29,6 +34,15 @@ def pytest_configure(config):
     flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
     if not config.getoption("--xla-defaults"):
         os.environ["XLA_FLAGS"] = " ".join([os.environ["JDPP_USERS_XLA_FLAGS"], *flags]).strip()
+    if config.getoption("--as-accelerator"):
+        # That code batches LAPACK calls, which can hang a pool of few threads.
+        os.environ["PJRT_NPROC"] = "16"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _platform(request):
+    with compilation.changed(on_cpu=False if request.config.getoption("--as-accelerator") else None):
+        yield
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

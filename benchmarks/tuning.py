@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jdpp
-from benchmarks.sampling import features
 from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
 from jdpp._base import tries, tuning
 from jdpp._sampling.eigenvectors.dual import Dual
@@ -45,10 +44,6 @@ def low_rank(n: int, rank: int, size: int) -> jdpp.Process:
     return jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(normal(n, rank))), size)
 
 
-def uneven_sampler() -> jdpp.Sampler:
-    return jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features(2000, 200))), 20))
-
-
 def draws_from_a_stack() -> Job:
     draws = jax.vmap(lambda factor: draw(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(factor)), 5)))
     return jax.tree_util.Partial(jax.jit(draws), normal(2000, 50, 10))
@@ -63,11 +58,6 @@ ROWS = {
         job(lambda dpp: jdpp.greedy_map(dpp, 100), lambda: jdpp.LEnsemble(jdpp.as_dense(gaussian(10_000)))),
     ),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
-    "LANES_A_STEP": (
-        NEVER,
-        "4,096 draws of 20, 2,000 × 200, uneven leverage",
-        job(lambda sampler: jdpp.sample(KEY, sampler, shape=4096), uneven_sampler),
-    ),
     "STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
     "THINNED_FIXED_SIZE_FROM": (
         NEVER,
@@ -80,11 +70,6 @@ ROWS = {
         NEVER,
         "set-up of a flat limit, 300,000 points",
         job(jdpp.prepare, lambda: jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), normal(300_000, 2), size=30)),
-    ),
-    "DELAYED_UPDATES_FROM": (
-        NEVER,
-        "Gibbs, size 100",
-        job(lambda dpp: jdpp.gibbs.run(KEY, dpp, num_samples=1, num_chains=8), lambda: low_rank(400, 200, 100)),
     ),
 }
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base.arguments import as_inexact
+from jdpp._base.arguments import as_inexact, unboxed
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree, assign, static
@@ -30,7 +30,7 @@ __all__ = ["Cauchy", "Exponential", "Gaussian", "Matern", "Radial"]
 
 def _parameter(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Array:
     array = as_inexact(value, name)
-    if is_known(value) and not np.all((np.asarray(value) > 0) | zero_allowed & (np.asarray(value) == 0)):
+    if is_known(value) and not np.all(((given := np.asarray(unboxed(value))) > 0) | zero_allowed & (given == 0)):
         raise InvalidKernelError(f"{name} must be positive, not {value}.")
     return array
 

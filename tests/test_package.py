@@ -13,7 +13,7 @@ from tests.isolated import ROOT, run_python
 
 # A module may import from its own group and from those after it.
 LAYERS = [
-    {"plot", "numpyro", "_files"},
+    {"plot", "numpyro", "check", "_files"},
     {"learning"},
     {"flat", "graphs", "nonsymmetric", "continuous", "ensembles", "estimation", "_select"},
     {"_sampling", "_greedy", "gibbs"},
@@ -131,3 +131,8 @@ def test_the_samplers_have_no_import_cycle():
         if part_of(path) == "_sampling"
     }
     assert "jdpp._sampling.interface" in graphlib.TopologicalSorter(graph).static_order()
+
+
+def test_one_module_knows_the_versions_of_jax():
+    differing = re.compile(r"jax\.enable_x64|jax\.__version__|pcast|pvary|jax\.experimental")
+    assert [path.name for path in SOURCES if differing.search(path.read_text())] == ["versions.py"]

@@ -23,6 +23,9 @@ def is_sparse(value: Any) -> bool:
 
 def unboxed(value: Any) -> Any:
     """A table, sparse matrix or foreign tensor as a NumPy array, and anything else as it is."""
+    # A parameter of Flax.
+    if hasattr(type(value), "__jax_array__") and not isinstance(value, jax.Array):
+        return value.__jax_array__()
     if is_sparse(value):
         return value.toarray()
     if isinstance(value, jax.Array | np.ndarray | np.generic | Pytree) or not hasattr(value, "__array__"):

@@ -12,6 +12,7 @@ import numpy as np
 from jdpp._base import tries, widening
 from jdpp._base.checks import Check, enforce
 from jdpp._base.closures import closed_over, has_failed
+from jdpp._base.compilation import is_on_cpu
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.precision import with_placeholders, with_precision
 from jdpp._base.tracing import (
@@ -24,7 +25,7 @@ from jdpp._base.tracing import (
     precise,
     unguarded,
 )
-from jdpp._base.tries import Subject, Try, is_on_cpu
+from jdpp._base.tries import Subject, Try
 
 P = ParamSpec("P")
 T = TypeVar("T")

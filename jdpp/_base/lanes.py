@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import loops, meshes, tuning
-from jdpp._base.tracing import precise
+from jdpp._base import loops
 
 T = TypeVar("T")
 
@@ -94,44 +93,10 @@ def axes_of(batched: Any) -> Any:
     return jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
 
 
-def until_all_end(unfinished: Callable[..., Array], step: Callable[..., T], first: T, *fixed: Any, stride: int) -> T:
-    """A `while_loop` over functions of (state, *fixed), whose lanes end at very different times.
+def while_any(unfinished: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
+    """A `while_loop` whose test is unbatched, as `checkify` around a `vmap` needs. A finished lane keeps its state."""
 
-    A CPU steps a few lanes at a time, the unfinished ones that have waited longest. `step` must leave the end alone.
-    """
+    def guarded(state: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, unfinished(state)), step(state), state)
 
-    def together(state: T, *fixed: Any) -> T:
-        return loops.while_loop(
-            lambda x: any_lane(unfinished(x, *fixed)), lambda x: step(x, *fixed), state, stride=stride
-        )
-
-    looped = custom_vmap(precise(together))
-
-    @looped.def_vmap
-    @precise
-    def _(size: int, batched: list[Any], first: T, *fixed: Any) -> tuple[T, T]:
-        def of_lanes(function: Callable[..., Any], lanes: Array, state: T) -> Any:
-            own = jax.tree.map(lambda flag, x: x[lanes] if flag else x, tuple(batched[1:]), fixed)
-            return jax.vmap(function, (0, *axes_of(batched[1:])))(jax.tree.map(lambda x: x[lanes], state), *own)
-
-        def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
-            priorities, state = loop
-            highest, lanes = lax.top_k(priorities, tuning.LANES_A_STEP)
-            part, goes_on = of_lanes(lambda x, *fixed: (x := step(x, *fixed), unfinished(x, *fixed)), lanes, state)
-            rest = jnp.where(goes_on, highest - 1, -jnp.inf), part
-            return jax.tree.map(lambda old, new: old.at[lanes].set(new, unique_indices=True), loop, rest)
-
-        def compacted() -> T:
-            state = jax.tree.map(
-                lambda flag, x: x if flag else jnp.broadcast_to(x, (size, *x.shape)), batched[0], first
-            )
-            return loops.while_loop(
-                lambda loop: jnp.max(loop[0]) > -jnp.inf, advance, (jnp.zeros(size, jnp.float32), state)
-            )[1]
-
-        whole = functools.partial(jax.vmap(together, axes_of(batched), axis_size=size), first, *fixed)
-        is_many = size >= 2 * tuning.LANES_A_STEP and meshes.devices_behind(jax.tree.leaves(fixed)[0]) == 1
-        state = loops.by_platform(cpu=compacted, default=whole) if is_many else whole()
-        return state, jax.tree.map(lambda _: True, state)
-
-    return looped(first, *fixed)
+    return loops.while_loop(lambda state: any_lane(unfinished(state)), guarded, first)

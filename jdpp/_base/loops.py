@@ -24,18 +24,19 @@ def _varying(function: Callable[..., T]) -> Callable[..., T]:
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     """One of two equal computations, by the platform that the program is compiled for."""
-    if compilation.current().on_cpu:
-        return cpu(*arguments)
+    if (on_cpu := compilation.current().on_cpu) is not None:
+        return (cpu if on_cpu else default)(*arguments)
 
-    def on_cpu(*arguments: Any) -> T:
-        with compilation.changed(on_cpu=True):
-            return cpu(*arguments)
+    def branch(on_cpu: bool, *arguments: Any) -> T:
+        with compilation.changed(on_cpu=on_cpu):
+            return varied((cpu if on_cpu else default)(*arguments))
 
-    return lax.platform_dependent(*arguments, cpu=_varying(on_cpu), default=_varying(default))
+    branches = {"cpu": functools.partial(branch, True), "default": functools.partial(branch, False)}
+    return lax.platform_dependent(*arguments, **branches)
 
 
 def cond(flag: Array, if_true: Callable[..., T], if_false: Callable[..., T], *arguments: Any) -> T:
-    return lax.cond(flag, _varying(if_true), _varying(if_false), *arguments)
+    return lax.cond(flag, _varying(if_true), _varying(if_false), *varied(arguments))
 
 
 def switch(index: Array, branches: Sequence[Callable[..., T]], *arguments: Any) -> T:
@@ -46,28 +47,23 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], first: T, xs: Any = None, **op
     return lax.scan(_varying(step), varied(first), xs, **options)
 
 
-def fori_loop(lower: Any, upper: Any, step: Callable[[Array, T], T], first: T) -> T:
+def fori_loop(lower: Any, upper: Any, step: Callable[[Array, T], T], first: T, unroll: bool | None = None) -> T:
     if not (isinstance(lower, int) and isinstance(upper, int)):
         lower, upper = varied((lower, upper))
-    return lax.fori_loop(lower, upper, _varying(step), varied(first))
+    return lax.fori_loop(lower, upper, _varying(step), varied(first), unroll=unroll)
 
 
-def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], first: T, *, stride: int = 1) -> T:
-    """An accelerator takes `stride` steps between two tests, so a step must then leave a finished state alone."""
-    if stride == 1 or compilation.current().on_cpu:
-        return lax.while_loop(unfinished, _varying(step), varied(first))
-    step = jax.jit(step)
-    several = functools.partial(fori_loop, 0, stride, lambda _, state: step(state))
-    cpu, default = (functools.partial(while_loop, unfinished, body) for body in (step, several))
-    return lax.platform_dependent(varied(first), cpu=cpu, default=default)
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
+    return lax.while_loop(unfinished, _varying(step), varied(first))
 
 
 def at_most(steps: int, unfinished: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
     """A `while_loop` that ends within `steps`. An accelerator takes all, so a step must leave the end alone."""
-    if compilation.current().on_cpu:
-        return while_loop(unfinished, step, first)
-    step = jax.jit(step)
-    everything = functools.partial(fori_loop, 0, steps, lambda _, state: step(state))
-    return lax.platform_dependent(
-        varied(first), cpu=functools.partial(while_loop, unfinished, step), default=everything
-    )
+    on_cpu = compilation.current().on_cpu
+    # So that both branches share one trace of it.
+    step = jax.jit(step) if on_cpu is None else step
+    cpu = functools.partial(while_loop, unfinished, step)
+    default = functools.partial(fori_loop, 0, steps, lambda _, state: step(state))
+    if on_cpu is None:
+        return lax.platform_dependent(varied(first), cpu=cpu, default=default)
+    return (cpu if on_cpu else default)(first)

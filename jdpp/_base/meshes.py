@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jdpp._base import compilation, tuning
+from jdpp._base.versions import as_varying, varying_axes
 
 T = TypeVar("T")
 
@@ -22,14 +22,10 @@ def _tracers(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
 
 
-def _axes_of(leaf: Any) -> frozenset[str]:
-    return jax.typeof(leaf).manual_axis_type.varying
-
-
 def varying_like(arguments: Any, alone: bool) -> AbstractContextManager[Any]:
     """Within the block, `varied` follows these arguments: `alone`, or together with those of the caller."""
     is_manual = bool(jax.sharding.get_abstract_mesh().manual_axes)
-    axes = frozenset().union(*map(_axes_of, _tracers(arguments))) if is_manual else frozenset()
+    axes = frozenset().union(*map(varying_axes, _tracers(arguments))) if is_manual else frozenset()
     inherited = compilation.current().varying_axes if is_manual and not alone else frozenset()
     return compilation.changed(varying_axes=axes | inherited)
 
@@ -40,8 +36,8 @@ def varied(tree: T) -> T:
         return tree
 
     def vary(leaf: Any) -> Any:
-        missing = tuple(sorted(axes - _axes_of(leaf)))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return as_varying(leaf, missing) if missing else leaf
 
     return jax.tree.map(vary, tree)
 

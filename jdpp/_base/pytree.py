@@ -1,11 +1,13 @@
 """The frozen pytree that all public classes derive from."""
 
+import contextlib
 import dataclasses
 import json
 from abc import ABCMeta
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+from jax import export
 
 T = TypeVar("T", bound="Pytree")
 
@@ -43,12 +45,10 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
         if cls.__module__.startswith("jdpp."):
             # For `jax.export`. The name leaves out private modules, so that a class can move between them.
             name = f"{cls.__module__.split('._')[0]}.{cls.__name__}"
-            jax.export.register_pytree_node_serialization(
-                cls,
-                serialized_name=name,
-                serialize_auxdata=_to_json,
-                deserialize_auxdata=lambda text: _as_tuples(json.loads(text)),
-            )
+            codec: Any = {"serialize_auxdata": _to_json, "deserialize_auxdata": lambda x: _as_tuples(json.loads(x))}
+            # The classes of a reloaded module find their names taken.
+            with contextlib.suppress(ValueError):
+                export.register_pytree_node_serialization(cls, serialized_name=name, **codec)
 
     def _replace(self, **changes: Any) -> Self:
         """As for a named tuple."""

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh
 
 from jdpp._base import compilation, meshes
 from jdpp._base.precision import lean
+from jdpp._base.versions import QUICK_EMITTERS, enable_x64, get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -82,13 +82,9 @@ def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def _options(level: int) -> dict[str, Any]:
-    """For a CPU. Its newer fusion emitters are slow to compile, above all without optimisation; 0.10 can do without."""
-    options: dict[str, Any] = (
-        {"xla_cpu_use_fusion_emitters": False} if level < 2 and jax.__version__.startswith("0.10.") else {}
-    )
-    return options | (
-        {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True} if not level else {}
-    )
+    """For a CPU."""
+    unoptimized = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    return (QUICK_EMITTERS if level < 2 else {}) | (unoptimized if not level else {})
 
 
 def is_known(*trees: Any) -> bool:
@@ -141,7 +137,7 @@ def off_mesh(tree: T) -> T:
         is_array = isinstance(leaf, jax.Array) and is_known(leaf) and isinstance(leaf.dtype, np.dtype)
         if not is_array or jax.typeof(leaf).sharding.mesh.empty:
             return leaf
-        with outside_trace(), jax.enable_x64(True):
+        with outside_trace(), enable_x64(True):
             return jax.device_put(np.asarray(leaf))
 
     return jax.tree.map(moved, tree) if jax.sharding.get_abstract_mesh().manual_axes else tree

@@ -13,6 +13,7 @@ import numpy as np
 
 from jdpp._base import compilation, tuning, widening
 from jdpp._base.buckets import bucket
+from jdpp._base.compilation import is_on_cpu
 from jdpp._base.errors import Status
 from jdpp._base.precision import Precision, Rounded, lean, with_precision
 from jdpp._base.tracing import is_known, is_staging
@@ -74,12 +75,12 @@ def tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | N
 def _provisional_tries(subject: Any, others: tuple[Any, ...], unpad: Callable[[Any], Any] | None) -> Iterator[Try]:
     first, on_cpu = provisional(subject), is_on_cpu((subject, others))
     level = optimization_level(first, others) if unpad is not None and on_cpu else 2
-    whole = Try((first, *others), compilation.changed(on_cpu=on_cpu, optimization_level=level), is_last=False)
+    whole = Try((first, *others), compilation.locally(on_cpu, level), is_last=False)
     is_small = on_cpu and subject.n <= tuning.COARSE_BUCKETS[-1]
     if unpad is not None and is_small and (padded := first.padded(bucket(subject.n))) is not None:
         padded = with_precision(padded, dataclasses.replace(first.precision, is_padded=True))
         arguments = padded, *(part.padded(padded.n) if hasattr(part, "padded") else part for part in others)
-        yield Try(arguments, compilation.changed(on_cpu=True, optimization_level=level), unpad, is_last=False)
+        yield Try(arguments, compilation.locally(True, level), unpad, is_last=False)
         # Padding is to blame only where it could decide among equal eigenvalues.
         whole = whole._replace(mends=(Status.IMPRECISE,))
     yield whole
@@ -104,13 +105,6 @@ def final(subject: Any) -> Any:
 def in_float64(subject: Any) -> Any:
     with widening.float64():
         return with_precision(widening.widened(subject), Precision(subject.has_exact_entries(), is_widened=True))
-
-
-def is_on_cpu(arguments: Any) -> bool:
-    """Whether these known values are on one CPU device, with no mesh in sight."""
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    devices = {device for array in arrays for device in array.devices()} or jax.devices()[:1]
-    return [device.platform for device in devices] == ["cpu"] and jax.sharding.get_abstract_mesh().empty
 
 
 def is_local_call(arguments: Any) -> bool:

@@ -52,14 +52,17 @@ DIRECT_SVD_WORK = 2**19
 COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
 # Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many at a time.
 STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
+# cuSOLVER decomposes a batch of matrices in one call up to this many rows.
+BATCHED_SOLVER_ROWS = 32
 # From this many coordinates, all distances between points are faster by a matrix product.
 PRODUCT_DIMENSION = 8
 # Where differences must decide, a gradient holds this many at a time for each member of a batch.
 DIFFERENCES_AT_ONCE = 2**15
 # Rows of a Hessenberg elimination that share one matrix product.
 HESSENBERG_BLOCK = 32
-# From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all.
-ROW_BY_ROW_ENTRIES = 2**19
+# From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all. It
+# takes this many in one pass.
+ROW_BY_ROW_ENTRIES, ROWS_A_PASS = 2**19, 8
 
 # --- Exact samplers
 # Up to this many items, a pass over all rows is cheaper than proposing some.
@@ -79,10 +82,8 @@ THINNING_RANK = 512
 SUBSTITUTED_AT_ONCE = 16
 # Proposals come in groups of this many to a key, so their stream does not depend on the pool's size.
 PROPOSALS_PER_KEY = 32
-# Of a batch of draws by rejection, a CPU gives this many of the unfinished ones their next pool at a time.
-LANES_A_STEP = 64
-# Pools of proposals between two waits of an accelerator for the host. A large batch of size 20 needs about ten.
-POOLS_PER_WAIT = 2
+# An accelerator waits for the host after each pool, so its pools have at least this many proposals for each item.
+ACCELERATOR_POOL = 12
 # Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
 # table as large as the eigenvectors would take a third of the set-up.
 SINGLE_ITEM_TABLES = 2**14
@@ -170,9 +171,6 @@ REPORTED_ENTRIES, PICKS_PER_REPORT = 2**20, 32
 SMALL_CAPACITY = 32
 # Random numbers are drawn for up to this many steps at once.
 STEPS_AT_ONCE = 128
-# A matrix of at least this size waits for this many updates; for a smaller one the bookkeeping costs more.
-DELAYED_UPDATES_FROM = 48
-DELAYED_UPDATES = 8
 # A block holds this many new items for each one of the subset, and this many in all at most.
 BLOCK_ITEMS_PER_ITEM = 4
 LONGEST_BLOCK = 8192
@@ -231,6 +229,8 @@ MOST_UNASKED_POWERS = 2048
 MOST_POINTS = 20_000
 # More quadrature nodes than this would take minutes.
 MOST_QUADRATURE_NODES = 2_000_000
+# Groups of proposals that an accelerator takes between two waits for the host. A draw's last points need about 16.
+ACCELERATOR_GROUPS = 16
 # Capacity when the model or the window is traced and no max_size is given.
 TRACED_CAPACITY = 256
 

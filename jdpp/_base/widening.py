@@ -13,6 +13,7 @@ from jdpp._base import limit, tolerances
 from jdpp._base.lanes import axes_of
 from jdpp._base.precision import Precision, Rounded, map_rounded
 from jdpp._base.remainders import WIDER, Remainder
+from jdpp._base.versions import enable_x64
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Rounded)
@@ -23,7 +24,7 @@ _NARROWER = {wide: narrow for narrow, wide in WIDER.items()} | {np.dtype(np.int6
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """The setting in which to compute with widened trees. The limit on a matrix is on what the caller asked for."""
-    with jax.enable_x64(True), limit.doubled():
+    with enable_x64(True), limit.doubled():
         yield
 
 
@@ -38,7 +39,7 @@ def widened(tree: T) -> T:
         fields |= {name: jnp.array(values) for name, values in exact.items() if values is not None}
         return node.widened(node._replace(**fields))
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Rounded))
 
 
@@ -59,7 +60,7 @@ def narrowed(tree: T) -> T:
 
 def cast_down(tree: T) -> T:
     """`tree` in 32 bits."""
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jax.tree.map(
             lambda x: x.astype(_NARROWER[x.dtype]) if getattr(x, "dtype", None) in _NARROWER else x, tree
         )

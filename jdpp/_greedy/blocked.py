@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jdpp._base import loops, tuning
 from jdpp._base.checks import Check
+from jdpp._base.indexing import first_largest
 from jdpp._base.lanes import any_lane, max_over_lanes
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Dense, Matrix
@@ -176,13 +177,15 @@ def blocked_search(
             factor,
         )
         remaining = objective._replace(merit=objective.merit.at[path.items].set(-jnp.inf, mode="drop"))
-        gains, order = lax.top_k(remaining.gains(factor.residual), length)
-        # No item outside ranks before the last one listed. A slice in place of these would make XLA sort all items.
-        listed, bar = jnp.sort(order, stable=False), jnp.min(gains)
-        last = jnp.max(jnp.where(gains == bar, order, 0))
+        gains = remaining.gains(factor.residual)
+        best, first = first_largest(gains)
+        # XLA would sort all float64 gains. Any list with the leader gives the same picks, so float32 may choose it.
+        ranks = jnp.where(gains > -jnp.inf, gains - best, -jnp.inf).astype(jnp.float32).at[first].set(1)
+        listed = jnp.sort(lax.top_k(ranks, length)[1], stable=False)
+        bar, rival = first_largest(gains.at[listed].set(-jnp.inf))
 
         def beats_others(step: Array, best: Leader, _: Array) -> Array:
-            return (step == 0) | (best.gain > bar) | (best.gain == bar) & (take_rows(listed, best.item) <= last)
+            return (step == 0) | (best.gain > bar) | (best.gain == bar) & (take_rows(listed, best.item) < rival)
 
         found = eliminate(
             _Listed(matrix, listed, take_rows(factor.columns, listed))

@@ -11,6 +11,7 @@ from jax import Array
 from jdpp._base import tolerances
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tracing import eagerly_if_known, is_known
+from jdpp._base.versions import enable_x64
 
 
 def are_far(points: Array, lengthscale: Array | None) -> bool:
@@ -32,7 +33,7 @@ def require_insensitive(kernel: Callable[[Array, Array], Array], exact: Any, dty
     ordered = exact[np.argsort(columns[:, np.argmax(np.max(np.abs(columns), axis=0))])]
     firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), tolerances.COORDINATE_PROBES).astype(int))
     pairs = np.stack([ordered[firsts], ordered[np.minimum(firsts + 1, len(ordered) - 1)]])
-    with eagerly_if_known(kernel), jax.enable_x64(True):
+    with eagerly_if_known(kernel), enable_x64(True):
         exact, rounded = (jax.vmap(kernel)(*jnp.asarray(ends, float)) for ends in (pairs, pairs.astype(dtype)))
     if not is_known(exact):
         return

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, meshes, tolerances, tuning
-from jdpp._base.indexing import first_largest, look_up, put
+from jdpp._base.indexing import first_largest, put
 from jdpp._base.lanes import any_lane
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import Matrix, take_rows
@@ -194,12 +194,16 @@ def _column(rows: Array, item: Array) -> Array:
 def _less(line: Array, weights: Array, rows: Array, filled: Array) -> Array:
     """line - weights @ rows. Of a large factor a CPU reads only the rows that are `filled`."""
 
-    def subtract(index: Array, line: Array) -> Array:
-        return line - look_up(weights, index) * look_up(rows, index)
+    def subtract(panel: Array, line: Array) -> Array:
+        for offset in range(tuning.ROWS_A_PASS):
+            index = panel * tuning.ROWS_A_PASS + offset
+            line -= weights.at[index].get(mode="fill", fill_value=0) * take_rows(rows, index)
+        return line
 
     def whole() -> Array:
         return line - weights @ rows
 
     if rows.size < tuning.ROW_BY_ROW_ENTRIES:
         return whole()
-    return loops.by_platform(cpu=lambda: loops.fori_loop(jnp.zeros_like(filled), filled, subtract, line), default=whole)
+    panels = -(-filled // tuning.ROWS_A_PASS)
+    return loops.by_platform(cpu=lambda: loops.fori_loop(jnp.zeros_like(panels), panels, subtract, line), default=whole)

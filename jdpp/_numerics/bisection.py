@@ -1,5 +1,6 @@
 """Binary search in a table that is read entry by entry."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -16,4 +17,6 @@ def first_at_least(ascending: Callable[[Array], Array], length: int, targets: Ar
         stride = jnp.right_shift(1 << levels >> 1, level).astype(jnp.int32)
         return jnp.where(ascending(jnp.minimum(low + stride - 1, length - 1)) < targets, low + stride, low)
 
-    return jnp.minimum(loops.fori_loop(0, levels, halve, first), length - 1)
+    # Unrolled, the whole search is one kernel of an accelerator.
+    search = functools.partial(loops.fori_loop, 0, levels, halve)
+    return jnp.minimum(loops.by_platform(first, cpu=search, default=functools.partial(search, unroll=True)), length - 1)

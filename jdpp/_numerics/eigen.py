@@ -24,7 +24,7 @@ from jdpp._base.tracing import nan_unless
 from jdpp._numerics import linalg, stacked
 from jdpp._numerics.jacobi import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
-from jdpp._numerics.orthonormal import Orthonormalized, orthonormalize
+from jdpp._numerics.orthonormal import tall_svd
 
 Size = Array | int | None
 
@@ -138,22 +138,10 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     factor = lax.stop_gradient(factor)
     n, rank = factor.shape
 
-    def rotated(basis: Orthonormalized) -> tuple[Array, Array, Array]:
-        def by_svd() -> tuple[Array, Array, Array]:
-            rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
-            return basis.finish @ rotation, singular_values, right
-
-        def as_found() -> tuple[Array, Array, Array]:
-            singular_values = jnp.sqrt(jnp.sum(abs_squared(basis.coefficients[::-1]), axis=1))
-            return basis.finish[:, ::-1], singular_values, basis.coefficients[::-1] / singular_values[:, None]
-
-        small = by_svd() if basis.is_singular is None else loops.cond(any_lane(~basis.is_singular), by_svd, as_found)
-        return basis.partial @ small[0], *small[1:]
-
     if n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER):
         vectors, singular_values, right = stacked.svd(factor)
     else:
-        vectors, singular_values, right = orthonormalize(factor, rotated, singular=rank >= tuning.COSTLY_SVD_WIDTH)
+        vectors, singular_values, right = tall_svd(factor)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
     plain = Eigen(singular_values**2, vectors, noise + _underflow(singular_values), none)

@@ -14,6 +14,6 @@ def needs_second_pass(row: Array) -> bool:
 def next_direction(basis: Array, row: Array) -> Array:
     """The unit vector along what the orthonormal rows of `basis` leave of `row`; zero if they leave nothing."""
     for _ in range(1 + needs_second_pass(row)):
-        row = row - (jnp.conj(basis) @ row) @ basis
+        row = row - jnp.conj(basis @ jnp.conj(row)) @ basis
     squared = jnp.real(jnp.vdot(row, row))
     return row * jnp.where(squared > 0, lax.rsqrt(squared), 0)

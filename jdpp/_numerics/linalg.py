@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import compilation, loops
+from jdpp._base import loops
 from jdpp._base.lanes import axes_of
 from jdpp._base.meshes import varied
 from jdpp._base.tracing import precise
-from jdpp._numerics.rotations import orthogonalized_rows
+from jdpp._numerics import routines
 
 
 def adjoint(matrix: Array) -> Array:
@@ -104,31 +104,13 @@ def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return one_at_a_time(guarded)
 
 
-def _accurate_eigh(matrix: Array) -> tuple[Array, Array]:
-    """JAX's `eigh` for TPU stops at a tolerance of 1e-6 in every type, so there float64 is finished by rotations."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    if values.dtype == jnp.float32 or len(matrix) < 2 or compilation.current().on_cpu:
-        return values, vectors
-    return lax.platform_dependent(matrix, values, vectors, tpu=refined_eigh, default=lambda _, *found: found)
-
-
-def refined_eigh(matrix: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
-    """The eigendecomposition to working precision, from a rough one."""
-    matrix, basis, reach = hermitian_part(matrix), jnp.linalg.qr(vectors)[0], jnp.max(jnp.abs(values))
-    # Shifted to be definite, the matrix has its eigenvectors as singular vectors.
-    images = matrix @ basis / jnp.where(reach > 0, reach, 1) + 2 * basis
-    vectors = orthogonalized_rows(jnp.concatenate([images, basis]).T, len(matrix))[:, len(matrix) :].T
-    values = jnp.real(jnp.sum(jnp.conj(vectors) * (matrix @ vectors), axis=0))
-    return jnp.sort(values), vectors[:, jnp.argsort(values)]
-
-
 # LAPACK is column-major, so the adjoint of a Hermitian matrix reaches it without a transposing copy.
 _cholesky = one_at_a_time(lambda matrix: lax.linalg.cholesky(adjoint(matrix), symmetrize_input=False))
-_eigh = _iterative(_accurate_eigh)
+_eigh = _iterative(routines.eigh)
 _qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _complete_qr = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="complete")[0])
-_svd = _iterative(functools.partial(jnp.linalg.svd, full_matrices=False))
-_lu = one_at_a_time(lambda matrix: tuple(lax.linalg.lu(matrix)))
+_svd = _iterative(routines.svd)
+_lu = one_at_a_time(routines.lu)
 
 
 @functools.cache
@@ -253,7 +235,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 @one_at_a_time
 def _invert(matrix: Array) -> tuple[Array, Array, Array]:
-    factors, swaps, order = lax.linalg.lu(matrix)
+    factors, swaps, order = routines.lu(matrix)
     pivots = jnp.diagonal(factors)
     odd = jnp.count_nonzero(swaps != jnp.arange(len(swaps), dtype=swaps.dtype)) % 2 == 1
     inverse = (order[:, None] == jnp.arange(len(order), dtype=order.dtype)[None, :]).astype(matrix.dtype)

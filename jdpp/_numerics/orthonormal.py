@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.lanes import any_lane
+from jdpp._base.lanes import any_lane, while_any
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import linalg
-from jdpp._numerics.linalg import adjoint
+from jdpp._numerics.linalg import abs_squared, adjoint
 
 T = TypeVar("T")
 
@@ -51,10 +51,28 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
             return (state[0] < tolerances.ORTHONORMAL_PASSES) & ~state[1].converged
 
-        return loops.while_loop(unfinished, refine, (1, first._replace(is_singular=None)))[1]
+        return while_any(unfinished, refine, (1, first._replace(is_singular=None)))[1]
 
     first = _first_pass(matrix, singular)
     return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
+
+
+def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """`linalg.svd` by way of `orthonormalize`, in which only small square matrices are factorised."""
+
+    def rotated(basis: Orthonormalized) -> tuple[Array, Array, Array]:
+        def by_svd() -> tuple[Array, Array, Array]:
+            rotation, singular_values, right = linalg.svd(basis.coefficients * basis.independent[:, None])
+            return basis.finish @ rotation, singular_values, right
+
+        def as_found() -> tuple[Array, Array, Array]:
+            singular_values = jnp.sqrt(jnp.sum(abs_squared(basis.coefficients[::-1]), axis=1))
+            return basis.finish[:, ::-1], singular_values, basis.coefficients[::-1] / singular_values[:, None]
+
+        small = by_svd() if basis.is_singular is None else loops.cond(any_lane(~basis.is_singular), by_svd, as_found)
+        return basis.partial @ small[0], *small[1:]
+
+    return orthonormalize(matrix, rotated, singular=matrix.shape[1] >= tuning.COSTLY_SVD_WIDTH)
 
 
 def _after(last: Orthonormalized, this: Orthonormalized) -> Orthonormalized:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jdpp._base import loops, tolerances
 from jdpp._base.indexing import look_up
+from jdpp._base.lanes import while_any
 
 
 def orthogonalized_rows(vectors: Array, n: int) -> Array:
@@ -42,7 +43,5 @@ def orthogonalized_rows(vectors: Array, n: int) -> Array:
 
     even = jnp.concatenate([vectors, jnp.zeros_like(vectors[: count % 2])])
     start = 0, even, jnp.ones((), jnp.finfo(vectors.dtype).dtype)
-    _, rows, worst = loops.while_loop(
-        lambda state: (state[0] < tolerances.JACOBI_SWEEPS) & (state[2] > limit), sweep, start
-    )
+    _, rows, worst = while_any(lambda state: (state[0] < tolerances.JACOBI_SWEEPS) & (state[2] > limit), sweep, start)
     return jnp.where(worst <= limit, rows[:count], jnp.nan)

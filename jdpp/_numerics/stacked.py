@@ -12,15 +12,15 @@ from jdpp._base.lanes import any_lane, apply_in_chunks
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared
+from jdpp._numerics.orthonormal import tall_svd
 from jdpp._numerics.rotations import orthogonalized_rows
 
 Decomposed = tuple[Array, Array, Array]
 
 
 def svd(matrix: Array) -> Decomposed:
-    """`linalg.svd`, up to the phases of the vectors. Under `vmap` a CPU rotates a batch of Gram matrices."""
-    is_thin = matrix.shape[1] <= min(len(matrix), tuning.STACKED_WIDTH)
-    return (_thin_svd if is_thin else linalg.svd)(lax.stop_gradient(matrix))
+    """`linalg.svd`, up to the phases of the vectors. Under `vmap` it goes by the Gram matrices."""
+    return (_thin_svd if matrix.shape[1] <= len(matrix) else linalg.svd)(lax.stop_gradient(matrix))
 
 
 _thin_svd = custom_vmap(linalg.svd)
@@ -31,15 +31,18 @@ _thin_svd = custom_vmap(linalg.svd)
 def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed, tuple[bool, ...]]:
     if not batched[0]:
         return linalg.svd(matrices), (False,) * 3
-    by_lapack = jax.vmap(linalg.svd)
-    if axis_size < tuning.STACKED_FROM or meshes.devices_behind(matrices) > 1:
-        return by_lapack(matrices), (True,) * 3
+    by_lapack, (n, width) = jax.vmap(linalg.svd), matrices.shape[1:]
 
     def by_rotations(matrices: Array) -> Decomposed:
         found, is_clear = _by_gram_matrices(matrices)
         return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: found)
 
-    return loops.by_platform(matrices, cpu=by_rotations, default=by_lapack), (True,) * 3
+    is_many = (
+        axis_size >= tuning.STACKED_FROM and width <= tuning.STACKED_WIDTH and meshes.devices_behind(matrices) == 1
+    )
+    # cuSOLVER takes a batch only of small matrices, and gets one call for each of the others.
+    default = jax.vmap(tall_svd) if n > max(tuning.BATCHED_SOLVER_ROWS, 2 * width) else by_lapack
+    return loops.by_platform(matrices, cpu=by_rotations if is_many else by_lapack, default=default), (True,) * 3
 
 
 def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jdpp._base.buckets import with_rows
 from jdpp._base.checks import Check, all_hold, enforce
+from jdpp._base.compilation import platforms
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import is_known, is_tracing
 from jdpp._base.tries import Subject
@@ -187,9 +188,7 @@ class Process(Subject):
         return is_known(jax.make_jaxpr(lambda matrix: matrix.diagonal())(self.matrix).consts)
 
     def can_widen(self) -> bool:
-        arrays = [leaf for leaf in jax.tree.leaves(self) if isinstance(leaf, jax.Array)]
-        on_tpu = any(device.platform == "tpu" for array in arrays for device in array.devices())
-        return jax.dtypes.canonicalize_dtype(self.real_dtype) == np.float32 and not on_tpu
+        return jax.dtypes.canonicalize_dtype(self.real_dtype) == np.float32 and "tpu" not in platforms(self)
 
     def slack(self, n: int) -> float:
         """How far the kernel may miss a condition, over its norm."""

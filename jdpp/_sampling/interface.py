@@ -120,7 +120,7 @@ def sample(
         sharding is not None and meshes.is_spread(source),
         optimization_level(lean(source)) if is_one_shot else 2,
     )
-    with compilation.changed(on_cpu=is_local or compilation.current().on_cpu, optimization_level=level):
+    with compilation.locally(is_local, level):
         subsets = call(_sample, sampler, key, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
     return subsets if sampler.n == source.n else subsets.padded(source.n, None if max_size is not None else source.n)
 

@@ -100,7 +100,7 @@ def select(
         else:
             rows, scales = candidates.with_scales(rows, mask, dtype)
             is_plain = isinstance(merit, np.ndarray) and key is None and window is None
-            if is_plain and (n <= tuning.PLAIN_SEARCH_ITEMS or jax.default_backend() == "cpu"):
+            if is_plain and (n <= tuning.PLAIN_SEARCH_ITEMS or compilation.is_on_cpu(features)):
                 with progress("select", n, min(size, n), is_eager=True) as report:
                     return greedy_items_on_host(
                         rows, scales, merit, diversity, ridge, min(size, n), report, scores is None
@@ -117,8 +117,8 @@ def select(
         source, merit = _source(rows, scales, kernel, length, dtype), candidates.padded(merit, length, dtype, -np.inf)
         if key is not None:
             return _trimmed(drawn_items(key, source, merit, settings, min(size, length), len(included)), n, size)
-        on_cpu = is_eager and _is_on_host(rows) and jax.default_backend() == "cpu"
-        compiling = compilation.changed(on_cpu=on_cpu, optimization_level=1 if on_cpu else 2)
+        on_cpu = is_eager and _is_on_host(rows) and compilation.is_on_cpu(source)
+        compiling = compilation.locally(on_cpu, 1)
         with progress("select", n, min(size, n), is_eager) as report, compiling:
             items = _trimmed(
                 greedy_items(

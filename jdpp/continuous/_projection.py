@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jdpp._base import loops
+from jdpp._base import loops, tuning
 from jdpp._base.errors import Status
+from jdpp._base.indexing import put
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
-from jdpp._numerics.gram_schmidt import needs_second_pass, next_direction
+from jdpp._numerics.gram_schmidt import needs_second_pass
 from jdpp._numerics.linalg import abs_squared, gram
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._windows import Window
@@ -74,7 +75,7 @@ class Sampler(Pytree, ABC):
 
 
 class _Chain(NamedTuple):
-    rounds: Array
+    used: Array  # proposals
     found: Array
     points: Array
     complement: Array  # projects on what the points so far leave unexplained
@@ -84,35 +85,45 @@ class _Chain(NamedTuple):
 def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: Array) -> tuple[Array, ...]:
     """Accept each proposal with probability ‖residual‖² / b, a pool of proposals at a time."""
     capacity, dtype = len(projection.active), projection.mass.dtype
-    pool = min(max(capacity // 4, 16), 128)
-    # Most pools come late and add few points, so the work is sized for those, and an early pool is left unfinished.
-    room = max(pool // 4, 16)
+    group = min(max(capacity // 4, 16), 128)
     count = jnp.where(projection.status == Status.OK, jnp.count_nonzero(projection.active), 0)
     # Waiting for the points is the coupon collector's problem with `mass` coupons.
     tries = jnp.minimum(projection.mass, 1e3 * capacity) * math.log(capacity / OVERFLOW_PROBABILITY)
-    max_rounds = jnp.where(max_tries > 0, max_tries, tries) / pool + (capacity // room if room < pool else 0)
+    max_groups = jnp.where(max_tries > 0, max_tries, tries) / group
 
-    def use_pool(chain: _Chain) -> _Chain:
+    def use_pool(chain: _Chain, groups: int) -> _Chain:
         # One call to the generator, because each takes long to compile.
-        uniforms = jax.random.uniform(jax.random.fold_in(key, chain.rounds), (pool, dim + 3), dtype)
+        draw = jax.vmap(lambda number: jax.random.uniform(jax.random.fold_in(key, number), (group, dim + 3), dtype))
+        uniforms = draw(chain.used // group + jnp.arange(groups, dtype=jnp.int32)).reshape(-1, dim + 3)
+        numbers = chain.used // group * group + jnp.arange(len(uniforms), dtype=jnp.int32)
         proposals, rows = projection.propose(uniforms[:, 1:])
-        directions, accepted = _accept(rows @ chain.complement, 1 - uniforms[:, 0], count - chain.found, room)
+        thresholds = jnp.where((numbers >= chain.used) & (numbers // group < max_groups), 1 - uniforms[:, 0], 2)
+        # Most pools come late and add few points, so the work is sized for those, and an early pool is resumed.
+        room = max(group // 4, 16)
+        directions, accepted = _accept(rows @ chain.complement, thresholds, count - chain.found, room)
         if needs_second_pass(rows[0]):
             # Against the earlier pools, all at once.
             directions @= chain.complement
-        slots = jnp.where(accepted, chain.found + jnp.cumsum(accepted) - 1, capacity)
+        totals = jnp.cumsum(accepted, dtype=jnp.int32)
         return _Chain(
-            chain.rounds + 1,
-            chain.found + jnp.count_nonzero(accepted).astype(jnp.int32),
-            chain.points.at[slots].set(proposals, mode="drop"),
+            jnp.max(jnp.where(accepted | (totals < room), numbers, 0)) + 1,
+            chain.found + totals[-1],
+            chain.points.at[jnp.where(accepted, chain.found + totals - 1, capacity)].set(proposals, mode="drop"),
             chain.complement - gram(directions),
             chain.bounded & jnp.all(jnp.sum(abs_squared(rows), axis=1) < 1.01),
         )
 
-    zero = jnp.zeros((), jnp.int32)
-    complement = jnp.diag(projection.active.astype(jnp.result_type(dtype, 1j) if projection.is_complex else dtype))
-    start = _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True))
-    end = loops.while_loop(lambda chain: (chain.found < count) & (chain.rounds < max_rounds), use_pool, start)
+    def in_pools(groups: int) -> _Chain:
+        """Of this many groups each, which does not change the draw."""
+        zero, kind = jnp.zeros((), jnp.int32), jnp.result_type(dtype, 1j) if projection.is_complex else dtype
+        complement = jnp.diag(projection.active.astype(kind))
+        return loops.while_loop(
+            lambda chain: (chain.found < count) & (chain.used // group < max_groups),
+            lambda chain: use_pool(chain, groups),
+            _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True)),
+        )
+
+    end = loops.by_platform(cpu=lambda: in_pools(1), default=lambda: in_pools(tuning.ACCELERATOR_GROUPS))
     status = jnp.where(end.found < count, Status.LOOP_LIMIT, projection.status)
     return end.points, end.found, jnp.where(end.bounded, status, Status.IMPRECISE)
 
@@ -120,18 +131,27 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
 def _accept(residuals: Array, thresholds: Array, wanted: Array, room: int) -> tuple[Array, Array]:
     """Which proposals are accepted in turn, `room` at most, and the orthonormal directions that they add."""
 
-    def more(state: tuple[Array, Array, Array]) -> Array:
-        _, accepted, margins = state
-        return jnp.any(margins > 0) & (jnp.count_nonzero(accepted) < jnp.minimum(wanted, room))
+    State = tuple[Array, Array, Array, Array, Array]
+    pool, most = len(residuals), jnp.minimum(wanted, room)
+    positions = jnp.arange(pool, dtype=jnp.int32)
 
-    def accept_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        directions, accepted, margins = state
+    def first_acceptable(margins: Array, count: Array) -> Array:
         # Residuals only shrink, so a proposal that was passed over stays rejected.
-        index = jnp.argmax(margins > 0)
-        direction = next_direction(directions, residuals[index])
-        margins = (margins - abs_squared(residuals @ jnp.conj(direction))).at[index].set(-1)
-        return directions.at[jnp.count_nonzero(accepted)].set(direction), accepted.at[index].set(True), margins
+        return jnp.min(jnp.where((margins > 0) & (count < most), positions, pool))
 
-    margins = jnp.sum(abs_squared(residuals), axis=1) - thresholds
-    start = (jnp.zeros_like(residuals[:room]), jnp.zeros(len(residuals), bool), margins)
-    return loops.while_loop(more, accept_next, start)[:2]
+    def accept_next(state: State) -> State:
+        """Modified Gram-Schmidt, which needs no second pass."""
+        step, index, residuals, directions, margins = state
+        row = residuals.at[index].get(mode="fill", fill_value=0)
+        overlaps = residuals @ jnp.conj(row)
+        squared = jnp.real(overlaps.at[index].get(mode="clip"))
+        scale = jnp.where(squared > 0, lax.rsqrt(squared), 0)
+        overlaps, direction = overlaps * scale, row * scale
+        margins = jnp.where(positions == index, -jnp.inf, margins - abs_squared(overlaps))
+        residuals -= jnp.outer(overlaps, direction)
+        return step + 1, first_acceptable(margins, step + 1), residuals, put(directions, step, direction), margins
+
+    margins, zero = jnp.sum(abs_squared(residuals), axis=1) - thresholds, jnp.zeros((), jnp.int32)
+    start = zero, first_acceptable(margins, zero), residuals, jnp.zeros_like(residuals[:room]), margins
+    *_, directions, margins = loops.at_most(room, lambda state: state[1] < pool, accept_next, start)
+    return directions, margins == -jnp.inf

@@ -103,7 +103,8 @@ def _draw(key: Array, sampler: Sampler, shape: tuple[int, ...]) -> Pattern:
     if not shape:
         return sampler._draw(key)
     keys = jax.random.split(key, math.prod(shape))
-    lanes = max(tuning.ACCELERATOR_ENTRIES // sampler._capacity**2, 1)
+    # The pool of proposals is the largest array.
+    lanes = max(4 * tuning.ACCELERATOR_ENTRIES // (tuning.ACCELERATOR_GROUPS * sampler._capacity**2), 1)
     # On a CPU, batched draws wait for the slowest, and one keeps a core busy.
     draws = loops.by_platform(
         keys,

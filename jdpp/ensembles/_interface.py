@@ -1,5 +1,6 @@
 """The public samplers of the ensembles."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -10,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jdpp._base import tuning
+from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import Check
@@ -186,6 +187,11 @@ def _draw(key: Array, parameters: list[Array], model: Callable[..., Array], size
         return model(key, size, *jnp.where(valid, values, 1))
 
     in_cache = tuning.ROOTS_IN_CACHE // (size**2 // 4 + 1 if model is _ginibre.ginibre else size)
-    lanes = in_cache if jax.default_backend() == "cpu" else tuning.ACCELERATOR_ENTRIES // size**2
-    points = map_in_chunks(draw, jax.random.split(key, math.prod(shape)), max(lanes, 1)) if shape else draw(key)
+    cpu, default = (
+        functools.partial(map_in_chunks, draw, chunk=max(lanes, 1))
+        for lanes in (in_cache, tuning.ACCELERATOR_ENTRIES // size**2)
+    )
+    count = math.prod(shape)
+    batched = cpu if count <= in_cache else functools.partial(loops.by_platform, cpu=cpu, default=default)
+    points = batched(jax.random.split(key, count)) if shape else draw(key)
     return jnp.where(valid, points, jnp.nan).reshape(*shape, size)

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jdpp._base import tolerances
+from jdpp._base.versions import enable_x64
 from jdpp.flat._series import NotAnalyticError, Series
 
 _MOVES_ENTRIES = {
@@ -207,7 +208,7 @@ def expansions(f: Callable[[Any], Any], order: int) -> np.ndarray:
 
     Raises `NotAnalyticError`, or `NotImplementedError` with the operation that has no rule.
     """
-    with jax.core.eval_context(), jax.enable_x64(True), precision(order):
+    with jax.core.eval_context(), enable_x64(True), precision(order):
         program = _traced(f)
         if "scan" in str(program):
             # Without jit, loops of a fixed length unroll.

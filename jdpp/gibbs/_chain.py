@@ -28,7 +28,6 @@ from jdpp._matrices.matrix import take_rows
 from jdpp._numerics.determinants import Determinant
 from jdpp._subset import Subset, from_items, resized
 from jdpp.gibbs._estimate import Replacement
-from jdpp.gibbs._inverse import Inverse
 from jdpp.gibbs._jumps import propose_jump
 from jdpp.gibbs._target import Target, has_factor
 from jdpp.gibbs._weights import Minor, weigh
@@ -46,7 +45,7 @@ class State(Pytree):
     # More slots than `_capacity` if the process can outgrow that, so that such a move is weighed like any other.
     _items: Array
     _saddle: Array
-    _inverse: Inverse
+    _inverse: Array
     # Its logarithm is NaN, and its error zero, once a move has been accepted on an estimate.
     _determinant: Determinant
     # The running sum of errors beyond the tolerance, kept above zero: passing through a poor subset is harmless.
@@ -129,7 +128,7 @@ def move(
     state = state._replace(
         _items=jnp.where(accepted, proposal.items, state._items),
         _saddle=_with_border(state._saddle, jnp.where(accepted, slot, len(row)), row, column),
-        _inverse=state._inverse.updated(change.columns, change.rows, accepted, at_once=branchless),
+        _inverse=state._inverse + change.columns.T @ jnp.where(accepted, change.rows, 0),
         _determinant=jax.tree.map(functools.partial(jnp.where, accepted), stale, state._determinant),
     )
 
@@ -234,7 +233,6 @@ def _decide_afresh(
     # A row of V that should be zero may hold rounding errors, which give a tiny weight of either sign.
     is_clear &= new.log_modulus - old.log_modulus > math.log(slack)
     disproved = (~is_positive & is_clear | ~jnp.all(jnp.isfinite(saddle))) & (L.is_lazy or not hermitian)
-    inverse = Inverse.of(jnp.where(accepted, new_inverse, old_inverse))
     is_lost = new.is_zero & _could_matter(L, state, proposal, hermitian) | old.is_zero
     return state._replace(
         status=first_failure(
@@ -242,7 +240,7 @@ def _decide_afresh(
         ),
         _items=jnp.where(accepted, proposal.items, state._items),
         _saddle=jnp.where(accepted, saddle, state._saddle),
-        _inverse=jax.tree.map(functools.partial(jnp.where, accepted | is_stale), inverse, state._inverse),
+        _inverse=jnp.where(accepted, new_inverse, jnp.where(is_stale, old_inverse, state._inverse)),
         _determinant=jax.tree.map(functools.partial(jnp.where, accepted), new, old),
     ), probability
 
@@ -258,7 +256,7 @@ def _could_matter(L: Matrix, state: State, proposal: _Proposal, hermitian: bool)
     slot = argmax(proposal.items != state._items)
     unit = (tolerances.SINGULAR_UNITS * tolerances.epsilon(L.dtype)) ** (2 if is_factor else 1)
     # The pivot is zero for an item that V requires. Without an inverse, assume that the subset is as good as any.
-    pivot = jnp.nan_to_num(jnp.abs(state._inverse.row(slot)[slot]), nan=1)
+    pivot = jnp.nan_to_num(jnp.abs(state._inverse[slot, slot]), nan=1)
     matters = proposal.log_hidden + jnp.log(unit * jnp.minimum(pivot, 1)) > math.log(tolerances.CHAIN_ERROR)
     if isinstance(L, Gram):
         points = take_rows(L.points.reshape(L.n, -1), proposal.items)

@@ -7,7 +7,6 @@ from jax import Array
 
 from jdpp._base import tolerances
 from jdpp._numerics import linalg
-from jdpp.gibbs._inverse import Inverse
 
 
 class Replacement(NamedTuple):
@@ -20,16 +19,16 @@ class Replacement(NamedTuple):
 
     @classmethod
     def of(
-        cls, saddle: Array, inverse: Inverse, slot: Array, row: Array, column: Array, corner: Array, hermitian: bool
+        cls, saddle: Array, inverse: Array, slot: Array, row: Array, column: Array, corner: Array, hermitian: bool
     ) -> "Replacement":
         """Border the matrix with `row`, `column` and `corner`, and then delete `slot`.
 
         The border has its true entries at `slot` too. For a definite kernel nothing then cancels in the ratio.
         """
         here = (jnp.arange(len(saddle)) == slot).astype(saddle.dtype)
-        y, inverse_row = inverse.left_product(row), inverse.row(slot)
-        x = jnp.conj(y) if hermitian else inverse.right_product(column)
-        inverse_column = jnp.conj(inverse_row) if hermitian else inverse.column(slot)
+        y, inverse_row = row @ inverse, inverse[slot]
+        x = jnp.conj(y) if hermitian else inverse @ column
+        inverse_column = jnp.conj(inverse_row) if hermitian else inverse[:, slot]
         schur, pivot = corner - jnp.sum(y * column), inverse_row[slot]
         if hermitian:
             # Imaginary rounding errors would feed on themselves from one update to the next.

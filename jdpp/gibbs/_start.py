@@ -20,7 +20,6 @@ from jdpp._processes import Process
 from jdpp._processes.pivoting import Picks, pick
 from jdpp._subset import Subset, resized
 from jdpp.gibbs._chain import State
-from jdpp.gibbs._inverse import Inverse
 from jdpp.gibbs._jumps import jump_interval, walk, with_group
 from jdpp.gibbs._target import Target, has_factor
 from jdpp.gibbs._weights import Minor, weigh
@@ -101,7 +100,7 @@ def _start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> tu
         jnp.where(fits, 0, int(Status.OVERFLOW)).astype(jnp.int32),
         items,
         saddle,
-        Inverse.of(inverse),
+        inverse,
         determinant,
         jnp.zeros_like(determinant.error),
         None if dpp.hermitian else jump_interval(L, target, slots),

@@ -1,5 +1,6 @@
 """Trees and forests by random walks, in memory linear in the edges."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import tuning
+from jdpp._base import compilation, tuning
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import all_hold, enforce
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.indexing import argmax
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, is_known, is_staging, unguarded
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics.linalg import one_at_a_time
 from jdpp._subset import Subset, from_mask
@@ -36,7 +37,8 @@ def sample_tree(
     """Exact random spanning trees, with P(tree) ∝ the product of its weights, by Wilson's loop-erased walks.
 
     This is the law of `spanning_tree`, in O(edges) memory. A tree takes as many steps as a walk needs to reach one
-    node from another and return: O(n log n) on a grid, O(n²) on a path, and more across a weak bridge.
+    node from another and return: O(n log n) on a grid, O(n²) on a path, and more across a weak bridge. An eager call
+    walks on the CPU. Under `jit` on a GPU each step waits for the host, so draw outside `jit` there.
 
     Args:
         key: a JAX key.
@@ -69,7 +71,7 @@ def sample_tree(
         return _too_slow(steps, "A bridge is in every tree whatever its weight, so it can be raised.")
 
     graph = _with_an_edge(graph)
-    return call(_trees, key, graph, _blocks(steps, 2 * len(graph.edges)), error=error, shape=as_shape(shape))
+    return _walked(_trees, key, graph, _blocks(steps, 2 * len(graph.edges)), error=error, shape=as_shape(shape))
 
 
 def sample_forest_roots(
@@ -121,7 +123,22 @@ def sample_forest_roots(
         return LimitError(f"A forest has more than max_size={width} roots. Raise max_size, or lower q.")
 
     blocks = _blocks(steps, 2 * len(graph.edges) + graph.n)
-    return call(_forests, key, graph, rates, exponents, blocks, error=error, shape=as_shape(shape), max_size=width)
+    return _walked(_forests, key, graph, rates, exponents, blocks, error=error, shape=as_shape(shape), max_size=width)
+
+
+def _walked(core: Callable[..., Subset], *arguments: Any, **options: Any) -> Subset:
+    """`call`, on the host's CPU if it runs now: an accelerator would wait for the host at every step of a walk."""
+    host = None
+    if is_known(arguments) and not is_staging() and not compilation.is_on_cpu(arguments):
+        # JAX may have been told to leave the CPU out.
+        with contextlib.suppress(RuntimeError):
+            host = jax.local_devices(backend="cpu")[0]
+    if host is None or not jax.sharding.get_abstract_mesh().empty:
+        return call(core, *arguments, **options)
+    with unguarded():
+        with jax.default_device(host), compilation.changed(on_cpu=True):
+            subsets = call(core, *jax.device_put(arguments, host), **options)
+        return jax.device_put(jax.device_get(subsets))
 
 
 def _as_steps(max_steps: int | None, graph: Graph) -> int:

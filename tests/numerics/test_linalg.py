@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdpp._numerics import linalg
+from jdpp._numerics import linalg, routines
 
 
 def gram(a):
@@ -55,7 +55,16 @@ def test_a_rough_eigendecomposition_is_refined_to_working_precision():
     rng = np.random.default_rng(0)
     Q, values = np.linalg.qr(rng.normal(size=(31, 31)))[0], np.sort(np.r_[np.zeros(5), np.ones(5), rng.normal(size=21)])
     A = (Q * values) @ Q.T
-    found, vectors = jax.jit(linalg.refined_eigh)(A, values + 1e-6, Q + 1e-3 * rng.normal(size=Q.shape))
+    found, vectors = jax.jit(routines.refined_eigh)(A, values + 1e-6, Q + 1e-3 * rng.normal(size=Q.shape))
     np.testing.assert_allclose(found, values, atol=1e-13)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(31), atol=1e-13)
     np.testing.assert_allclose(A @ vectors, vectors * found[None, :], atol=1e-13)
+
+
+@pytest.mark.parametrize("rank", [5, 3, 0])
+def test_the_lu_for_a_tpu_reproduces_its_matrix(rank):
+    A = np.random.default_rng(0).integers(-9, 9, size=(5, 5)) * (np.arange(5.0) < rank)
+    for found, expected in zip(routines.eliminated(A), jax.lax.linalg.lu(A), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+    text = jax.jit(linalg.inverse).trace(A).lower(lowering_platforms=("tpu",)).as_text()
+    assert "LuDecomposition" not in text

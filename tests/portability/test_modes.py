@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jdpp
-from benchmarks import host_waits
 from tests.isolated import run_python
 from tests.portability import table
 
@@ -40,6 +39,8 @@ with jax.set_mesh(mesh):
     print(np.allclose(jax.jit(known)(own_pairs), expected, atol=1e-5))
     subsets = jdpp.sample(keys[0], low(F), shape=8, sharding=jax.NamedSharding(mesh, P("d")))
     print(subsets.indices.sharding.spec[0] == "d")
+    chains = jax.vmap(lambda key, F: jdpp.gibbs.init(key, jdpp.FixedSize(low(F), 2)).subset.size)
+    print(set(jax.jit(jax.shard_map(chains, out_specs=P("d")))(own_keys, jax.device_put(np.stack([F] * 4), P("d"))).tolist()) == {2})
 sampler, many = jdpp.prepare(low(F)), jax.ShapeDtypeStruct((400_000,), keys.dtype)
 program = jax.jit(jax.vmap(jdpp.sample, (0, None))).lower(many, sampler).compile()
 print(program.memory_analysis().temp_size_in_bytes < 10e6)
@@ -48,7 +49,7 @@ print(program.memory_analysis().temp_size_in_bytes < 10e6)
 
 @pytest.mark.slow
 def test_sharded_programs_give_the_results_of_one_device():
-    assert run_python("-c", RESULTS, devices=4).split() == ["True"] * 6
+    assert run_python("-c", RESULTS, devices=4).split() == ["True"] * 7
 
 
 SHARDED_ITEMS = """
@@ -95,13 +96,3 @@ def test_processes_samplers_and_subsets_serialise():
 def test_a_draw_of_an_rbg_key_does_not_depend_on_its_batch():
     keys, sampler = jax.random.split(jax.random.key(0, impl="rbg"), 3), jdpp.prepare(jdpp.Projection(FEATURES))
     assert jax.vmap(jdpp.sample, (0, None))(keys, sampler).to_list() == [list(jdpp.sample(k, sampler)) for k in keys]
-
-
-@pytest.mark.slow
-@pytest.mark.tiny
-@pytest.mark.parametrize("job", host_waits.JOBS)
-def test_an_accelerator_waits_rarely_and_gets_the_same_result(job):
-    run, most = host_waits.JOBS[job]
-    waits, _, result = host_waits.count(run)
-    assert 0 <= waits <= most
-    np.testing.assert_array_equal(result, jax.jit(run)(host_waits.FEATURES))

@@ -36,8 +36,13 @@ class ChainRule(Diagonalized):
 
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
         width = len(columns)
-        vectors = jnp.where((jnp.arange(width) < count)[:, None], look_up(self._vectors, columns), 0)
-        leverage = jnp.sum(abs_squared(vectors), axis=0)
+        vectors, is_chosen = self._vectors, jnp.arange(width) < count
+        if width < len(vectors):
+            vectors = look_up(vectors, columns)
+        else:
+            # Left in their places, they are the same for all draws of a batch, whose steps become matrix products.
+            is_chosen = jnp.any(is_chosen[:, None] & (columns[:, None] == jnp.arange(len(vectors))[None, :]), axis=0)
+        leverage = jnp.sum(jnp.where(is_chosen[:, None], abs_squared(vectors), 0), axis=0)
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 
@@ -47,14 +52,13 @@ class ChainRule(Diagonalized):
             # Two levels, because one float32 uniform cannot tell a million items apart.
             block = _categorical(jnp.sum(weights, axis=1), look_up(uniforms, 2 * step))
             item = block * weights.shape[1] + _categorical(look_up(weights, block), look_up(uniforms, 2 * step + 1))
-            direction = next_direction(
-                basis, lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False)
-            )
+            row = lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False)
+            direction = next_direction(basis, jnp.where(is_chosen, row, 0))
             residual -= abs_squared(jnp.conj(direction) @ vectors)
             residual = jnp.where((residual > floor) & (lax.iota(jnp.int32, len(residual)) != item), residual, 0)
             return step + 1, residual, put(basis, step, direction), put(items, step, item)
 
-        state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.zeros(width, jnp.int32)
+        state = leverage, jnp.zeros((width, len(vectors)), vectors.dtype), jnp.zeros(width, jnp.int32)
         steps = max_over_lanes(count)
         items = loops.at_most(width, lambda state: state[0] < steps, pick, (jnp.zeros_like(steps), *state))[3]
         return jnp.where(jnp.arange(width) < count, items, self.n), jnp.array(True)

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tuning
-from jdpp._base.lanes import any_lane, until_all_end
+from jdpp._base import compilation, loops, tuning
+from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -49,30 +49,29 @@ class Rejection(Diagonalized):
 
     @property
     def entries_per_draw(self) -> int:
-        return self._usual_width * (self._usual_width + _pool_size(self._usual_width))
+        return self._usual_width * (
+            self._usual_width + _pool_size(self._usual_width, compilation.current().on_cpu is not False)
+        )
 
     def _project(self, key: Array, columns: Array, count: Array) -> tuple[Array, Array]:
-        width, pool = len(columns), _pool_size(len(columns))
+        width, zero = len(columns), jnp.zeros((), jnp.int32)
         # Like a coupon collector, a draw needs more than size · (log size + 60) proposals once in e⁶⁰.
-        max_pools = math.ceil(width * (math.log(width) + 60) / pool)
+        max_groups = math.ceil(width * (math.log(width) + 60) / tuning.PROPOSALS_PER_KEY)
 
-        def use_pool(
-            state: tuple[Array, _Progress], sampler: Self, key: Array, columns: Array, count: Array
-        ) -> tuple[Array, _Progress]:
-            number, progress = state
-            groups = number * (pool // tuning.PROPOSALS_PER_KEY) + jnp.arange(
-                pool // tuning.PROPOSALS_PER_KEY, dtype=jnp.int32
-            )
-            return number + 1, _accept_from(*sampler._propose(key, groups, columns, count), progress, count)
+        def in_pools(pool: int) -> _Progress:
+            def use_pool(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+                groups = state[0] + jnp.arange(pool // tuning.PROPOSALS_PER_KEY, dtype=jnp.int32)
+                return groups[-1] + 1, _accept_from(*self._propose(key, groups, columns, count), state[1], count)
 
-        def unfinished(state: tuple[Array, _Progress], *fixed: Any) -> Array:
-            return (state[0] < max_pools) & (state[1].accepted < fixed[-1])
+            def unfinished(state: tuple[Array, _Progress]) -> Array:
+                return any_lane((state[0] < max_groups) & (state[1].accepted < count))
 
-        zero = jnp.zeros((), jnp.int32)
-        start = _Progress(zero, jnp.zeros((width, width), self._vectors.dtype), jnp.full(width, self.n, jnp.int32))
-        progress = until_all_end(
-            unfinished, use_pool, (zero, start), self, key, columns, count, stride=tuning.POOLS_PER_WAIT
-        )[1]
+            start = _Progress(zero, jnp.zeros((width, width), self._vectors.dtype), jnp.full(width, self.n, jnp.int32))
+            return loops.while_loop(unfinished, use_pool, (zero, start))[1]
+
+        progress = loops.by_platform(
+            cpu=lambda: in_pools(_pool_size(width, True)), default=lambda: in_pools(_pool_size(width, False))
+        )
         return progress.items, progress.accepted == count
 
     def _propose(self, key: Array, groups: Array, columns: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -108,8 +107,10 @@ def _spectrum_fields(log_odds: Array, size: int | None) -> dict[str, Any]:
     return {"status": jnp.int32(0), "_size_bound": bound, "_choice": EigenvectorChoice.build(log_odds, size)}
 
 
-def _pool_size(width: int) -> int:
-    return tuning.PROPOSALS_PER_KEY * min(max(round(1.4 * width / tuning.PROPOSALS_PER_KEY), 1), 8)
+def _pool_size(width: int, on_cpu: bool) -> int:
+    groups = width / tuning.PROPOSALS_PER_KEY
+    groups = min(max(round(1.4 * groups), 1), 8) if on_cpu else math.ceil(tuning.ACCELERATOR_POOL * groups)
+    return tuning.PROPOSALS_PER_KEY * groups
 
 
 def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress, count: Array) -> _Progress:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import compilation, tolerances
-from jdpp._base.tries import is_on_cpu
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import Loss, follow, value_and_gradient
 
@@ -19,7 +18,7 @@ Constraints = tuple[np.ndarray, np.ndarray]
 
 def compiled_quickly(data: Any) -> AbstractContextManager[Any]:
     """Within the block, cores compile quickly. A small fit spends most of its time compiling."""
-    return compilation.changed(optimization_level=1 if is_on_cpu(data) else 2, on_cpu=is_on_cpu(data))
+    return compilation.locally(compilation.is_on_cpu(data), 1)
 
 
 def minimize_few(
