@@ -12,6 +12,7 @@ from jdpp._base import loops, tries, widening
 from jdpp._base.lanes import any_lane
 from jdpp._base.precision import with_precision
 from jdpp._base.tracing import compiled, is_known, is_staging, outside_trace, with_derivative_of
+from jdpp._base.versions import HAS_FLOAT64_BRANCHES
 
 T = TypeVar("T")
 
@@ -52,7 +53,7 @@ def closed_over(run: Callable[..., T], subject: tries.Subject, *others: Any) -> 
     def on_platform(*others: Any) -> T:
         return lax.platform_dependent(*others, cpu=in_two_tries, cuda=in_two_tries, default=plainly)
 
-    if not can_widen:
+    if not can_widen or (is_staging() and not HAS_FLOAT64_BRANCHES):
         return plainly(*others)
     return with_derivative_of(on_platform if is_staging() else in_two_tries, plainly)(*others)
 

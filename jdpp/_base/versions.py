@@ -15,6 +15,9 @@ def _first_of(name: str, *modules: str) -> Any:
 enable_x64 = _first_of("enable_x64", "jax", "jax.experimental")
 get_opaque_trace_state = _first_of("get_opaque_trace_state", "jax.extend.core", "jax.core")
 
+# Before 0.8, JAX cannot lower a float64 part of a program while x64 is off.
+HAS_FLOAT64_BRANCHES = jax.__version_info__ >= (0, 8)
+
 # The newer fusion emitters for a CPU are slow to compile, above all without optimisation. 0.10 can do without.
 QUICK_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 

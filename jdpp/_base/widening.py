@@ -10,10 +10,12 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from jdpp._base import limit, tolerances
+from jdpp._base.errors import PrecisionError
 from jdpp._base.lanes import axes_of
 from jdpp._base.precision import Precision, Rounded, map_rounded
 from jdpp._base.remainders import WIDER, Remainder
-from jdpp._base.versions import enable_x64
+from jdpp._base.tracing import is_staging
+from jdpp._base.versions import HAS_FLOAT64_BRANCHES, enable_x64
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Rounded)
@@ -66,6 +68,12 @@ def cast_down(tree: T) -> T:
         )
 
 
+def drawing_from(tree: Rounded) -> contextlib.AbstractContextManager[Any]:
+    """The setting in which an old JAX can compile an eager `in_precision_of`."""
+    is_needed = not HAS_FLOAT64_BRANCHES and tree._remainders is not None and not is_staging()
+    return enable_x64(True) if is_needed else contextlib.nullcontext()
+
+
 def in_precision_of(tree: R, function: Callable[..., T], *arguments: Any) -> T:
     """`function(tree, *arguments)` for the result of a set-up, known or traced, in the precision of that set-up."""
 
@@ -75,6 +83,11 @@ def in_precision_of(tree: R, function: Callable[..., T], *arguments: Any) -> T:
 
     if tree._remainders is None:
         return function(tree, *arguments)
+    if not (HAS_FLOAT64_BRANCHES or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+        raise PrecisionError(
+            "This sampler needed float64, which under jit takes JAX 0.8 or later. Draw outside jit, or call "
+            "jax.config.update('jax_enable_x64', True)."
+        )
     return in_float64(lambda tree, *arguments: function(tree.mapped(joined), *arguments))(tree, *arguments)
 
 

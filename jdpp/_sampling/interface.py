@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import compilation, meshes, tuning
+from jdpp._base import compilation, meshes, tuning, widening
 from jdpp._base.arguments import as_count, as_key, as_shape
 from jdpp._base.calls import call
 from jdpp._base.errors import LimitError, Status
@@ -120,7 +120,7 @@ def sample(
         sharding is not None and meshes.is_spread(source),
         optimization_level(lean(source)) if is_one_shot else 2,
     )
-    with compilation.locally(is_local, level):
+    with compilation.locally(is_local, level), widening.drawing_from(sampler):
         subsets = call(_sample, sampler, key, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
     return subsets if sampler.n == source.n else subsets.padded(source.n, None if max_size is not None else source.n)
 

@@ -63,7 +63,7 @@ def test_a_rough_eigendecomposition_is_refined_to_working_precision():
 
 @pytest.mark.parametrize("rank", [5, 3, 0])
 def test_the_lu_for_a_tpu_reproduces_its_matrix(rank):
-    A = np.random.default_rng(0).integers(-9, 9, size=(5, 5)) * (np.arange(5.0) < rank)
+    A = np.random.default_rng(0).normal(size=(5, 5)) * (np.arange(5) < rank)
     for found, expected in zip(routines.eliminated(A), jax.lax.linalg.lu(A), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
     text = jax.jit(linalg.inverse).trace(A).lower(lowering_platforms=("tpu",)).as_text()

@@ -22,7 +22,8 @@ def test_shard_map_explicit_axes_and_guards(part):
 RESULTS = """
 import jax, numpy as np, jdpp
 from jax.sharding import PartitionSpec as P
-F, mesh = np.random.default_rng(0).normal(size=(8, 3)).astype("f4"), jax.make_mesh((4,), ("d",))
+F = np.random.default_rng(0).normal(size=(8, 3)).astype("f4")
+mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
 keys, pairs = jax.random.split(jax.random.key(0), 4), np.array([[0, 1], [1, 2], [2, 3], [3, 4]])
 low = lambda F: jdpp.LEnsemble(jdpp.LowRank(F))
 score = lambda F, pairs: jdpp.log_prob(low(F), pairs).sum()
@@ -40,7 +41,8 @@ with jax.set_mesh(mesh):
     subsets = jdpp.sample(keys[0], low(F), shape=8, sharding=jax.NamedSharding(mesh, P("d")))
     print(subsets.indices.sharding.spec[0] == "d")
     chains = jax.vmap(lambda key, F: jdpp.gibbs.init(key, jdpp.FixedSize(low(F), 2)).subset.size)
-    print(set(jax.jit(jax.shard_map(chains, out_specs=P("d")))(own_keys, jax.device_put(np.stack([F] * 4), P("d"))).tolist()) == {2})
+    stack = jax.device_put(np.stack([F] * 4), P("d"))
+    print(jax.jit(jax.shard_map(chains, out_specs=P("d")))(own_keys, stack).tolist() == [2] * 4)
 sampler, many = jdpp.prepare(low(F)), jax.ShapeDtypeStruct((400_000,), keys.dtype)
 program = jax.jit(jax.vmap(jdpp.sample, (0, None))).lower(many, sampler).compile()
 print(program.memory_analysis().temp_size_in_bytes < 10e6)

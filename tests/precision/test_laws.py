@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jdpp
+from jdpp._base import versions
 from jdpp._base.remainders import Remainder
 from tests.hard_kernels import SIZES, exact, law_of, log_weights_of
 from tests.reference import assert_follows
@@ -48,6 +49,19 @@ def test_a_pickled_sampler_that_needed_float64(method, hermitian, size):
     sampler = pickle.loads(pickle.dumps(jdpp.prepare(dpp, method=method)))
     subsets = jax.jit(lambda key: jdpp.sample(key, sampler, shape=100_000))(KEY)
     assert_follows(subsets, law_of(weights if size is None else np.where(size == SIZES, weights, -np.inf)))
+
+
+@pytest.mark.slow
+def test_a_sampler_that_needed_float64_draws_eagerly_on_every_jax():
+    with mpmath.workdps(60):
+        law = law_of(log_weights_of(exact(FACTOR) @ exact(FACTOR).T))
+    sampler = jdpp.prepare(jdpp.LEnsemble(FACTOR @ FACTOR.T), method="sequential")
+    subsets = jdpp.sample(KEY, sampler, shape=20_000)
+    assert sampler.has_remainders and subsets.indices.dtype == subsets.size.dtype == np.int32
+    assert_follows(subsets, law)
+    if not versions.HAS_FLOAT64_BRANCHES:
+        with pytest.raises(jdpp.PrecisionError, match=r"JAX 0\.8"):
+            jax.jit(jdpp.sample)(KEY, sampler)
 
 
 @pytest.mark.slow
