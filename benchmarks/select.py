@@ -4,9 +4,11 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import jax
 import numpy as np
+import scipy.sparse
 from pyversity import diversify
 
 import jdpp
@@ -73,10 +75,25 @@ def harder() -> None:
 
 def tokens() -> None:
     against_pyversity([((600, 3584, 120), 0, False)])
+    features = embeddings(600, 3584)[0]
+    print(f"\nThe product of all rows alone: {duration(side_by_side(lambda: features @ features.T, burst=5)[0][0])}\n")
 
 
 def large() -> None:
     against_pyversity([(LARGE, 0, True), (LARGE, 0, False), (LARGE, 20, True)])
+
+
+def sparse(n: int = 50_000, dimension: int = 100_000, entries: int = 60) -> None:
+    rng = np.random.default_rng(0)
+    places = np.repeat(np.arange(n), entries), rng.integers(dimension, size=n * entries)
+    matrix = scipy.sparse.csr_array((rng.random(n * entries), places), shape=(n, dimension))
+    seconds = once(lambda: jdpp.select(matrix, 20))[0]
+    tracemalloc.start()
+    jdpp.select(matrix, 20)
+    print_header("20 of a sparse matrix", "first call", "peak memory / input")
+    ratio = tracemalloc.get_traced_memory()[1] / (matrix.data.nbytes + matrix.indices.nbytes)
+    tracemalloc.stop()
+    print_row(f"{n:,} × {dimension:,}, {entries} entries a row", duration(seconds), f"{ratio:.1f}")
 
 
 def batch() -> None:
@@ -174,6 +191,6 @@ if __name__ == "__main__":
     else:
         print_device()
         kernels = (kernel, kernel_numpy_sampled, kernel_numpy, submodlib)
-        for section in (*kernels, first, small, harder, tokens, large, batch):
+        for section in (*kernels, first, small, harder, tokens, large, sparse, batch):
             if section.__name__ in sys.argv[1:] or (not sys.argv[1:] and section is not kernel_numpy):
                 section()

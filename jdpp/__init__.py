@@ -25,6 +25,7 @@ from jdpp._sampling.interface import prepare, sample
 from jdpp._sampling.no_eigenvectors.dominating import dominating_probabilities, dominating_size_bound
 from jdpp._sampling.sampler import Sampler
 from jdpp._select.interface import select
+from jdpp._select.summary import summarize
 from jdpp._subset import Subset
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ __all__ = [
     "select",
     "size_distribution",
     "size_variance",
+    "summarize",
     "thin",
     "to_extended",
     "to_l_ensemble",

@@ -83,7 +83,7 @@ def _checks() -> Iterator[tuple[str, Callable[[], Outcome]]]:
 
 def main() -> int:
     """Print the report, and return the exit status."""
-    device, failures = jax.numpy.zeros(0).device, 0
+    device, failures = jax.numpy.zeros(0).devices().pop(), 0
     print(f"jdpp {jdpp.__version__}", *(f"{x} {metadata.version(x)}" for x in ("jax", "jaxlib", "optax")), sep=", ")
     print(f"numpy {np.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"{device.device_kind} ({device.platform}), one of {jax.device_count()}, {jax.numpy.result_type(float)}")

@@ -1,6 +1,7 @@
 """Conversion and checks of the plain arguments that public functions share."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,9 +12,15 @@ import numpy as np
 from jax import Array
 
 from jdpp._base.buckets import host_copy
+from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import Pytree
 from jdpp._base.remainders import WIDER, Remainder
 from jdpp._base.tracing import eagerly_if_known, is_known, off_mesh, unguarded
+
+_SPARSE_REMEDY = (
+    "A sparse matrix stays sparse only in jdpp.graphs, and in jdpp.select outside jit without kernel, key or window. "
+    "Reduce its dimension, as by a truncated SVD"
+)
 
 
 def is_sparse(value: Any) -> bool:
@@ -21,22 +28,37 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "toarray")
 
 
+def is_masked(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and hasattr(value, "mask")
+
+
 def unboxed(value: Any) -> Any:
-    """A table, sparse matrix or foreign tensor as a NumPy array, and anything else as it is."""
+    """A table, sparse matrix or foreign tensor as a NumPy array, and anything else as it is. What is missing is NaN."""
+    if isinstance(value, jax.Array | np.generic | Pytree):
+        return value
+    if isinstance(value, list | tuple):
+        has_boxes = any(is_masked(entry) or hasattr(entry, "detach") for entry in value)
+        return [unboxed(entry) for entry in value] if has_boxes else value
     # A parameter of Flax.
-    if hasattr(type(value), "__jax_array__") and not isinstance(value, jax.Array):
+    if hasattr(type(value), "__jax_array__"):
         return value.__jax_array__()
     if is_sparse(value):
+        require_dense_fits(value.shape[0], math.prod(value.shape[1:]), jnp.result_type(float), _SPARSE_REMEDY)
         return value.toarray()
-    if isinstance(value, jax.Array | np.ndarray | np.generic | Pytree) or not hasattr(value, "__array__"):
+    if is_masked(value):
+        return np.where(value.mask, np.nan, value.data) if value.mask.any() else value.data
+    # A tensor of PyTorch, whose short floats NumPy does not know.
+    if hasattr(value, "detach"):
+        return (value.float() if value.is_floating_point() and value.element_size() < 4 else value).numpy(force=True)
+    if not hasattr(value, "__array__"):
         return value
     array = np.asarray(value)
     if array.dtype != object:
         return array
-    # Nullable or mixed columns: the entries decide the type, and a missing one becomes NaN.
+    # Nullable or mixed columns: the entries decide the type.
     entries = value.to_numpy(dtype=object, na_value=np.nan) if hasattr(value, "isna") else array
     is_nested = any(isinstance(entry, Iterable) and not isinstance(entry, str) for entry in entries.flat)
-    return entries.tolist() if is_nested else np.array(entries.tolist())
+    return unboxed(entries.tolist()) if is_nested else np.array(entries.tolist())
 
 
 def as_inexact(value: Any, name: str) -> Array:
@@ -118,13 +140,13 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(as_count(size, "shape") for size in (shape if isinstance(shape, tuple | list) else [shape]))
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Any, name: str = "The first argument") -> Array:
     """One key of the default kind, from any kind, the older `jax.random.PRNGKey` included."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"The first argument must be a key such as jax.random.key(0), not {type(key).__name__}.")
+        raise TypeError(f"{name} must be a key such as jax.random.key(0), not {type(key).__name__}.")
     if key.shape:
         raise ValueError(f"Expected one key, not a batch of shape {key.shape}. Use shape= or jax.vmap.")
     return key if jax.random.key_impl(key) == "threefry2x32" else _as_threefry(key)

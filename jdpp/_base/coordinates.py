@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jdpp._base import tolerances
-from jdpp._base.arguments import as_points
+from jdpp._base.arguments import as_points, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import epsilon
@@ -21,7 +21,7 @@ def _exact(value: Any) -> np.ndarray | None:
     if isinstance(value, jax.Array) or not is_known(value):
         return None
     try:
-        array = np.asarray(value)
+        array = np.asarray(unboxed(value))
     except (TypeError, ValueError):
         return None
     return array if array.dtype.kind == "f" else array.astype(float) if array.dtype.kind in "iu" else None

@@ -112,6 +112,18 @@ DEFAULT_RIDGE = 1e-4
 FEWEST_RIDGE_UNITS = 64
 # Standardised scores are below √n and log-residuals below 800, so a step of this size outweighs both.
 INCLUDED_MERIT = 2.0**17
+# Low scores are sentinels below a gap this many times the range of the others: if they are at most one in
+# `SENTINEL_RARITY`, or if they are all equal. They then stand at most this many deviations below the others.
+RARE_SENTINEL_GAP, EQUAL_SENTINEL_GAP, SENTINEL_RARITY, SENTINEL_DEPTH = 30, 1e3, 10, 2.0**13
+# An exchange takes about one swap for each item.
+SWAPS_PER_ITEM = 200
+# A summary picks among this many rows, for this many targets, and at least twice its size of each. It seeks the
+# neighbours of given targets among the third number of rows, and takes the median distance among the fourth.
+SUMMARY_CANDIDATES, SUMMARY_TARGETS, SUMMARY_NEIGHBOURS, MEDIAN_ROWS = 4096, 2048, 2**17, 256
+# In place of `HARMLESS_SQUARES` for entries that only rank candidates. They then err by about 1e-5.
+ROUGH_SQUARES = 128
+# Sums that subtraction has brought down by this factor are computed afresh.
+STALE_SUMS = 16
 # An item whose squared quality is e to this power above or below the marginal one is in every draw or in none.
 LOG_QUALITY_REACH = 50.0
 

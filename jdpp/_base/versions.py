@@ -29,4 +29,4 @@ def varying_axes(leaf: Any) -> frozenset[str]:
 
 
 def as_varying(leaf: Any, axes: tuple[str, ...]) -> Any:
-    return lax.pcast(leaf, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, axes)
+    return lax.pcast(leaf, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, axes)  # type: ignore

@@ -51,7 +51,7 @@ def search(
     def on_cpu() -> Path:
         if not isinstance(matrix, Dense) and takes_whole_kernel(matrix.n, size, is_flat is True):
             return plain(Dense(matrix.block(*[jnp.arange(matrix.n)] * 2)))
-        if matrix.n <= tuning.PLAIN_SEARCH_ITEMS:
+        if matrix.n <= tuning.PLAIN_SEARCH_ITEMS or objective.guide is not None:
             return plain()
         if is_flat is False or size > (tuning.FLAT_DENSE_PICKS if isinstance(matrix, Dense) else tuning.FLAT_PICKS):
             return blocked()

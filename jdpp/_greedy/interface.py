@@ -18,6 +18,7 @@ from jdpp._base.tries import is_local_call
 from jdpp._greedy.blocked import search
 from jdpp._greedy.pairs import paired_search
 from jdpp._greedy.progress import Report, progress
+from jdpp._greedy.swaps import local_optimum
 from jdpp._matrices.pivoted import Objective, pivot_noise
 from jdpp._processes import Extended, Process, require_process
 from jdpp._processes.pivoting import Picks, Remainder, search_checks
@@ -41,7 +42,7 @@ class GreedyOrder(Pytree):
     n: int = static()
 
 
-def greedy_map(dpp: Process, size: int | None = None) -> Subset:
+def greedy_map(dpp: Process, size: int | None = None, *, refine: bool = False) -> Subset:
     """A likely subset of `size` items: each pick multiplies the probability by as much as one item can.
 
     Incremental Cholesky, O(n size²), reading about `size` rows of L, so a lazy kernel is never built. Beyond 128
@@ -51,6 +52,8 @@ def greedy_map(dpp: Process, size: int | None = None) -> Subset:
     Args:
         dpp: any process. A `Marginal` is converted to its likelihood form first.
         size: static; by default that of a `FixedSize`.
+        refine: then swap items until no single swap raises the probability by more than rounding does, or by 0.01%
+            in float32. A swap costs as much as the search. This gives D-optimal designs and rows of maximal volume.
 
     Returns:
         The subset, which under a trace is empty and has a `status` where this would raise.
@@ -63,8 +66,16 @@ def greedy_map(dpp: Process, size: int | None = None) -> Subset:
     Subset([0, 2], n=3)
     """
     order = greedy_order(dpp, size)
+    if refine and 0 < len(order.items) < order.n:
+        order = call(_refined, dpp.varying, order)
     # On the host a new n compiles nothing.
     return Subset.from_lists(np.asarray(order.items), order.n) if is_local_call(order) else _as_subset(order)
+
+
+@compiled()
+def _refined(dpp: Process, order: GreedyOrder) -> GreedyOrder:
+    items, status = local_optimum(lax.stop_gradient(dpp), order.items, order.status)
+    return order._replace(items=items, status=status)
 
 
 @compiled()

@@ -7,7 +7,7 @@ from jdpp._base import loops
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import take_rows
-from jdpp._matrices.pivoted import Leader, Objective, Path
+from jdpp._matrices.pivoted import Leader, Objective, Path, Pick
 
 
 def windowed_search(
@@ -16,12 +16,15 @@ def windowed_search(
     """The greedy search on a real kernel, where each pick is conditioned on the `memory` before it."""
     everything = jnp.arange(matrix.n, dtype=jnp.int32)
 
-    def take_one(step: Array, state: tuple[Array, Array, Array, Path]) -> tuple[Array, Array, Array, Path]:
-        merit, rows, held, path = state
-        gain, item, pivot = Leader.of(objective._replace(merit=merit), path.residual)
-        alive = gain > -jnp.inf
+    State = tuple[Objective, Array, Array, Path]
+
+    def take_one(step: Array, state: State) -> State:
+        objective, rows, held, path = state
+        gain, item, pivot = Leader.of(objective, path.residual)
+        alive, entries = gain > -jnp.inf, matrix.row(item)
+        row = entries - jnp.take(rows, item, axis=1, mode="clip") @ rows
+        objective = objective.after(Pick(step, item, entries, row * lax.rsqrt(pivot), gain, path.residual))
         if memory:
-            row = matrix.row(item) - jnp.take(rows, item, axis=1, mode="clip") @ rows
             row = jnp.where(alive, jnp.where(everything == item, pivot, row) * lax.rsqrt(pivot), 0)
             # The factor is triangular in the items that it holds, which the rotations rely on.
             row = row.at[held].set(0, mode="drop")
@@ -30,10 +33,10 @@ def windowed_search(
         if report is not None:
             report.now_and_then(step)
         path = path.with_pick(step, alive, item, pivot, diagonal - jnp.sum(rows * rows, axis=0))
-        return jnp.where(everything == item, -jnp.inf, merit), rows, held, path
+        return objective, rows, held, path
 
     rows, held = jnp.zeros((memory, matrix.n), matrix.dtype), jnp.full(memory, matrix.n, jnp.int32)
-    return loops.fori_loop(0, size, take_one, (objective.merit, rows, held, Path.empty(diagonal, size)))[3]
+    return loops.fori_loop(0, size, take_one, (objective, rows, held, Path.empty(diagonal, size)))[3]
 
 
 def _rotate(oldest: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tuning
-from jdpp._base.arguments import as_inexact, as_rounded
+from jdpp._base import checks, tolerances, tuning
+from jdpp._base.arguments import as_inexact, as_rounded, unboxed
 from jdpp._base.buckets import with_rows
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.limit import require_dense_fits
@@ -53,7 +53,8 @@ class Gram(Lazy):
     Args:
         kernel: one of `jdpp.kernels`, or any JAX function of two points. A function is static: define it once, because
             each new function object compiles anew.
-        points: (n, d), or (n,) for points on a line.
+        points: (n, d), or (n,) for points on a line. A function that needs booleans, as for `a & b`, gets boolean
+            points as they are.
         weights: optional (n,) real qualities; the entries become weights[i] · kernel · weights[j].
 
     Attributes:
@@ -81,7 +82,8 @@ class Gram(Lazy):
             raise TypeError(
                 f"kernel must be a function of two points, such as jdpp.kernels.Gaussian(), not {kernel!r}."
             )
-        points, of_points = as_rounded(points, "points")
+        given = unboxed(points)
+        points, of_points = as_rounded(given, "points")
         if points.ndim not in (1, 2) or not len(points):
             raise ValueError(f"points must have shape (n, d) or (n,) with n ≥ 1, not {points.shape}.")
         of_weights = None
@@ -92,6 +94,8 @@ class Gram(Lazy):
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
         plain = is_leaf and bool(jax.tree.leaves(kernel))
         kernel = jax.tree_util.Partial(kernel) if plain else jax.tree.map(_owned, kernel)
+        if getattr(given, "dtype", None) == np.bool_ and _needs_booleans(kernel, points):
+            kernel = jax.tree_util.Partial(_on_booleans, kernel)
         assign(self, kernel=kernel, points=points, weights=weights)
         with unguarded(), eagerly_if_known(of_points):
             of_points = jax.device_put(of_points)
@@ -165,24 +169,27 @@ class Gram(Lazy):
         return block * jnp.outer(take_rows(self.weights, rows), take_rows(self.weights, columns))
 
     def dense(self) -> Array:
+        return self.leading_columns(self.n)
+
+    def leading_columns(self, count: int, harmless: float = tolerances.HARMLESS_SQUARES) -> Array:
+        require_dense_fits(self.n, count, self.dtype)
         kernel, points, low = self.kernel, self.points, self._low_digits
         is_wide = points.ndim == 2 and points.shape[1] >= tuning.PRODUCT_DIMENSION and not jnp.iscomplexobj(points)
         if not (is_wide and isinstance(kernel, RadialKernel)):
-            return super().dense()
-        require_dense_fits(self.n, self.n, self.dtype)
+            chunk = max(tuning.ENTRIES_AT_ONCE // count, 1)
+            return map_in_chunks(lambda item: self.row(item, count), jnp.arange(self.n), chunk)
         lengths = jnp.broadcast_to(jnp.asarray(kernel.lengthscale, points.dtype), points.shape[1:])
-        squared = squared_distances(
-            points, None if low is None else lax.stop_gradient(low) * LOW_UNIT, lengths, isinstance(kernel, Gaussian)
-        )
+        low = None if low is None else lax.stop_gradient(low) * LOW_UNIT
+        squared = squared_distances(points, low, lengths, count, harmless if isinstance(kernel, Gaussian) else 0)
         entries = jax.vmap(jax.vmap(kernel.at_squared))(squared).astype(jnp.result_type(self.dtype, squared))
-        return entries if self.weights is None else entries * jnp.outer(self.weights, self.weights)
+        return entries if self.weights is None else entries * jnp.outer(self.weights, self.weights[:count])
 
     def is_semi_definite(self) -> Array | None:
         return self.kernel.is_semi_definite() if isinstance(self.kernel, RadialKernel) else None
 
-    def row(self, item: Array) -> Array:
-        row = jax.vmap(self._entry, (None, 0))(take_rows(self._places, item), self._places)
-        return row if self.weights is None else row * (self.weights * take_rows(self.weights, item))
+    def row(self, item: Array, count: int | None = None) -> Array:
+        row = jax.vmap(self._entry, (None, 0))(take_rows(self._places, item), self._places[:count])
+        return row if self.weights is None else row * (self.weights[:count] * take_rows(self.weights, item))
 
     def weighted(self, weights: Array) -> Matrix:
         weights = weights.astype(jnp.finfo(self.dtype).dtype)
@@ -199,6 +206,19 @@ def upgraded_fields(fields: dict[str, Any]) -> dict[str, Any]:
     if lost is None:
         return kept
     return kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
+
+
+def _needs_booleans(kernel: Callable[[Array, Array], Array], points: Array) -> bool:
+    """A function that takes numbers gets 0 and 1: on booleans its `a @ b` would not count, and nothing would tell."""
+    try:
+        jax.eval_shape(kernel, *[jax.ShapeDtypeStruct(points.shape[1:], points.dtype)] * 2)
+    except (TypeError, ValueError, AssertionError):
+        return True
+    return False
+
+
+def _on_booleans(kernel: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
+    return kernel(x != 0, y != 0)
 
 
 def _owned(leaf: Any) -> Any:

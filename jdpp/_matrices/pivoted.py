@@ -1,7 +1,7 @@
 """Incremental Cholesky (or LU) with diagonal pivoting, which reads one row a step. It is the plain greedy search."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,24 +14,64 @@ from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import Matrix, take_rows
 
 
+class Pick(NamedTuple):
+    """One step: the item, its row of the matrix and of the factor, and the gain and the residuals that it met."""
+
+    step: Array
+    item: Array
+    entries: Array
+    row: Array
+    gain: Array
+    residual: Array
+
+
+class Guide(Protocol):
+    """A pytree that changes the gains by what it remembers of the picks so far."""
+
+    def steered(self, gains: Array, pivots: Array) -> Array: ...
+
+    def after(self, pick: Pick) -> "Guide": ...
+
+
+class Clocks(NamedTuple):
+    """Each item waits an exponential time, which runs down at the rate of its residual.
+
+    Such clocks have no memory, so every step is a fresh draw in proportion to the residuals.
+    """
+
+    remaining: Array
+
+    def steered(self, gains: Array, pivots: Array) -> Array:
+        return gains / self.remaining
+
+    def after(self, pick: Pick) -> "Clocks":
+        elapsed = jnp.where(pick.gain > 0, jnp.maximum(pick.residual, 0) / pick.gain, 0)
+        return Clocks(jnp.maximum(self.remaining - elapsed, tolerances.epsilon(elapsed.dtype) * self.remaining))
+
+
 class Objective(NamedTuple):
     """What a pick gains, given the residual that the earlier picks leave of its diagonal entry.
 
     With a `diversity` that is merit + diversity · log residual, so qualities cannot overflow, and a residual counts
-    as at least `floor`. Without, it is the residual times any `preference`, and one at or below `floor` rules
-    the item out.
+    as at least `floor`. Without, it is the residual, and one at or below `floor` rules the item out.
     """
 
     # -inf for an item that cannot be picked.
     merit: Array
     floor: Array
     diversity: Array | None = None
-    preference: Array | float = 1.0
+    guide: Guide | None = None
 
     def gains(self, residual: Array) -> Array:
         if self.diversity is None:
-            return jnp.where(residual > self.floor, self.merit + self.preference * residual, -np.inf)
-        return self.merit + self.diversity * jnp.log(self.pivots(residual))
+            gains = jnp.where(residual > self.floor, self.merit + residual, -np.inf)
+        else:
+            gains = self.merit + self.diversity * jnp.log(self.pivots(residual))
+        return gains if self.guide is None else self.guide.steered(gains, self.pivots(residual))
+
+    def after(self, pick: Pick) -> "Objective":
+        merit = jnp.where(lax.iota(np.int32, len(self.merit)) == pick.item, -np.inf, self.merit)
+        return self._replace(merit=merit, guide=None if self.guide is None else self.guide.after(pick))
 
     def pivots(self, residual: Array) -> Array:
         return jnp.where(residual > self.floor, residual, jnp.maximum(self.floor, jnp.finfo(residual.dtype).tiny))
@@ -106,7 +146,7 @@ def eliminate(
     `diagonal` stands in for the matrix's own, so it may hold a ridge. The search also ends where `goes_on` of the
     step, its leader and the residual is false.
     """
-    State = tuple[Array, Leader, Array, Pivoted]
+    State = tuple[Array, Leader, Objective, Pivoted]
 
     def is_alive(state: State) -> Array:
         step, leader, _, (path, *_) = state
@@ -114,31 +154,28 @@ def eliminate(
         return alive if goes_on is None else alive & goes_on(step, leader, path.residual)
 
     def take_one(state: State) -> State:
-        step, (_, item, pivot), merit, ((taken, items, pivots, residual), rows, columns) = state
+        step, (gain, item, pivot), objective, ((taken, items, pivots, residual), rows, columns) = state
         alive = is_alive(state)
 
         def reduced(line: Array, weights: Array, earlier: Array) -> Array:
             return jnp.where(alive, _less(line, weights, earlier, step) * lax.rsqrt(pivot).astype(line.dtype), 0)
 
         weights = jnp.conj(_column(rows, item)) if columns is None else _column(columns, item)
-        row = reduced(matrix.row(item), weights, rows)
+        row = reduced(entries := matrix.row(item), weights, rows)
         column = jnp.conj(row) if columns is None else reduced(matrix.column(item), _column(rows, item), columns)
         picked = jnp.where(alive, item, matrix.n)
-        is_picked = lax.iota(np.int32, matrix.n) == picked
-        merit, residual = (
-            jnp.where(is_picked, -np.inf, merit),
-            jnp.where(is_picked, 0, residual - jnp.real(row * column)),
-        )
+        objective = objective.after(Pick(step, picked, entries, row, gain, residual))
+        residual = jnp.where(lax.iota(np.int32, matrix.n) == picked, 0, residual - jnp.real(row * column))
         path = Path(taken, put(items, step, picked), put(pivots, step, jnp.where(alive, pivot, 0)), residual)
         if on_step is not None:
             on_step(step)
         steps = Pivoted(path, put(rows, step, row), None if columns is None else put(columns, step, column))
-        return step + 1, Leader.of(objective._replace(merit=merit), residual), merit, steps
+        return step + 1, Leader.of(objective, residual), objective, steps
 
     rows = jnp.zeros((size, matrix.n), matrix.dtype)
     steps = Pivoted(Path.empty(diagonal, size), rows, None if hermitian else rows)
     if size:
-        start = steps.path.taken, Leader.of(objective, diagonal), objective.merit, steps
+        start = steps.path.taken, Leader.of(objective, diagonal), objective, steps
         steps = loops.at_most(size, lambda state: any_lane(is_alive(state)), take_one, start)[3]
     return steps._replace(path=steps.path._replace(taken=jnp.sum(steps.path.items < matrix.n, dtype=jnp.int32)))
 
@@ -162,16 +199,16 @@ def pivoted(
         magnitude: the size of the terms in each diagonal entry, if cancellation made that entry smaller.
         limit: a traced bound on the number of steps.
         enough_trace: stop once the trace that is left over is this small.
-        key: weigh the residuals by random factors when choosing the largest.
+        key: draw each pivot in proportion to the residuals (Chen, Epperly, Tropp and Webber).
     """
     matrix = lax.stop_gradient(matrix)
     diagonal = jnp.real(matrix.diagonal())
-    preference = 1.0 if key is None else -1 / jnp.log(fine_uniforms(key, matrix.n, diagonal.dtype))
+    clocks = None if key is None else Clocks(-jnp.log1p(-fine_uniforms(key, matrix.n, diagonal.dtype)))
     noise = pivot_noise(jnp.abs(diagonal) if magnitude is None else magnitude, steps)
     return eliminate(
         matrix,
         diagonal,
-        Objective(jnp.zeros_like(diagonal), noise, preference=preference),
+        Objective(jnp.zeros_like(diagonal), noise, guide=clocks),
         steps,
         jnp.minimum(steps if limit is None else limit, min(steps, matrix.rank_bound)),
         hermitian=hermitian,

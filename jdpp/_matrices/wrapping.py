@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jdpp._base import tolerances, widening
-from jdpp._base.arguments import as_inexact, as_rounded, is_sparse
-from jdpp._base.limit import require_dense_fits
+from jdpp._base.arguments import as_inexact, as_rounded
 from jdpp._base.precision import Rounded, keep_remainders, lean
 from jdpp._base.tracing import compiled
 from jdpp._matrices.dense import Dense
@@ -23,8 +21,6 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
     """Any accepted form of a square matrix as a `Matrix`."""
     if isinstance(matrix, Matrix):
         return matrix
-    if is_sparse(matrix):
-        require_dense_fits(np.shape(matrix)[0], np.shape(matrix)[-1], jnp.result_type(float))  # type: ignore[arg-type]
     array, remainder = as_rounded(matrix, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         hint = " For features, one row an item, use jdpp.LowRank(features)." if array.ndim == 2 else ""
@@ -46,8 +42,9 @@ def held_by(holder: Rounded, name: str) -> Matrix:
 
 def half_precision_noise(given: MatrixLike, matrix: Matrix) -> Array | None:
     """The noise of each item of `matrix = wrap(given)`, if that was float16 or bfloat16."""
-    dtype = None if isinstance(given, Matrix) else getattr(given, "dtype", None)
-    return matrix.explicit().storage_noise(tolerances.epsilon(dtype)) if dtype in (jnp.float16, jnp.bfloat16) else None  # type: ignore[arg-type]
+    name = "" if isinstance(given, Matrix) else str(getattr(given, "dtype", "")).removeprefix("torch.")
+    is_half = name in ("float16", "bfloat16")
+    return matrix.explicit().storage_noise(tolerances.epsilon(getattr(jnp, name))) if is_half else None
 
 
 def rounding_unit(matrix: Matrix) -> float:

@@ -8,23 +8,23 @@ from jdpp._base import loops, tolerances, tuning
 from jdpp._base.lanes import any_lane, map_in_chunks
 
 
-def squared_distances(points: Array, low: Array | None, lengths: Array, is_gaussian: bool) -> Array:
-    """Between the rows of (points + low) / lengths, for real points (n, d).
+def squared_distances(points: Array, low: Array | None, lengths: Array, count: int, harmless: float) -> Array:
+    """From each row of (points + low) / lengths to the first `count`, for real points (n, d).
 
     The product has the error ε times the squared distances of both points from the mean. If that is too much for some
-    pair, such as near copies or neighbours in a distant cluster, differences decide all.
+    pair, such as near copies or neighbours in a distant cluster, differences decide all. A kernel without a kink does
+    not show it while those squares sum to less than `harmless`.
     """
     centred = points - lax.stop_gradient(jnp.mean(points, axis=0, keepdims=True))
     centred = (centred if low is None else centred + low) / lengths[None, :]
     squares = jnp.sum(centred * centred, axis=1)
-    sums, is_diagonal = squares[:, None] + squares[None, :], jnp.eye(len(points), dtype=bool)
-    by_product = jnp.where(is_diagonal, 0, sums - 2 * centred @ centred.T)
-    harmless = tolerances.HARMLESS_SQUARES if is_gaussian else 0
+    sums, is_diagonal = squares[:, None] + squares[None, :count], jnp.eye(len(points), count, dtype=bool)
+    by_product = jnp.where(is_diagonal, 0, sums - 2 * centred @ centred[:count].T)
     is_accurate = (tolerances.CANCELLED_SQUARES * by_product >= sums) | (sums < harmless) | is_diagonal
 
     def row(item: Array) -> Array:
-        differences = points - points[item][None, :]
-        differences = differences if low is None else differences + (low - low[item][None, :])
+        differences = points[:count] - points[item][None, :]
+        differences = differences if low is None else differences + (low[:count] - low[item][None, :])
         return jnp.sum((differences / lengths[None, :]) ** 2, axis=1)
 
     def by_differences() -> Array:

@@ -143,8 +143,8 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     else:
         vectors, singular_values, right = tall_svd(factor)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
-    noise = jnp.full_like(singular_values, (unit * jnp.max(singular_values, initial=0)) ** 2) + _along(floor, vectors)
-    plain = Eigen(singular_values**2, vectors, noise + _underflow(singular_values), none)
+    noise = (unit * jnp.max(singular_values, initial=0)) ** 2 + _along(floor, vectors)
+    plain = Eigen(singular_values**2, vectors, jnp.broadcast_to(noise + _underflow(singular_values), none.shape), none)
 
     def magnitudes() -> Array:
         return jnp.maximum(jnp.sum(abs_squared(factor), axis=1), floor / (n * unit**2))

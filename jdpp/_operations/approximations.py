@@ -27,7 +27,7 @@ from jdpp._processes import Extended, LEnsemble, Process, Spectral, require_proc
 
 
 def low_rank_approximation(
-    matrix: MatrixLike, *, max_rank: int, tolerance: float = 0.0
+    matrix: MatrixLike, *, max_rank: int, tolerance: float = 0.0, key: PRNGKeyArray | None = None
 ) -> tuple[LowRank, Float[Array, ""]]:
     """Approximate a positive semi-definite matrix by pivoted Cholesky.
 
@@ -36,6 +36,8 @@ def low_rank_approximation(
         max_rank: the most columns to use. With known values the unused ones are dropped; under a trace they stay as
             zeros.
         tolerance: stop once `error_bound` is this small. It also stops at the numerical rank.
+        key: draw each pivot in proportion to the residual diagonal, in place of the largest. That follows the bulk of
+            the points, where the largest pivots go to the outliers.
 
     Returns:
         The approximation and `error_bound`, which bounds the total variation between the two L-ensembles. Compare it
@@ -60,11 +62,13 @@ def low_rank_approximation(
         raise ValueError(f"tolerance bounds a total variation, so it lies in [0, 1), not {tolerance}.")
     capacity = min(max(tuning.FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
 
-    def checks(L: Matrix, tolerance: float) -> list[Check]:
-        return _approximation_checks(L, _factorize(L, tolerance, capacity)[0])
+    key = None if key is None else as_key(key, "key")
+
+    def checks(L: Matrix, tolerance: float, key: Array | None) -> list[Check]:
+        return _approximation_checks(L, _factorize(L, tolerance, key, capacity)[0])
 
     while True:
-        steps, bound = call(_factorize, L, tolerance, checks=checks, capacity=capacity)
+        steps, bound = call(_factorize, L, tolerance, key, checks=checks, capacity=capacity)
         if capacity == max_rank or not is_known(steps) or steps.path.taken < capacity or bound <= tolerance:
             break
         capacity = min(2 * capacity, max_rank)
@@ -78,9 +82,9 @@ def _approximation_checks(L: Matrix, steps: Pivoted) -> list[Check]:
 
 
 @compiled("capacity")
-def _factorize(L: Matrix, tolerance: float, capacity: int) -> tuple[Pivoted, Array]:
+def _factorize(L: Matrix, tolerance: float, key: Array | None, capacity: int) -> tuple[Pivoted, Array]:
     L = lax.stop_gradient(L)
-    steps = pivoted(L, capacity, enough_trace=-jnp.log1p(-jnp.asarray(tolerance, jnp.finfo(L.dtype).dtype)))
+    steps = pivoted(L, capacity, enough_trace=-jnp.log1p(-jnp.asarray(tolerance, jnp.finfo(L.dtype).dtype)), key=key)
     bound = -jnp.expm1(-jnp.sum(jnp.abs(steps.path.residual)))
     return steps, nan_unless(all_hold(_approximation_checks(L, steps)), bound)
 

@@ -1,30 +1,59 @@
 """The arguments of `select`, checked and padded. Known values are handled by NumPy, where nothing compiles."""
 
+import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdpp._base.arguments import unboxed
+from jdpp._base.arguments import is_masked, is_sparse, unboxed
 from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import is_known
 
 
 def as_array(value: Any, name: str) -> Any:
-    """Real numbers as a NumPy array in their own type, unless JAX holds them."""
-    if isinstance(value, np.ndarray | jax.Array):
-        array = value
-    else:
-        value = unboxed(value)
+    """Real numbers as a NumPy array in their own type, unless JAX holds them. An entry or a row of None is NaN."""
+    array = unboxed(value)
+    if not isinstance(array, np.ndarray | jax.Array):
         try:
-            array = np.asarray(value) if is_known(value) else jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+            array = np.asarray(array) if is_known(array) else jnp.asarray(array)
+        except (TypeError, ValueError):
+            array = _stacked(list(array), name)
+    if array.dtype == object and array.ndim:
+        array = _stacked(array.tolist(), name)
     if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype} values.")
     return array
+
+
+def _stacked(rows: list[Any], name: str) -> np.ndarray:
+    arrays = []
+    for number, row in enumerate(rows):
+        try:
+            arrays.append(np.asarray(unboxed(row), float))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold real numbers, and row {number} does not: {error}") from error
+    present = {number: row for number, row in enumerate(arrays) if row.ndim or not np.isnan(row)}
+    shape = statistics.mode([row.shape for row in present.values()] or [()])
+    if odd := [number for number, row in present.items() if row.shape != shape]:
+        raise TypeError(f"{name} must be rectangular, but row {odd[0]} has shape {arrays[odd[0]].shape}, not {shape}.")
+    return np.stack([np.broadcast_to(row, shape) for row in arrays])
+
+
+def as_rows(features: Any, name: str, *, on_a_line: bool) -> Any:
+    """One row an item. A sparse matrix stays sparse, and a masked array shows what lies under its mask."""
+    rows = features.tocsr() if is_sparse(features) else as_array(_under_mask(features), name)
+    if rows.ndim != 2 and not (rows.ndim == 1 and (on_a_line or not rows.size)):
+        raise ValueError(f"{name} must have shape (n, dimension), not {rows.shape}. For a batch use jax.vmap.")
+    if rows.dtype.kind == "c":
+        raise TypeError(f"{name} must hold real numbers, not {rows.dtype} values.")
+    return rows
+
+
+def _under_mask(value: Any) -> Any:
+    return value.data if is_masked(value) else value
 
 
 def as_number(value: Any, name: str, largest: float) -> Any:
@@ -41,18 +70,19 @@ def as_number(value: Any, name: str, largest: float) -> Any:
 
 
 def per_item(value: Any, name: str, n: int) -> Any:
-    array = as_array(value, name)
+    array = as_array(_under_mask(value), name)
     if array.shape != (n,):
         raise ValueError(f"{name} must have one entry for each of the {n} rows of features, not shape {array.shape}.")
     return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
-def as_allowed(allowed: Any, n: int) -> Any:
-    if allowed is None:
-        return np.ones(n, bool)
-    mask = per_item(allowed, "allowed", n)
+def as_allowed(allowed: Any, n: int, *others: Any) -> Any:
+    """A row with a masked entry, here or in the `others`, is not allowed."""
+    mask = np.ones(n, bool) if allowed is None else per_item(allowed, "allowed", n)
     if n and mask.dtype != bool:
         raise TypeError(f"allowed must hold booleans, not {mask.dtype} values. For a 0/1 mask use .astype(bool).")
+    for given in filter(is_masked, (allowed, *others) if n else ()):
+        mask = mask & ~np.ma.getmaskarray(given).reshape(n, -1).any(axis=1)
     return mask if n else np.ones(0, bool)
 
 
@@ -73,7 +103,9 @@ def as_included(include: Any, allowed: Any, size: int) -> Any:
         if len(repeated := np.flatnonzero(np.bincount(items) > 1)):
             raise ValueError(f"include has the index {repeated[0]} twice. List each once.")
         if isinstance(allowed, np.ndarray) and len(barred := items[~allowed[items]]):
-            raise ValueError(f"include has the index {barred[0]}, which allowed rules out. Allow it or leave it out.")
+            raise ValueError(
+                f"include has the index {barred[0]}, which allowed rules out, or a mask. Allow it or leave it out."
+            )
     return items
 
 
@@ -88,6 +120,8 @@ def padded(array: Any, n: int, dtype: np.dtype, fill: Any) -> Any:
 
 def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Finite rows in `dtype` with the directions of the allowed ones, and their inverse lengths; 0 for a zero row."""
+    if is_sparse(features):
+        return _sparse_with_scales(features, allowed, dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         rows = np.ascontiguousarray(features, dtype)
         squares, limits = np.vecdot(rows, rows), np.finfo(dtype)
@@ -105,12 +139,26 @@ def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> t
     return rows, squares**-0.5
 
 
-def require_finite(values: np.ndarray, allowed: np.ndarray, name: str = "features") -> None:
-    rows = values.reshape(len(values), -1)
+def _sparse_with_scales(features: Any, allowed: np.ndarray, dtype: np.dtype) -> tuple[Any, np.ndarray]:
+    rows = features.astype(float)
+    rows.sum_duplicates()
+    require_finite(rows, allowed)
+    counts, largest = np.diff(rows.indptr), abs(rows).max(axis=1).toarray().ravel()
+    rows.data[~np.repeat(allowed, counts)] = 0
+    rows.data /= np.repeat(np.where(allowed & (largest > 0), largest, 1), counts)
+    rows.eliminate_zeros()
+    squares = rows.power(2) @ np.ones(rows.shape[1])
+    return rows.astype(dtype, copy=False), (np.where(squares > 0, squares, np.inf) ** -0.5).astype(dtype)
+
+
+def require_finite(values: Any, allowed: np.ndarray, name: str = "features") -> None:
+    # Of a sparse row, the sum shows a NaN or an infinity.
+    rows = (values @ np.full(values.shape[1], 2.0**-64) if is_sparse(values) else values).reshape(len(allowed), -1)
     if (wrong := allowed & ~np.isfinite(rows).all(axis=1)).any():
         row = np.argmax(wrong)
         value = rows[row][~np.isfinite(rows[row])][0]
+        remedy = "leave it out" if name == "targets" else "rule it out with allowed="
         raise InvalidKernelError(
-            f"{name} has {'NaN' if np.isnan(value) else value} in row {row}. Every entry must be finite: mend that "
-            "row, or rule it out with allowed=."
+            f"{name} has {'NaN' if np.isnan(value) else value} in row {row}. Every entry must be present and finite: "
+            f"mend that row, or {remedy}."
         )

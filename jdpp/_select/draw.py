@@ -27,10 +27,9 @@ def _is_free(merit: Array) -> Array:
 @compiled("size", "included")
 def _process(source: Source, merit: Array, settings: Array, size: int, included: int) -> FixedSize:
     """The law of the items beyond the included ones."""
-    source, merit, (diversity, ridge) = lax.stop_gradient((source, merit, settings))
-    similarity, n, count = similarity_of(source, merit > -jnp.inf), len(merit), size - included
-    if isinstance(similarity, Cosine):
-        similarity = LowRank(similarity.directions(jnp.arange(n)))
+    source, merit, settings = lax.stop_gradient((source, merit, settings))
+    (S, diversity, ridge), n, count = similarity_of(source, merit, settings), len(merit), size - included
+    similarity = LowRank(S.directions(jnp.arange(n))) if isinstance(S, Cosine) else S
     leading, items = lax.top_k(merit, size)
     # The law does not change if qualities are relative to the last one that the plain ranking takes.
     has_choice = jnp.sum(merit > -jnp.inf) > size

@@ -4,40 +4,80 @@ The factor of the picks is features @ basisᵀ, so only the small basis is store
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jdpp._base import tuning
+from jdpp._base.arguments import is_sparse, unboxed
 from jdpp._greedy.blocked import list_length, takes_whole_kernel
 from jdpp._greedy.progress import Report
+from jdpp._matrices.pivoted import Pick
+from jdpp._select.copies import fingerprints_on_host, with_copies_last
+from jdpp._select.rules import Rules
 from jdpp._select.search import residual_floor
 
 
 def greedy_items_on_host(
-    features: np.ndarray,
+    features: Any,
     scales: np.ndarray,
     merit: np.ndarray,
     diversity: float,
     ridge: float,
     size: int,
+    rules: Rules | None,
     report: Report | None,
     is_flat: bool,
 ) -> np.ndarray:
-    """Up to `size` items. `scales` are the inverse lengths of the rows."""
-    n, own = len(features), np.sign(scales)
+    """Up to `size` rows of an array or a sparse matrix. `scales` are their inverse lengths."""
+
+    def search(merit: np.ndarray, rules: Rules | None = None) -> np.ndarray:
+        return _search(features, scales, merit, diversity, ridge, size, rules, report, is_flat)
+
+    if rules is not None:
+        return search(merit, rules.started(np, merit, np.sign(scales), fingerprints_on_host(features), diversity))
+    items = search(merit)
+    # A few columns tell most rows apart, and most searches meet no copy.
+    for step in (max(features.shape[1] // 16, 1), 1):
+        if not diversity or len(set(fingerprints_on_host(features[items][:, ::step]).flat)) == len(items):
+            return items
+    return search(with_copies_last(np, fingerprints_on_host(features), merit))
+
+
+def novelties_on_host(features: Any, scales: np.ndarray, ridge: float, items: np.ndarray) -> np.ndarray:
+    rows, own = features[items].astype(float), np.sign(scales[items])
+    cosines, floor = (
+        unboxed(rows @ rows.T) * np.outer(scales[items], scales[items]),
+        residual_floor(np, own, ridge, len(own)),
+    )
+    pivots = np.diagonal(np.linalg.cholesky(cosines + np.diag(floor))) ** 2
+    return np.clip(pivots - floor, 0, own).astype(own.dtype)
+
+
+def _search(
+    features: Any,
+    scales: np.ndarray,
+    merit: np.ndarray,
+    diversity: float,
+    ridge: float,
+    size: int,
+    rules: Rules | None,
+    report: Report | None,
+    is_flat: bool,
+) -> np.ndarray:
+    n, own, is_dense = len(scales), np.sign(scales), not is_sparse(features)
     floor = residual_floor(np, own, ridge, size)
     residual, merit = own + floor, merit.copy()
-    if takes_whole_kernel(n, size, is_flat):
+    if is_dense and takes_whole_kernel(n, size, is_flat):
         cosines = features @ features.T
         cosines *= np.outer(scales, scales)
-        return _plain(cosines.__getitem__, residual, floor, merit, diversity, size)[0]
-    if n <= tuning.PLAIN_SEARCH_ITEMS or (is_flat and size <= tuning.FLAT_PICKS):
+        return _plain(cosines.__getitem__, residual, floor, merit, diversity, size, rules=rules)[0]
+    if n <= tuning.PLAIN_SEARCH_ITEMS or (is_flat and size <= tuning.FLAT_PICKS) or rules is not None or not is_dense:
 
         def row_of(item: int) -> np.ndarray:
-            return features.dot(features[item] * scales[item]) * scales
+            return features.dot((features[item] if is_dense else features[[item]].toarray()[0]) * scales[item]) * scales
 
-        return _plain(row_of, residual, floor, merit, diversity, size)[0]
-
+        return _plain(row_of, residual, floor, merit, diversity, size, rules=rules, report=report)[0]
     size = min(size, int(np.count_nonzero(merit > -np.inf)))
     items, basis = np.empty(size, np.int32), np.empty((size, features.shape[1]), features.dtype)
     taken, length = 0, list_length(n, size)
@@ -74,17 +114,24 @@ def _plain(
     diversity: float,
     size: int,
     bars: np.ndarray | None = None,
+    rules: Rules | None = None,
+    report: Report | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The picks and their rows of the Cholesky factor. After the first, a pick must reach its bar."""
     items, rows = np.empty(size, np.int32), np.empty((size, len(merit)), merit.dtype)
     for step in range(size):
         pivots = np.fmax(residual, floor)
         gains = np.log(pivots) * diversity + merit
+        gains = gains if rules is None else rules.steered(gains, pivots)
         item = items[step] = int(gains.argmax())
         if gains[item] == -np.inf or (step and bars is not None and gains[item] < bars[item]):
             return items[:step], rows[:step]
         earlier, root = rows[:step], float(pivots[item]) ** 0.5
-        row = np.divide(row_of(item) - earlier[:, item].dot(earlier), root, out=rows[step])
+        row = np.divide((entries := row_of(item)) - earlier[:, item].dot(earlier), root, out=rows[step])
+        if rules is not None:
+            rules = rules.after(Pick(step, item, entries, row, gains[item], residual))  # type: ignore[arg-type]
+        if report is not None:
+            report.show(step + 1)
         residual -= row * row
         row[item], merit[item] = root, -np.inf
     return items, rows

@@ -1,16 +1,17 @@
 """`select`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int32, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jdpp._base import compilation, tolerances, tuning
-from jdpp._base.arguments import as_count, as_key
+from jdpp._base.arguments import as_count, as_key, is_sparse, unboxed
 from jdpp._base.buckets import bucket
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.precision import lean
@@ -20,9 +21,10 @@ from jdpp._matrices import Gram
 from jdpp._select import candidates
 from jdpp._select.cosine import Cosine
 from jdpp._select.draw import drawn_items
-from jdpp._select.host import greedy_items_on_host
+from jdpp._select.host import greedy_items_on_host, novelties_on_host
 from jdpp._select.merits import merits
-from jdpp._select.search import Source, greedy_items
+from jdpp._select.rules import Rules
+from jdpp._select.search import Source, greedy_items, novelties
 
 
 def select(
@@ -32,34 +34,48 @@ def select(
     scores: ArrayLike | None = None,
     diversity: ArrayLike = 0.5,
     kernel: Callable[[Array, Array], Array] | None = None,
-    ridge: ArrayLike = tolerances.DEFAULT_RIDGE,
+    ridge: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     include: Any = (),
     allowed: ArrayLike | None = None,
     window: int | None = None,
-) -> Int32[np.ndarray | Array, " size"]:
+    max_similarity: ArrayLike | None = None,
+    groups: Any = None,
+    max_per_group: Any = None,
+    return_gains: bool = False,
+) -> Any:
     """The indices of `size` rows of `features` that score well and differ from each other.
 
     A subset A is worth det L_A, with L = diag(q) (S + ridge · I) diag(q). S is the cosine similarity, and
     q = exp(z (1 - diversity) / (2 diversity)) for the scores z, standardised over the allowed items. Each pick raises
-    the determinant as much as one item can, in O(n size (dimension + size)) time in all.
+    the determinant as much as one item can, in O(n size (dimension + size)) time in all. At a diversity above 0, an
+    exact copy of a pick waits until no other row is left. To pick rows that stand for the rest, use `summarize`.
 
     Args:
-        features: (n, dimension), one row an item: an array of any real type, a DataFrame or a CPU tensor. A zero
-            vector has no similarity even with itself, so it is picked as late as a duplicate.
+        features: (n, dimension), one row an item: an array of any real type, a DataFrame, a column of vectors, a
+            sparse matrix or a tensor. A zero vector has no similarity even with itself, so it is picked late.
         size: how many to pick, the included items among them; static. It may exceed the dimension, and n.
-        scores: (n,), higher for better items, on any scale.
+        scores: (n,), higher for better items, on any scale. A few far below the rest, such as -1e9, come last and
+            do not count in the standardisation.
         diversity: from 0, the plain ranking, to 1, which ignores the scores.
         kernel: one of `jdpp.kernels`, or a positive definite function of two rows, in place of the cosine.
-        ridge: keeps the determinant positive past the rank of S. A search raises it to `size` · ε at least.
+        ridge: keeps the determinant positive past the rank of S. By default it is 1e-4 of S's typical
+            diagonal entry. A search raises it to `size` · ε at least.
         key: makes the result an exact draw with probability ∝ det L_A, listed by descending score.
         include: indices that come first, in this order. The other picks differ from them too.
-        allowed: (n,) booleans. The other rows are never picked, and may hold anything.
+        allowed: (n,) booleans. The other rows are never picked, and may hold anything, or be None. Nor is a row
+            with a masked feature or score.
         window: each pick differs from the last `window` - 1 only, as suits a long feed; static.
+        max_similarity: a row whose S_ij / √(S_ii S_jj) with a pick is above this waits until no other is left.
+        groups: (n,) labels of any kind, or numbers under a trace. A row whose label is missing is in no group.
+        max_per_group: the most picks with one label: a number, or a mapping from labels to numbers. Included items
+            count, and are taken in any case.
+        return_gains: also return each pick's novelty, the share of S_ii that the earlier picks do not explain; static.
 
     Returns:
-        A NumPy array of distinct indices: `size` of them, or all allowed items if those are fewer. Under a trace it
-        is a JAX array of length min(size, n), padded with n; for input that would raise, every entry is n.
+        A NumPy array of distinct indices: `size` of them, or fewer if `allowed` or the caps leave no more. Under a
+        trace it is a JAX array of length min(size, n), padded with n; for input that would raise, every entry is n.
+        With `return_gains`, a pair of that and the novelties, which are 0 for padding.
 
     Raises:
         InvalidKernelError: if an allowed row of `features` or `scores` is not finite, or `kernel` proves indefinite.
@@ -70,90 +86,99 @@ def select(
     >>> jdpp.select(features, 2, scores=[0.9, 0.8, 0.5]).tolist()
     [0, 2]
     """
-    rows = candidates.as_array(features, "features")
-    if rows.ndim != 2 and not (rows.ndim == 1 and (kernel is not None or not len(rows))):
-        raise ValueError(f"features must have shape (n, dimension), not {rows.shape}. For a batch use jax.vmap.")
-    n, size = len(rows), as_count(size, "size")
+    rows = candidates.as_rows(features, "features", on_a_line=kernel is not None)
+    n, size = rows.shape[0], as_count(size, "size")
     window = None if window is None else as_count(window, "window", minimum=1)
-    if key is not None and window is not None:
-        raise ValueError(
-            "window orders the picks of a greedy search, and a draw has no order. Leave out key or window."
-        )
-    diversity, ridge = candidates.as_number(diversity, "diversity", 1), candidates.as_number(ridge, "ridge", np.inf)
-    scores = None if scores is None else candidates.per_item(scores, "scores", n)
-    mask = candidates.as_allowed(allowed, n)
-    included = candidates.as_included(include, mask, size)
-    if not n or not size:
-        return np.zeros(0, np.int32)
-
+    rules = Rules.of(max_similarity, groups, max_per_group, n)
+    if key is not None and (window is not None or rules is not None):
+        option = "window" if window is not None else "groups" if groups is not None else "max_similarity"
+        raise ValueError(f"{option} steers a greedy search, and a draw has no order. Leave out key or {option}.")
+    diversity = candidates.as_number(diversity, "diversity", 1)
+    ridges = (0.0, tolerances.DEFAULT_RIDGE) if ridge is None else (candidates.as_number(ridge, "ridge", np.inf), 0.0)
+    values = None if scores is None else candidates.per_item(scores, "scores", n)
+    mask = candidates.as_allowed(allowed, n, features, scores)
+    included, size = candidates.as_included(include, mask, size), min(size, n)
+    if not size:
+        return (np.zeros(0, np.int32), np.zeros(0, np.float32)) if return_gains else np.zeros(0, np.int32)
     is_wide = rows.dtype.kind in "iub" or rows.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else np.dtype(np.float32)
-    merit = merits(scores, mask, included, diversity, ridge, dtype)
-    window = window if window and window < min(size, n) else None
-    key = None if key is None or len(included) == min(size, n) else as_key(key)
-    scales = None
-    if _is_on_host(rows) and isinstance(mask, np.ndarray):
-        rows = np.asarray(rows)
-        if kernel is not None:
-            candidates.require_finite(rows, mask)
-            rows = rows if mask.all() else rows[np.where(mask, np.arange(n), np.argmax(mask))]
-        else:
-            rows, scales = candidates.with_scales(rows, mask, dtype)
-            is_plain = isinstance(merit, np.ndarray) and key is None and window is None
-            if is_plain and (n <= tuning.PLAIN_SEARCH_ITEMS or compilation.is_on_cpu(features)):
-                with progress("select", n, min(size, n), is_eager=True) as report:
-                    return greedy_items_on_host(
-                        rows, scales, merit, diversity, ridge, min(size, n), report, scores is None
-                    )
-    elif isinstance(rows, np.ndarray) and kernel is None:
-        is_finite = np.asarray(np.isfinite(rows).all(axis=1))
-        rows = np.where(is_finite[:, None], candidates.with_scales(rows, is_finite, dtype)[0], np.nan)
-
+    merit = merits(values, mask, included, diversity, ridges[0], dtype)
+    window = window if window and window < size else None
+    key = None if key is None or len(included) == size else as_key(key, "key")
+    is_plain = isinstance(merit, np.ndarray) and is_known(rules) and kernel is key is window is None
+    is_small = is_sparse(rows) or n <= tuning.PLAIN_SEARCH_ITEMS
+    if is_plain and _is_on_host(rows) and (is_small or compilation.is_on_cpu(rows)):
+        rows, scales = candidates.with_scales(rows if is_sparse(rows) else np.asarray(rows), mask, dtype)
+        with progress("select", n, size, is_eager=True) as report:
+            items = greedy_items_on_host(
+                rows, scales, merit, diversity, sum(ridges), size, rules, report, scores is None
+            )
+        return (items, novelties_on_host(rows, scales, sum(ridges), items)) if return_gains else items
+    rows = unboxed(rows)
     with unguarded():
-        settings = (np if type(diversity) is type(ridge) is float else jnp).array([diversity, ridge], dtype)
-        is_eager = is_known(rows, merit, kernel, key) and not is_staging()
+        settings = (np if is_known(diversity, ridges) else jnp).array([diversity, *ridges], dtype)
+        is_eager = is_known(rows, merit, kernel, key, rules) and not is_staging()
         # A draw is padded under a trace too, so that a key gives the same one.
         length = bucket(n) if key is not None or (is_eager and _is_on_host(rows)) else n
-        source, merit = _source(rows, scales, kernel, length, dtype), candidates.padded(merit, length, dtype, -np.inf)
+        problem = _source(rows, mask, kernel, length, dtype), candidates.padded(merit, length, dtype, -np.inf), settings
         if key is not None:
-            return _trimmed(drawn_items(key, source, merit, settings, min(size, length), len(included)), n, size)
-        on_cpu = is_eager and _is_on_host(rows) and compilation.is_on_cpu(source)
-        compiling = compilation.locally(on_cpu, 1)
-        with progress("select", n, min(size, n), is_eager) as report, compiling:
-            items = _trimmed(
-                greedy_items(
-                    source, merit, settings, report, min(size, length), window, scores is None and window is None
-                ),
-                n,
-                size,
-            )
-    if isinstance(items, np.ndarray) and not len(items) and np.any(mask):
-        candidates.require_finite(np.asarray(rows), mask)
+            found = drawn_items(key, *problem, size, len(included))
+        else:
+            on_cpu, is_flat = is_eager and compilation.is_on_cpu(problem), scores is None and window is None
+            with progress("select", n, size, is_eager) as report, compilation.locally(on_cpu, 1):
+                search = functools.partial(greedy_items, *problem, rules and rules.padded(length), report)
+                found = jax.block_until_ready(search(size, window, is_flat))
+        items = trimmed(found, n)
+        if not len(items) and np.any(mask if rules is None or rules.room is None else mask & (rules.room > 0)):
+            raise_for(rows, mask, kernel)
+        if not return_gains:
+            return items
+        gains = novelties(*problem, found)
+        return items, np.asarray(gains)[: len(items)] if is_known(gains) else gains
+
+
+def raise_for(rows: Any, mask: np.ndarray, kernel: Any) -> NoReturn:
+    """Name the cause of a search that failed."""
+    candidates.require_finite(np.asarray(rows), mask)
+    own = np.asarray(Gram(kernel, rows).diagonal()) if kernel is not None else np.ones(len(mask))
+    if (wrong := mask & ~(np.isfinite(own) & (own >= 0))).any():
         raise InvalidKernelError(
-            f"On these features, {kernel!r} gives a matrix that is not finite, not symmetric or not positive "
-            "semi-definite. Use a positive definite kernel such as those of jdpp.kernels, not a distance."
+            f"kernel gives {own[wrong][0]} for row {np.argmax(wrong)} with itself, which must be finite and not "
+            "negative. Mend that row or the kernel, or rule the row out with allowed=."
         )
-    return items
+    raise InvalidKernelError(
+        f"On these features, {kernel!r} gives a matrix that is not finite, not symmetric or not positive "
+        "semi-definite. Use a positive definite kernel such as those of jdpp.kernels, not a distance."
+    )
 
 
 def _is_on_host(rows: Any) -> bool:
     """Whether NumPy can read the features without moving them."""
-    if isinstance(rows, np.ndarray):
-        return True
-    return is_known(rows) and [device.platform for device in rows.devices()] == ["cpu"]
+    return is_known(rows) and (not isinstance(rows, jax.Array) or [x.platform for x in rows.devices()] == ["cpu"])
 
 
-def _source(rows: Any, scales: np.ndarray | None, kernel: Any, length: int, dtype: np.dtype) -> Source:
+def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> Source:
+    is_checkable = _is_on_host(rows) and isinstance(mask, np.ndarray)
+    rows = np.asarray(rows) if is_checkable else rows
     if kernel is not None:
+        if is_checkable:
+            candidates.require_finite(rows, mask)
+            rows = rows if mask.all() else rows[np.where(mask, np.arange(len(rows)), np.argmax(mask))]
         # Float64 points keep the digits that a `Gram` rescues from coordinates far from the origin.
         is_wide = isinstance(rows, np.ndarray) and (rows.dtype.kind in "iu" or rows.dtype.itemsize >= 8)
-        return lean(Gram(kernel, candidates.padded(rows, length, np.dtype(float) if is_wide else dtype, rows[-1])))
-    features = candidates.padded(rows, length, dtype, 0)
-    return features if scales is None else Cosine(features, candidates.padded(scales, length, dtype, 0))
+        kind = np.dtype(float) if is_wide else rows.dtype if rows.dtype == bool else dtype
+        return lean(Gram(kernel, candidates.padded(rows, length, kind, rows[-1])))
+    if is_checkable:
+        return Cosine(*(candidates.padded(x, length, dtype, 0) for x in candidates.with_scales(rows, mask, dtype)))
+    if isinstance(rows, np.ndarray):
+        is_finite = np.asarray(np.isfinite(rows).all(axis=1))
+        rows = np.where(is_finite[:, None], candidates.with_scales(rows, is_finite, dtype)[0], np.nan)
+    return candidates.padded(rows, length, dtype, 0)
 
 
-def _trimmed(items: Any, n: int, size: int) -> Any:
+def trimmed(items: Any, n: int) -> Any:
+    """Without padding if they are known, and else with n for it."""
     if isinstance(items, jax.core.Tracer):
-        return jnp.minimum(items[: min(size, n)], n)
+        return jnp.minimum(items, n)
     items = np.asarray(items)
     return items[items < n]

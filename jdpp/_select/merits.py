@@ -43,9 +43,26 @@ def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.
     if lowest == highest or not standardise:
         return _ranks(np, values)
     # Measured from the best score, in units of their range, close scores keep their digits and none overflows.
-    gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
-    gaps -= gaps.sum() / len(gaps)
-    return gaps / math.sqrt(gaps.dot(gaps) / len(gaps))
+    lowest = _lowest_regular(np, values, len(values))
+    with np.errstate(over="ignore"):
+        gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
+        regular = gaps[values >= lowest]
+        regular -= (mean := regular.sum() / len(regular))
+        return np.maximum((gaps - mean) / math.sqrt(regular.dot(regular) / len(regular)), -tolerances.SENTINEL_DEPTH)
+
+
+def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
+    """Of the `count` best scores, the last before a cliff. Those below it are sentinels, such as -1e9."""
+    ordered = xp.sort(scores)[::-1]
+    upper, lower, last = ordered[:-1] / 2, ordered[1:] / 2, ordered[count - 1]
+    ranges, below = ordered[0] / 2 - upper, count - 1 - xp.arange(len(upper), dtype=np.int32)
+    are_rare = (below * tolerances.SENTINEL_RARITY <= count) | (below == 1) & (2 * count >= tolerances.SENTINEL_RARITY)
+    is_cliff = are_rare & ((upper - lower) / tolerances.RARE_SENTINEL_GAP > ranges)
+    # Many zeros below scores that nearly tie are no sentinels.
+    is_cliff |= (lower == last / 2) & ((upper - lower) / tolerances.EQUAL_SENTINEL_GAP > ranges + xp.abs(upper))
+    return xp.maximum(
+        xp.max(xp.where(is_cliff & (ranges > 0) & (below > 0), ordered[:-1], last), initial=-np.inf), last
+    )
 
 
 def _before_the_cast(scores: np.ndarray, dtype: np.dtype) -> tuple[Any, Any, Any]:
@@ -81,13 +98,15 @@ def _traced(
     scores, diversity = scores.astype(jnp.promote_types(scores.dtype, dtype)), jnp.asarray(diversity, dtype)
     is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
-    scores, count = jnp.where(allowed & is_finite, scores, limits.min), jnp.sum(allowed, dtype=scores.dtype)
-    gaps = scores / 2 - jnp.max(scores) / 2
-    gaps = jnp.where(allowed, gaps if low is None else gaps + (low - low[jnp.argmax(scores)]) / 2, 0)
-    gaps /= jnp.maximum(jnp.max(jnp.abs(gaps)), limits.tiny)
-    gaps = jnp.where(allowed, gaps - jnp.sum(gaps) / jnp.maximum(count, 1), 0)
-    spread = jnp.sqrt(jnp.sum(gaps * gaps) / jnp.maximum(count, 1))
-    merit = (gaps / jnp.maximum(spread, limits.tiny)).astype(dtype) * (1 - diversity)
+    scores = jnp.where(allowed & is_finite, scores, limits.min)
+    regular = allowed & (scores >= _lowest_regular(jnp, scores, jnp.sum(allowed, dtype=jnp.int32)))
+    gaps, count = scores / 2 - jnp.max(scores) / 2, jnp.maximum(jnp.sum(regular, dtype=scores.dtype), 1)
+    gaps = gaps if low is None else gaps + (low - low[jnp.argmax(scores)]) / 2
+    gaps /= jnp.maximum(jnp.max(jnp.abs(gaps), where=regular, initial=0), limits.tiny)
+    gaps -= jnp.sum(gaps, where=regular) / count
+    spread = jnp.sqrt(jnp.sum(gaps * gaps, where=regular) / count)
+    standardised = jnp.maximum(gaps / jnp.maximum(spread, limits.tiny), -tolerances.SENTINEL_DEPTH)
+    merit = standardised.astype(dtype) * (1 - diversity)
     if may_rank:
         merit = jnp.where(diversity > 0, merit, _ranks(jnp, scores).astype(dtype) if ranks is None else ranks)
     if precedence is not None:

@@ -12,26 +12,46 @@ from jax.custom_batching import custom_vmap
 
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import all_hold
-from jdpp._base.lanes import map_in_chunks
+from jdpp._base.lanes import any_lane, map_in_chunks
 from jdpp._base.tracing import compiled, precise
 from jdpp._greedy.blocked import blocked_search, search
 from jdpp._greedy.progress import Report
 from jdpp._greedy.window import windowed_search
-from jdpp._matrices import Gram, Matrix, validity
+from jdpp._matrices import Dense, Gram, validity
 from jdpp._matrices.matrix import take_rows
-from jdpp._matrices.pivoted import Objective, Path
+from jdpp._matrices.pivoted import Objective, Path, eliminate
+from jdpp._select.copies import fingerprints, with_copies_last
 from jdpp._select.cosine import Cosine
+from jdpp._select.rules import Rules
 
 # Features whose lengths are still to be found, their cosines, or points and a kernel.
 Source = Array | Cosine | Gram
 
 
-def similarity_of(source: Source, allowed: Array) -> Matrix:
-    """The rows that are not allowed may hold anything. Those of a `Gram` come to repeat an allowed one."""
-    if isinstance(source, Gram):
-        items = jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed))
-        return source.rearranged("points", lambda points: take_rows(points, items))
-    return source if isinstance(source, Cosine) else Cosine.of(source, allowed)
+def similarity_of(source: Source, merit: Array, settings: Array) -> tuple[Gram | Cosine, Array, Array]:
+    """The similarity at unit scale, the diversity and the ridge. `settings` has the diversity and two ridges.
+
+    The first ridge is in the kernel's units, and the second in those of its typical diagonal entry. Rows that are not
+    allowed may hold anything; those of a `Gram` come to repeat an allowed one.
+    """
+    allowed, (diversity, absolute, relative) = merit > -np.inf, settings
+    if not isinstance(source, Gram):
+        return source if isinstance(source, Cosine) else Cosine.of(source, allowed), diversity, absolute + relative
+    items = jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed))
+    gram = source.rearranged("points", lambda points: take_rows(points, items))
+    own = jnp.real(gram.diagonal())
+    counts = allowed & (own > 0) & (own < np.inf)
+    largest = jnp.max(own, where=counts, initial=0)
+    # The geometric mean, which is exact for a constant diagonal.
+    scale = jnp.where(largest > 0, largest * jnp.exp(jnp.mean(jnp.log(own / largest), where=counts)), 1)
+    gram = gram._replace(weights=jnp.broadcast_to(1 / jnp.sqrt(scale), own.shape))
+    return gram, diversity.astype(own.dtype), absolute.astype(own.dtype) / scale + relative.astype(own.dtype)
+
+
+def rows_of(similarity: Gram | Cosine) -> Any:
+    return (
+        similarity.features if isinstance(similarity, Cosine) else (similarity.points, similarity.remainder("points"))
+    )
 
 
 def residual_floor(xp: Any, diagonal: Any, ridge: Any, size: int) -> Any:
@@ -43,19 +63,26 @@ def residual_floor(xp: Any, diagonal: Any, ridge: Any, size: int) -> Any:
 
 @compiled("size", "window", "is_flat")
 def greedy_items(
-    source: Source, merit: Array, settings: Array, report: Report | None, size: int, window: int | None, is_flat: bool
+    source: Source,
+    merit: Array,
+    settings: Array,
+    rules: Rules | None,
+    report: Report | None,
+    size: int,
+    window: int | None,
+    is_flat: bool,
 ) -> Array:
-    """`size` items padded with n, and all n for an invalid source. `settings` holds the diversity and the ridge."""
-    source, merit, settings = lax.stop_gradient((source, merit, settings))
+    """`size` items padded with n, and all n for an invalid source."""
+    source, merit, settings, rules = lax.stop_gradient((source, merit, settings, rules))
     of_one = functools.partial(
         _items, size=size, window=window, report=report, route=functools.partial(search, is_flat=is_flat)
     )
     # A kernel may close over a mapped value, and a loop over queries would undo a sharding of them.
     if isinstance(source, Gram) or report is not None or jax.device_count() > 1:
-        return of_one(source, merit, settings)
+        return of_one(source, merit, settings, rules)
 
     chunk = max(tuning.ENTRIES_IN_CACHE // max(jax.tree.leaves(source)[0].size, 1), 1)
-    is_few = not is_flat and size * tuning.ITEMS_PER_BATCHED_PICK <= len(merit)
+    is_few = rules is None and not is_flat and size * tuning.ITEMS_PER_BATCHED_PICK <= len(merit)
 
     def of_batch(axis_size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
         flags, (leaves, structure) = jax.tree.leaves(batched), jax.tree.flatten(arguments)
@@ -73,27 +100,46 @@ def greedy_items(
 
     mappable = custom_vmap(precise(lambda *arguments: of_one(*arguments)))
     mappable.def_vmap(precise(of_batch))
-    return mappable(source, merit, settings)
+    return mappable(source, merit, settings, rules)
 
 
 def _items(
     source: Source,
     merit: Array,
     settings: Array,
+    rules: Rules | None,
     size: int,
     window: int | None,
     report: Report | None,
     route: Callable[..., Path],
 ) -> Array:
-    similarity = similarity_of(source, merit > -np.inf)
-    own = similarity.diagonal()
-    diversity, ridge = settings.astype(own.dtype)
-    floor = residual_floor(jnp, own, ridge, size)
-    objective = Objective(merit.astype(own.dtype), floor, diversity)
-    if window is None:
-        path = route(similarity, own + floor, objective, size, size, report)
+    similarity, diversity, ridge = similarity_of(source, merit, settings)
+    own, rows = similarity.diagonal(), rows_of(similarity)
+    floor, merit = residual_floor(jnp, own, ridge, size), merit.astype(own.dtype)
+
+    def path_of(merit: Array, rules: Rules | None = None) -> Path:
+        objective = Objective(merit, floor, diversity, rules)
+        if window is None:
+            return route(similarity, own + floor, objective, size, size, report)
+        return windowed_search(similarity, own + floor, objective, size, window - 1, report)
+
+    def attempt(state: tuple[Array, Array, Array, Path]) -> tuple[Array, Array, Array, Path]:
+        """Most searches meet no copy, and are spared the pass over all rows that finds them."""
+        is_first, _, merit, _ = state
+        path = path_of(merit)
+        prints, taken = fingerprints(jax.tree.map(lambda x: take_rows(x, path.items), rows)), path.items < len(merit)
+        pairs = jnp.sum(jnp.all(prints[:, None] == prints[None, :], axis=2) & jnp.outer(taken, taken))
+        has_copies = is_first & (diversity > 0) & (pairs > path.taken)
+        deferred = loops.cond(
+            any_lane(has_copies), lambda: with_copies_last(jnp, fingerprints(rows), merit), lambda: merit
+        )
+        return jnp.array(False), has_copies, jnp.where(has_copies, deferred, merit), path
+
+    if rules is None:
+        start = jnp.array(True), jnp.array(True), merit, Path.empty(own, size)
+        path = loops.while_loop(lambda state: any_lane(state[1]), attempt, start)[3]
     else:
-        path = windowed_search(similarity, own + floor, objective, size, window - 1, report)
+        path = path_of(merit, rules.started(jnp, merit, own, fingerprints(rows), diversity))
     if isinstance(source, Cosine):
         return path.items
     is_gram = isinstance(source, Gram)
@@ -103,3 +149,17 @@ def _items(
         else similarity.finite_checks("S")
     )
     return jnp.where(all_hold(checks), path.items, len(merit))
+
+
+@compiled()
+def novelties(source: Source, merit: Array, settings: Array, items: Array) -> Array:
+    """The share of each item's own similarity that those before it leave, and 0 for padding."""
+    similarity, _, ridge = lax.stop_gradient(similarity_of(source, merit, settings))
+    block, size, taken = Dense(similarity.block(items, items)), len(items), items < len(merit)
+    own = block.diagonal()
+    floor, in_order = (
+        residual_floor(jnp, own, ridge, size),
+        jnp.where(taken, -jnp.arange(size, dtype=own.dtype), -np.inf),
+    )
+    pivots = eliminate(block, own + floor, Objective(in_order, floor, jnp.zeros_like(ridge)), size, size).path.pivots
+    return jnp.where(taken & (own > 0), jnp.clip((pivots - floor) / own, 0, 1), 0)

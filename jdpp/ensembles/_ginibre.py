@@ -83,7 +83,7 @@ def polynomial_roots(coefficients: Array) -> Array:
                 scale * shrink,
             ), None
 
-        start = jnp.full_like(points, coefficients[-1]), jnp.zeros_like(points), jnp.ones_like(ranks)
+        start = jnp.broadcast_to(coefficients[-1], points.shape), jnp.zeros_like(points), jnp.ones_like(ranks)
         value, slope, _ = loops.scan(horner, start, (coefficients[:-1], jnp.sqrt(ranks + 1)), reverse=True)[0]
         x, y = (part[None, :] - part[:, None] for part in (jnp.real(points), jnp.imag(points)))
         squared = jnp.maximum(x**2 + y**2, jnp.finfo(dtype).tiny)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances, tuning, widening
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
@@ -211,16 +211,9 @@ def run(
         subsampler, origin = blocks[0], blocks[1] if first is None else first
         width = subsampler.width if max_size is None or subsampler.size is not None else min(max_size, dpp.n)
         shapes: dict[str, Any] = {"num_samples": num_samples, "chains": chains, "max_size": width}
-        subsets, renewed, _ = call(
-            run_blocks,
-            subsampler,
-            key,
-            origin,
-            burn_in,
-            thinning,
-            error=lambda run, *_: _error(run.status, dpp),
-            **shapes,
-        )
+        arguments = subsampler, key, origin, burn_in, thinning
+        with widening.drawing_from(subsampler):
+            subsets, renewed, _ = call(run_blocks, *arguments, error=lambda run, *_: _error(run.status, dpp), **shapes)
         return (subsets, renewed.astype(dpp.real_dtype)) if return_acceptance else subsets
     capacity = _capacity(dpp, first, max_size)
     plan = num_samples, min(thinning, tuning.STEPS_AT_ONCE), chains, capacity

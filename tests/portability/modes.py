@@ -15,6 +15,7 @@ from tests.portability import table
 
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 50)
+MESH = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
 
 
 def stacked(argument):
@@ -25,13 +26,12 @@ def in_shard_map(function, argument):
     def on_one_device(shard):
         return jax.tree.map(lambda x: jnp.asarray(x)[None], function(jax.tree.map(lambda x: x[0], shard)))
 
-    mesh = jax.make_mesh((4,), ("d",))
-    batch = jax.device_put(stacked(argument), jax.NamedSharding(mesh, P("d")))
-    return jax.jit(jax.shard_map(on_one_device, mesh=mesh, in_specs=P("d"), out_specs=P("d"))).trace(batch)
+    batch = jax.device_put(stacked(argument), jax.NamedSharding(MESH, P("d")))
+    return jax.jit(jax.shard_map(on_one_device, mesh=MESH, in_specs=P("d"), out_specs=P("d"))).trace(batch)
 
 
 def guarded_on_explicit_axes(function, argument):
-    with jax.set_mesh(jax.make_mesh((4,), ("d",))), jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
+    with jax.set_mesh(MESH), jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
         return jax.jit(jax.vmap(function)).trace(jax.device_put(stacked(argument), P("d")))
 
 

@@ -74,7 +74,7 @@ VERBS = {
     "sample by domination": (sampling("rejection"), ["nonsymmetric low-rank L"]),
     "sample by thinning": (sampling("thinning"), zoo.VARYING),
     "sample sequentially": (sampling("sequential"), VARYING),
-    "greedy_map": (lambda dpp: jdpp.greedy_map(dpp, 3), PROCESSES),
+    "greedy_map": (lambda dpp: jdpp.greedy_map(dpp, 3, refine=True), PROCESSES),
     "greedy_order": (lambda dpp: jdpp.greedy_order(dpp, 3).gains, PROCESSES),
     "gibbs.init": (lambda dpp: gibbs.init(key(), dpp).subset, PROCESSES),
     "gibbs.step": (lambda dpp: gibbs.step(key(), dpp, gibbs.init(key(), dpp))[0].subset, PROCESSES),
@@ -164,6 +164,10 @@ OF_POINTS = {
     "flat_limit_expand by power": lambda x: scored(jdpp.flat_limit_expand(MATERN(), x, power=3)),
     "select": lambda x: jdpp.select(x, 4, scores=x[:, 0], include=[1]),
     "select by a kernel, in a window": lambda x: jdpp.select(x, 4, kernel=GAUSSIAN(), window=3),
+    "select by rules": lambda x: jdpp.select(
+        x, 4, max_similarity=x[0, 0], groups=x[:, 0] > 0.5, max_per_group=2, return_gains=True
+    ),
+    "summarize": lambda x: jdpp.summarize(x, 3, targets=x[:2] / 2),
     "flat.polyharmonic": lambda x: scored(flat.polyharmonic(x, 3.0, expected_size=4.0)),
     "flat.polynomial_ensemble": lambda x: jdpp.log_prob(flat.polynomial_ensemble(x, 1), [0, 1, 2]),
     "flat.orthonormal_basis": lambda x: flat.orthonormal_basis(x, 1),
