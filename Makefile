@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo docs serve-docs test test-slow lint benchmarks
+.PHONY: demo docs serve-docs test test-slow test-accelerator test-oldest test-newest lint benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
@@ -22,6 +23,12 @@ test: $(VENV)/installed
 test-slow: $(VENV)/installed
 	$(PYTEST) -m slow
 
+test-accelerator: $(VENV)/installed
+	$(PYTEST) --as-accelerator @tests/portability/accelerator.txt
+
+test-oldest test-newest: test-%: $(VENV)/%/installed
+	$(VENV)/$*/bin/pytest -q -p no:cacheprovider @tests/portability/versions.txt
+
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -34,4 +41,11 @@ benchmarks: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+$(VENV)/oldest/installed: PINS = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
+$(VENV)/newest/installed: override PYTHON = $(NEWEST_PYTHON)
+$(VENV)/oldest/installed $(VENV)/newest/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' $(PINS)
 	touch $@

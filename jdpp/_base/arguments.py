@@ -34,7 +34,7 @@ def is_masked(value: Any) -> bool:
 
 def unboxed(value: Any) -> Any:
     """A table, sparse matrix or foreign tensor as a NumPy array, and anything else as it is. What is missing is NaN."""
-    if isinstance(value, jax.Array | np.generic | Pytree):
+    if (type(value) is np.ndarray and value.dtype != object) or isinstance(value, jax.Array | np.generic | Pytree):
         return value
     if isinstance(value, list | tuple):
         has_boxes = any(is_masked(entry) or hasattr(entry, "detach") for entry in value)

@@ -37,9 +37,9 @@ def greedy_items_on_host(
     if rules is not None:
         return search(merit, rules.started(np, merit, np.sign(scales), fingerprints_on_host(features), diversity))
     items = search(merit)
-    # A few columns tell most rows apart, and most searches meet no copy.
-    for step in (max(features.shape[1] // 16, 1), 1):
-        if not diversity or len(set(fingerprints_on_host(features[items][:, ::step]).flat)) == len(items):
+    # Their sums tell most rows apart, and most searches meet no copy.
+    for summary_of in (lambda rows: rows.sum(axis=1), fingerprints_on_host):
+        if not diversity or len(set(summary_of(features[items]).flat)) == len(items):
             return items
     return search(with_copies_last(np, fingerprints_on_host(features), merit))
 

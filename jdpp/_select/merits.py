@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import tolerances
+from jdpp._base import loops, tolerances
+from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
 from jdpp._select.candidates import require_finite
 
@@ -43,12 +44,20 @@ def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.
     if lowest == highest or not standardise:
         return _ranks(np, values)
     # Measured from the best score, in units of their range, close scores keep their digits and none overflows.
-    lowest = _lowest_regular(np, values, len(values))
+    if _is_lopsided(values, len(values), lowest, highest):
+        lowest = _lowest_regular(np, values, len(values))
     with np.errstate(over="ignore"):
         gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
         regular = gaps[values >= lowest]
         regular -= (mean := regular.sum() / len(regular))
         return np.maximum((gaps - mean) / math.sqrt(regular.dot(regular) / len(regular)), -tolerances.SENTINEL_DEPTH)
+
+
+def _is_lopsided(scores: Any, count: Any, lowest: Any, highest: Any) -> Any:
+    """Most scores fail this necessary condition for sentinels, and are spared the sort."""
+    reach = highest / 2 - lowest / 2
+    is_crowded = 2 * (scores > highest - 2 * (reach / tolerances.RARE_SENTINEL_GAP)).sum() > count
+    return is_crowded | (reach / tolerances.EQUAL_SENTINEL_GAP > abs(highest) / 2)
 
 
 def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
@@ -99,7 +108,9 @@ def _traced(
     is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
     scores = jnp.where(allowed & is_finite, scores, limits.min)
-    regular = allowed & (scores >= _lowest_regular(jnp, scores, jnp.sum(allowed, dtype=jnp.int32)))
+    total, lowest = jnp.sum(allowed, dtype=jnp.int32), jnp.min(scores, where=allowed, initial=limits.max)
+    is_lopsided = any_lane(_is_lopsided(scores, total, lowest, jnp.max(scores)))
+    regular = allowed & (scores >= loops.cond(is_lopsided, lambda: _lowest_regular(jnp, scores, total), lambda: lowest))
     gaps, count = scores / 2 - jnp.max(scores) / 2, jnp.maximum(jnp.sum(regular, dtype=scores.dtype), 1)
     gaps = gaps if low is None else gaps + (low - low[jnp.argmax(scores)]) / 2
     gaps /= jnp.maximum(jnp.max(jnp.abs(gaps), where=regular, initial=0), limits.tiny)

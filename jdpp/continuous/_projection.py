@@ -75,7 +75,7 @@ class Sampler(Pytree, ABC):
 
 
 class _Chain(NamedTuple):
-    used: Array  # proposals
+    used: Array  # groups of proposals
     found: Array
     points: Array
     complement: Array  # projects on what the points so far leave unexplained
@@ -86,28 +86,33 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
     """Accept each proposal with probability ‖residual‖² / b, a pool of proposals at a time."""
     capacity, dtype = len(projection.active), projection.mass.dtype
     group = min(max(capacity // 4, 16), 128)
+    # Most groups come late and add few points, so the work is sized for those, and an early group is left unfinished.
+    room = max(group // 4, 16)
     count = jnp.where(projection.status == Status.OK, jnp.count_nonzero(projection.active), 0)
     # Waiting for the points is the coupon collector's problem with `mass` coupons.
     tries = jnp.minimum(projection.mass, 1e3 * capacity) * math.log(capacity / OVERFLOW_PROBABILITY)
-    max_groups = jnp.where(max_tries > 0, max_tries, tries) / group
+    max_groups = jnp.where(max_tries > 0, max_tries, tries) / group + (capacity // room if room < group else 0)
 
     def use_pool(chain: _Chain, groups: int) -> _Chain:
         # One call to the generator, because each takes long to compile.
         draw = jax.vmap(lambda number: jax.random.uniform(jax.random.fold_in(key, number), (group, dim + 3), dtype))
-        uniforms = draw(chain.used // group + jnp.arange(groups, dtype=jnp.int32)).reshape(-1, dim + 3)
-        numbers = chain.used // group * group + jnp.arange(len(uniforms), dtype=jnp.int32)
+        uniforms = draw(chain.used + jnp.arange(groups, dtype=jnp.int32)).reshape(-1, dim + 3)
+        numbers = chain.used + jnp.arange(len(uniforms), dtype=jnp.int32) // group
         proposals, rows = projection.propose(uniforms[:, 1:])
-        thresholds = jnp.where((numbers >= chain.used) & (numbers // group < max_groups), 1 - uniforms[:, 0], 2)
-        # Most pools come late and add few points, so the work is sized for those, and an early pool is resumed.
-        room = max(group // 4, 16)
+        thresholds = jnp.where(numbers < max_groups, 1 - uniforms[:, 0], 2)
         directions, accepted = _accept(rows @ chain.complement, thresholds, count - chain.found, room)
+        totals = jnp.cumsum(accepted, dtype=jnp.int32)
+        # A later group in which the room ran out starts the next pool afresh.
+        used = jnp.maximum(jnp.min(jnp.where(totals < room, chain.used + groups, numbers)), chain.used + 1)
+        accepted &= numbers < used
+        added = jnp.max(jnp.where(accepted, totals, 0))
+        directions = jnp.where(jnp.arange(room)[:, None] < added, directions, 0)
         if needs_second_pass(rows[0]):
             # Against the earlier pools, all at once.
             directions @= chain.complement
-        totals = jnp.cumsum(accepted, dtype=jnp.int32)
         return _Chain(
-            jnp.max(jnp.where(accepted | (totals < room), numbers, 0)) + 1,
-            chain.found + totals[-1],
+            used,
+            chain.found + added,
             chain.points.at[jnp.where(accepted, chain.found + totals - 1, capacity)].set(proposals, mode="drop"),
             chain.complement - gram(directions),
             chain.bounded & jnp.all(jnp.sum(abs_squared(rows), axis=1) < 1.01),
@@ -118,7 +123,7 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
         zero, kind = jnp.zeros((), jnp.int32), jnp.result_type(dtype, 1j) if projection.is_complex else dtype
         complement = jnp.diag(projection.active.astype(kind))
         return loops.while_loop(
-            lambda chain: (chain.found < count) & (chain.used // group < max_groups),
+            lambda chain: (chain.found < count) & (chain.used < max_groups),
             lambda chain: use_pool(chain, groups),
             _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True)),
         )

@@ -136,3 +136,36 @@ def test_a_single_item_gives_way_to_a_pair_among_many():
     L[np.arange(0, 400, 2), np.arange(1, 400, 2)] = np.linspace(1, 2, 200) ** 8
     dpp = jdpp.LEnsemble(L - L.T + np.diag(np.arange(401) == 400), hermitian=False)
     assert jdpp.greedy_map(dpp, 4).to_list() == [396, 397, 398, 399]
+
+
+def best_swap(weight, items, n):
+    """The factor by which it raises the weight."""
+    others = set(range(n)) - set(items)
+    return max(weight([*items[:i], j, *items[i + 1 :]]) for i in range(len(items)) for j in others) / weight(items)
+
+
+@pytest.mark.parametrize("kind", ["design", "rows of maximal volume", "nonsymmetric"])
+def test_refining_ends_where_no_swap_gains(kind):
+    rng = np.random.default_rng(8)
+    F, core = rng.normal(size=(60, 8)), rng.normal(size=(8, 8))
+    L = F @ (np.eye(8) + (core - core.T) * (kind == "nonsymmetric")) @ F.T + 1e-6 * np.eye(60) * (kind == "design")
+    with jax.enable_x64(False):
+        dpp, size = {
+            "design": (jdpp.LEnsemble(jdpp.Ridge(jdpp.LowRank(F), 1e-6)), 9),
+            "rows of maximal volume": (jdpp.Projection(F), 8),
+            "nonsymmetric": (jdpp.LEnsemble(L, hermitian=False), 6),
+        }[kind]
+        greedy, refined = (jdpp.greedy_map(dpp, size, refine=flag).to_list() for flag in (False, True))
+    gains = [best_swap(lambda items: minor(L, items), items, 60) for items in (greedy, refined)]
+    assert gains[0] > 1.001 > gains[1] and minor(L, refined) > minor(L, greedy)
+
+
+@pytest.mark.slow
+def test_refining_under_vmap_keeps_a_failure():
+    F = np.random.default_rng(8).normal(size=(60, 8))
+
+    def refined(F):
+        return jdpp.greedy_map(jdpp.LEnsemble(jdpp.LowRank(F)), 8, refine=True)
+
+    subsets = jax.vmap(refined)(np.stack([F, F * (np.arange(8) > 0)[None, :]]))
+    assert subsets[0].to_list() == refined(F).to_list() and subsets.status[1] == jdpp.Status.INVALID_KERNEL

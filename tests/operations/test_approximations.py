@@ -1,10 +1,12 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jdpp
-from tests.reference import all_masks, extended_law, l_ensemble_law
+from tests.reference import all_masks, assert_follows, extended_law, l_ensemble_law
 
 pytestmark = pytest.mark.tiny
 POINTS = np.random.default_rng(0).uniform(size=(8, 2))
@@ -69,3 +71,31 @@ def test_a_lower_limit_reaches_code_that_is_already_compiled():
     jdpp.as_dense(matrix)
     with jdpp.dense_limit(100), pytest.raises(jdpp.LimitError):
         jdpp.as_dense(matrix)
+
+
+@pytest.mark.exactness
+@pytest.mark.slow
+def test_each_random_pivot_follows_the_residual_diagonal():
+    F = np.random.default_rng(0).normal(size=(5, 4)) * np.linspace(0.5, 2, 5)[:, None]
+    L, law = F @ F.T, np.zeros(32)
+    for order in itertools.permutations(range(5), 3):
+        R, chance = L, 1.0
+        for item in order:
+            chance, R = chance * R[item, item] / np.trace(R), R - np.outer(R[item], R[item]) / R[item, item]
+        law[sum(1 << item for item in order)] += chance
+
+    def residual(key):
+        return np.diag(L) - (jdpp.low_rank_approximation(L, max_rank=3, key=key)[0].factor ** 2).sum(axis=1)
+
+    assert_follows(np.abs(jax.vmap(residual)(jax.random.split(jax.random.key(0), 100_000))) < 1e-10, law)
+
+
+@pytest.mark.tiny
+def test_random_pivots_stop_at_the_numerical_rank_in_float32():
+    points = np.random.default_rng(0).uniform(size=(500, 2)).astype("f4")
+    with jax.enable_x64(False):
+        gram = jdpp.Gram(jdpp.kernels.Gaussian(0.5), points)
+        for key in jax.random.split(jax.random.key(0), 20):
+            approximation, bound = jdpp.low_rank_approximation(gram, max_rank=100, key=key)
+            assert approximation.factor.shape[1] < 60 and bound < 0.02
+            np.testing.assert_allclose(jdpp.as_dense(approximation), jdpp.as_dense(gram), atol=1e-3)
