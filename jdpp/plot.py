@@ -104,6 +104,8 @@ def intensity(model: Model, window: Window, *, resolution: int = 100, ax: Axes |
         ax.set_ylabel("intensity")
         return ax
     mesh = ax.pcolormesh(*ticks, values.reshape(resolution, resolution), **style)
+    for ring in getattr(window, "rings", ()):
+        ax.fill(*ring.T, fill=False, linewidth=0.8)
     ax.figure.colorbar(mesh, ax=ax, label="intensity", shrink=0.8)
     ax.set_aspect("equal")
     return ax

@@ -176,6 +176,8 @@ MODERATE_NORM = 16
 # --- Designs
 # A curve through more principal components than this would halve few of them between two sampled items.
 CURVE_AXES = 6
+# A pair that occurs less often than this share of independent items' would dominate an unbiased estimate of a variance.
+RARE_PAIR = 0.05
 
 # --- Random matrices
 # A round rejects a Gamma variable with probability below 0.05.
@@ -237,6 +239,11 @@ FEWEST_FREQUENCIES_PER_POINT = 2.5
 HIGH_FREQUENCY_TERMS = 5
 # Places at which covariates are evaluated at least, by dimension.
 COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
+# The fewest and the most nodes for covariates with edges, and the change in their standardised moments that is settled.
+SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**22), 5e-3
+# Up to this many edges overlaps are exact. A table has these angles and radii, and this many times as many of each if
+# half of them predict the rest with more than this mean error.
+EXACT_OVERLAP_EDGES, OVERLAP_TABLE, OVERLAP_REFINEMENT, OVERLAP_ERROR = 12, (32, 16), 4, 0.01
 # The largest intensity of a traced model is guessed to be this many times that of the patterns.
 PEAK_TO_MEAN = 2
 # Of Gauss-Legendre nodes for the products of two powers, in units of a β-Ginibre model's length 1 / √c.
@@ -248,8 +255,17 @@ ENVELOPE_SPACINGS = 3
 ENVELOPE_DISTANCES = 48
 
 # --- Fits
-# A step is cut to a third this often before a fit counts as stalled.
-BACKTRACKS = 8
+# A fit starts from the best of these shares of the existence bound. It tries no lower one once it is this far above the
+# Poisson limit and falling, and counts as having reached that limit within this many nats.
+SCANNED_SHARES = (0.95, 0.6, 0.3, 0.1, 0.03, 0.01, *(10.0**-power for power in range(3, 16)))
+CLEAR_GAIN, NEGLIGIBLE_GAIN = 3.0, 0.01
+# A spectrum with an edge makes the likelihood ripple. Its fit also tries these moves of log range^dim, and its
+# curvature is taken over this share of the bound.
+RIPPLE_STEPS, RIPPLE_WIDTH = (0.02, 0.05, 0.1, 0.2), 0.1
+# A spline that ends below the Poisson limit starts again at frequencies this many times as high, this often at most.
+SPLINE_WIDENING, SPLINE_RESTARTS = 4, 10
+# Directions in which the extreme covariates are sought, whose intensities bound the range.
+COVARIATE_DIRECTIONS = 256
 # Newton steps for a Poisson trend, each at most one standard deviation of the covariates long.
 POISSON_STEPS = 60
 # The smallest β that a fit tries, in turn.
@@ -266,6 +282,8 @@ PENALTIES = (3.0, 0.3, 0.03, 3e-3, 3e-4, 3e-5)
 FIRST_BANDWIDTH = 0.6
 BANDWIDTH_RATIO = 1.35
 BANDWIDTH_STEPS = 6
+# A trend is estimated from this many points at most, by a kernel at least this many bandwidths wide.
+TREND_POINTS, TREND_BANDWIDTHS = 1000, 2
 # Further quarters of the patterns are held out in turn until they hold this many points.
 HELD_OUT_POINTS = 300
 # The gain in total held-out log-likelihood for which the search takes a step. Less is mostly noise.

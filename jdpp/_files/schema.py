@@ -25,7 +25,7 @@ from jdpp.flat._graded import GradedExtended
 from jdpp.flat._polyharmonic import Polyharmonic
 from jdpp.learning import Fit
 
-VERSION = 3
+VERSION = 4
 
 Record = tuple[str, dict[str, Any]]
 
@@ -39,8 +39,21 @@ def _move_remainder(name: str, fields: dict[str, Any]) -> Record:
     return name, upgraded_fields(fields) if name == "matrices.Gram" else fields
 
 
+def _add_rings_and_strata(name: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "continuous.Inhomogeneous": {"_splits": (), "_scattered": 0},
+        "continuous.Polygon": {"_splits": ()},
+        "estimation.Design": {"_firsts": None},
+    }
+    return name, fields | added.get(name, {})
+
+
 # MIGRATIONS[v] takes the name and the decoded fields of an object of version v to those of version v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _add_rounding_fields, 2: _move_remainder}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
+    1: _add_rounding_fields,
+    2: _move_remainder,
+    3: _add_rings_and_strata,
+}
 
 TYPES: dict[str, type] = {
     "Baskets": Baskets,
@@ -68,6 +81,7 @@ TYPES: dict[str, type] = {
     "continuous.Pattern": continuous.Pattern,
     "continuous.Polygon": continuous.Polygon,
     "continuous.PowerExponential": continuous.PowerExponential,
+    "continuous.Raster": continuous.Raster,
     "continuous.SplineSpectrum": continuous.SplineSpectrum,
     "estimation.Design": estimation.Design,
     "flat.GradedExtended": GradedExtended,

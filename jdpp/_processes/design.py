@@ -27,11 +27,38 @@ from jdpp._processes.process import Process, Traits
 
 
 class Exchanges(NamedTuple):
-    """For each item along the order: its fresh bit, the chance of its swap, and of a carried 1 after it."""
+    """For each item along the order: its fresh bit, and the chances that it swaps and that it does not.
+
+    Then those of a carried 1 before it and after it; `low` is what rounding took from the latter.
+    """
 
     opens: Array
     swap: Array
+    stay: Array
+    before: Array
     carried: Array
+    low: Array
+
+
+class Strata(NamedTuple):
+    """For each item along the order, the position of the first of its stratum. No bit is carried into that."""
+
+    firsts: Array
+
+    @property
+    def is_first(self) -> Array:
+        return self.firsts == jnp.arange(len(self.firsts))
+
+    @property
+    def lasts(self) -> Array:
+        return self.firsts + self.total(jnp.ones_like(self.firsts)) - 1
+
+    def total(self, values: Array) -> Array:
+        return jnp.zeros_like(values).at[self.firsts].add(values, indices_are_sorted=True)[self.firsts]
+
+    def running(self, counts: Array) -> Array:
+        sums = jnp.cumsum(counts, dtype=jnp.int32)
+        return sums - (sums - counts)[self.firsts]
 
 
 class Design(Process):
@@ -45,9 +72,10 @@ class Design(Process):
 
     probabilities: Array
     order: Array
-    # Whether the probabilities sum to an integer, up to rounding.
+    # Whether the probabilities sum to an integer, up to rounding: all, or those of each item's stratum.
     _is_whole: Array
     max_size: int = static()
+    _firsts: Array | None = None
 
     hermitian = True
 
@@ -70,8 +98,12 @@ class Design(Process):
         require_dense_fits(self.n, self.max_size, self.dtype)
         return self.derived(LowRank(_factor(self)))
 
+    @property
+    def strata(self) -> Strata:
+        return Strata(jnp.zeros(self.n, jnp.int32) if self._firsts is None else self._firsts)
+
     def exchanges(self) -> Exchanges:
-        return _exchanges(jnp.clip(self.probabilities, 0, 1)[self.order], self._is_whole)
+        return _exchanges(jnp.clip(self.probabilities, 0, 1)[self.order], self._is_whole, self.strata)
 
     def inclusion(self) -> Array:
         """P(i in X), or NaN if the design is not valid."""
@@ -79,16 +111,17 @@ class Design(Process):
 
     def variance_of_sum(self, terms: Array) -> Array:
         """Of Σ terms[i] over the sample, for each column. Each swap adds a share, so nothing cancels."""
-        opens, swap, carried = self.exchanges()
+        opens, swap, stay, before, *_ = self.exchanges()
 
-        def step(worth: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(worth: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
             # What a carried 1 will add to the sum, on average.
             gain = item[0] - worth
-            return worth + item[1] * gain, gain**2
+            return jnp.where(item[2], 0, worth + item[1] * gain), gain**2
 
-        gains = loops.scan(step, jnp.zeros_like(terms[0]), (terms[self.order], swap), reverse=True)[1]
-        before = jnp.pad(carried[:-1], (1, 0))
-        return nan_unless(self.is_valid(), (jnp.where(opens, 1 - before, before) * swap * (1 - swap)) @ gains)
+        gains = loops.scan(
+            step, jnp.zeros_like(terms[0]), (terms[self.order], swap, self.strata.is_first), reverse=True
+        )[1]
+        return nan_unless(self.is_valid(), (jnp.where(opens, 1 - before, before) * swap * stay) @ gains)
 
     def light_checks(self) -> Iterator[Check]:
         yield range_check(self.probabilities)
@@ -106,10 +139,10 @@ class Design(Process):
         return self.max_size >= self.n or jnp.count_nonzero(self.exchanges().opens) <= self.max_size
 
     def log_weight(self, indices: Array) -> Array:
-        opens, swap, _ = self.exchanges()
+        opens, swap, stay, *_ = self.exchanges()
         fresh, taken = opens.astype(jnp.int32), mask_of(indices, self.n)[self.order].astype(jnp.int32)
-        carried = jnp.cumsum(fresh - taken) - (fresh - taken)
-        chance = jnp.where(taken == carried, swap, 0) + jnp.where(taken == fresh, 1 - swap, 0)
+        carried = self.strata.running(fresh - taken) - (fresh - taken)
+        chance = jnp.where(taken == carried, swap, 0) + jnp.where(taken == fresh, stay, 0)
         return jnp.sum(jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -jnp.inf))
 
     def log_normalizer(self) -> Array:
@@ -141,31 +174,32 @@ def range_check(probabilities: Array) -> Check:
 
 
 @compiled()
-def largest_size(probabilities: Array) -> tuple[Array, Array]:
-    """The sum rounded up, or to the nearest integer if only rounding parts them; and whether that is so."""
+def largest_size(probabilities: Array, strata: Strata) -> tuple[Array, Array]:
+    """The total of the strata's sums, each rounded up unless it is an integer to rounding; and whether all are."""
     probabilities = jnp.clip(lax.stop_gradient(probabilities), 0, 1)
-    size, miss = _nearest_size(probabilities)
-    uncertain = jnp.sum(jnp.where(probabilities < 1, probabilities, 0))
+    size, miss = _nearest_size(probabilities, strata)
+    uncertain = strata.total(jnp.where(probabilities < 1, probabilities, 0))
     is_whole = jnp.abs(miss) <= jnp.minimum(
         tolerances.rounding(miss.dtype, 16) * uncertain,
-        tolerances.half_precision(miss.dtype) * jnp.sum(_room(probabilities)),
+        tolerances.half_precision(miss.dtype) * strata.total(_room(probabilities)),
     )
-    return size + (~is_whole & (miss < 0)).astype(size.dtype), is_whole
+    return jnp.sum(size + (~is_whole & (miss < 0)).astype(size.dtype), where=strata.is_first), is_whole
 
 
 def _room(probabilities: Array) -> Array:
     return jnp.minimum(probabilities, 1 - probabilities)
 
 
-def _nearest_size(probabilities: Array) -> tuple[Array, Array]:
-    """The integer nearest to the sum, and by how much it exceeds the sum."""
-    opens, (high, low), _ = _carry(probabilities, jnp.zeros_like(probabilities))
+def _nearest_size(probabilities: Array, strata: Strata) -> tuple[Array, Array]:
+    """The integer nearest to the sum of each item's stratum, and by how much it exceeds the sum."""
+    opens, high, low = _carry(probabilities, jnp.zeros_like(probabilities), strata)
+    high, low = high[strata.lasts], low[strata.lasts]
     beyond = high > 0.5
-    return jnp.count_nonzero(opens) - beyond.astype(int), high - beyond.astype(high.dtype) + low
+    return strata.total(opens.astype(jnp.int32)) - beyond.astype(jnp.int32), high - beyond.astype(high.dtype) + low
 
 
-def _carry(probabilities: Array, corrections: Array) -> tuple[Array, tuple[Array, Array], Array]:
-    """Where the running sum passes an integer, and what it lacks to the next one: at the end, and after each item.
+def _carry(probabilities: Array, corrections: Array, strata: Strata) -> tuple[Array, ...]:
+    """Where the running sum passes an integer, and what it lacks to the next one after each item.
 
     The sum is kept in two words, because a million roundings in float32 would add up to a whole item.
     """
@@ -175,7 +209,8 @@ def _carry(probabilities: Array, corrections: Array) -> tuple[Array, tuple[Array
         part = total - first
         return total, (first - (total - part)) + (second - part)
 
-    def step(lack: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(lack: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        lack = jnp.where(item[2], 0, lack[0]), jnp.where(item[2], 0, lack[1])
         high, error = add(lack[0], -item[0])
         low = lack[1] + error - item[1]
         opens = high + low < 0
@@ -183,40 +218,49 @@ def _carry(probabilities: Array, corrections: Array) -> tuple[Array, tuple[Array
         high, low = add(high, low + error)
         is_decided = (item[0] == 0) | (item[0] == 1)
         lack = jnp.where(is_decided, lack[0], high), jnp.where(is_decided, lack[1], low)
-        return lack, (jnp.where(is_decided, item[0] == 1, opens), lack[0])
+        return lack, (jnp.where(is_decided, item[0] == 1, opens), *lack)
 
     zero = jnp.zeros_like(probabilities[0])
-    end, steps = loops.scan(step, (zero, zero), (probabilities, corrections))
-    return steps[0], end, steps[1]
+    return loops.scan(step, (zero, zero), (probabilities, corrections, strata.is_first))[1]
 
 
 @compiled()
-def _exchanges(probabilities: Array, is_whole: Array) -> Exchanges:
-    size, miss = _nearest_size(probabilities)
+def _exchanges(probabilities: Array, is_whole: Array, strata: Strata) -> Exchanges:
+    size, miss = _nearest_size(probabilities, strata)
     room = _room(probabilities)
-    corrections = room * jnp.where(is_whole, miss, 0) / jnp.where(jnp.any(room > 0), jnp.sum(room), 1)
-    opens, _, carried = _carry(probabilities, corrections)
+    is_free, all_room = room > 0, strata.total(room)
+    corrections = room * jnp.where(is_whole, miss, 0) / jnp.where(all_room > 0, all_room, 1)
+    opens, carried, low = _carry(probabilities, corrections, strata)
     # With a whole sum nothing is carried past the end, whatever rounding leaves.
-    surplus = jnp.cumsum(opens & (room > 0)) > size - jnp.count_nonzero(probabilities == 1)
-    positions = jnp.arange(len(room))
-    closed = is_whole & (surplus | (positions >= jnp.max(jnp.where(room > 0, positions, 0))))
-    opens, carried = opens & ~(surplus & is_whole & (room > 0)), jnp.where(closed, 0, carried)
-    before, amounts = jnp.pad(carried[:-1], (1, 0)), probabilities + corrections
+    surplus = strata.running(opens & is_free) > size - strata.total((probabilities == 1).astype(jnp.int32))
+    closed = is_whole & (surplus | (strata.running(is_free) == strata.total(is_free.astype(jnp.int32))))
+    opens, carried, low = (
+        opens & ~(surplus & is_whole & is_free),
+        jnp.where(closed, 0, carried),
+        jnp.where(closed, 0, low),
+    )
+    before, amounts = jnp.where(strata.is_first, 0, jnp.roll(carried, 1)), probabilities + corrections
     needed, available = jnp.where(opens, 1 - amounts, amounts), jnp.where(opens, 1 - before, before)
-    swap = jnp.where(available > 0, jnp.minimum(needed / jnp.where(available > 0, available, 1), 1), 0)
-    return Exchanges(opens, jnp.where((carried == 0) & (room > 0), (~opens).astype(swap.dtype), swap), carried)
+    inverse = jnp.where(available > 0, 1 / jnp.where(available > 0, available, 1), 0)
+    swap = jnp.where((carried == 0) & is_free, (~opens).astype(inverse.dtype), jnp.minimum(needed * inverse, 1))
+    # A tiny probability that opens would be lost in 1 - swap.
+    stay = jnp.where(opens & is_free & (swap > 0.5), jnp.maximum(amounts - before, 0) * inverse, 1 - swap)
+    return Exchanges(opens, swap, stay, before, carried, low)
 
 
 @compiled()
 def _factor(design: Design) -> Array:
     """V with K = V Vᵀ."""
-    opens, swap, _ = design.exchanges()
-    sine, cosine = (jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0) for x in (swap, 1 - swap))
+    opens, swap, stay, *_ = design.exchanges()
+    sine, cosine = (jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0) for x in (swap, stay))
 
-    def rotate(carried: Array, item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def rotate(carried: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+        carried = jnp.where(item[3], 0, carried)
         fresh = (jnp.arange(design.max_size) == item[0]).astype(design.dtype)
         return item[2] * carried + item[1] * fresh, item[1] * carried - item[2] * fresh
 
     columns = jnp.where(opens, jnp.cumsum(opens) - 1, -1)
-    rows = loops.scan(rotate, jnp.zeros(design.max_size, design.dtype), (columns, sine, cosine))[1]
+    rows = loops.scan(
+        rotate, jnp.zeros(design.max_size, design.dtype), (columns, sine, cosine, design.strata.is_first)
+    )[1]
     return jnp.zeros_like(rows).at[design.order].set(rows)

@@ -3,6 +3,7 @@
 `fit_stationary`, `fit_inhomogeneous` and `fit_continuous` of `jdpp.learning` learn the models from point patterns.
 """
 
+from jdpp.continuous._covariates import Raster
 from jdpp.continuous._envelope import Envelope, envelope_test
 from jdpp.continuous._families import Bessel, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
 from jdpp.continuous._finite_rank import FiniteRank
@@ -17,7 +18,7 @@ from jdpp.continuous._monte_carlo import (
     points_needed,
 )
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._polygon import Polygon
+from jdpp.continuous._polygon import Polygon, as_window
 from jdpp.continuous._projection import Sampler
 from jdpp.continuous._sample import prepare, sample
 from jdpp.continuous._spline import SplineSpectrum
@@ -42,10 +43,12 @@ __all__ = [
     "Pattern",
     "Polygon",
     "PowerExponential",
+    "Raster",
     "Sampler",
     "SplineSpectrum",
     "Stationary",
     "Window",
+    "as_window",
     "correlation_estimate",
     "envelope_test",
     "fredholm_estimate",

@@ -3,9 +3,8 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -95,10 +94,10 @@ class ParametricFamily(Stationary):
     def spectrum(self, frequencies: Array) -> Array:
         return self._peak * self.unit_spectrum(self.range * frequencies)
 
-    def moved(self, changes: Array) -> Self:
-        """The model with log ρ and logit φ(0) changed by these two amounts, from φ(0) = 1/2. It always exists."""
-        growth = 2 * jax.nn.sigmoid(changes[1]) * jnp.exp(-changes[0])
-        return self._replace(rho=self.rho * jnp.exp(changes[0]), range=self.range * growth ** (1 / self.dim))
+    @property
+    def has_edge(self) -> bool:
+        """Whether the spectrum ends so abruptly that the likelihood ripples as its frequencies pass the edge."""
+        return False
 
     @property
     def _peak(self) -> Array:
@@ -262,6 +261,10 @@ class Bessel(ParametricFamily):
         return 0.0 if is_known(value) and np.array_equal(value, 0) else as_positive(value, name)
 
     @property
+    def has_edge(self) -> bool:
+        return self.sigma < 4
+
+    @property
     def _order(self) -> float:
         return (self.sigma + self.dim) / 2
 
@@ -309,6 +312,10 @@ class PowerExponential(ParametricFamily):
         if not low <= (power := as_positive(value, name)) <= high:
             raise ValueError(f"{name} must lie in [{low}, {high}], not {power:g}. The limit of a large one is Bessel.")
         return power
+
+    @property
+    def has_edge(self) -> bool:
+        return self.nu > 10
 
     @property
     def unit_volume(self) -> float:

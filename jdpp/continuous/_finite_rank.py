@@ -19,10 +19,10 @@ from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._numerics import linalg
 from jdpp.continuous._bumps import Bumps, quadrature
 from jdpp.continuous._grid_sampler import grid_cells, grid_sampler
-from jdpp.continuous._model import Model, log_minor
+from jdpp.continuous._model import Model, resolved_log_minor
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._projection import Sampler, size_bound
-from jdpp.continuous._windows import Window, as_positive, as_window, cast, common_dtype
+from jdpp.continuous._windows import Window, as_positive, cast, common_dtype, require_window
 
 
 class FiniteRank(Model):
@@ -69,7 +69,7 @@ class FiniteRank(Model):
 
     def __init__(self, window: Window, bandwidth: float, landmarks: ArrayLike, factor: ArrayLike) -> None:
         landmarks, factor = (
-            as_points(landmarks, as_window(window).dim, "landmarks"),
+            as_points(landmarks, require_window(window).dim, "landmarks"),
             as_real(factor, "factor"),
         )
         if not is_known(window, bandwidth, landmarks, factor):
@@ -240,7 +240,7 @@ def _kernel(model: FiniteRank, spectrum: Array, x: Array, y: Array) -> Array:
 def _log_prob(model: FiniteRank, valid: Array, patterns: Pattern) -> Array:
     def of_one(pattern: Pattern) -> Array:
         rows = model._eigenfunctions(pattern.points)
-        value = log_minor((rows * model.eigenvalues[None]) @ rows.T, pattern.mask) - model.log_normalizer()
+        value = resolved_log_minor((rows * model.eigenvalues[None]) @ rows.T, pattern.mask) - model.log_normalizer()
         value = jnp.where(pattern.size > model.rank, -math.inf, value)
         return nan_unless(valid & is_possible(pattern, model.window), value)
 

@@ -229,6 +229,12 @@ class Disc(Pytree):
             rows = jnp.where(pattern.mask[:, None], rows * lax.rsqrt(model.rho).astype(rows.dtype), 0)
             bordered = jnp.block([[gap, linalg.adjoint(rows)], [rows, jnp.diag(~pattern.mask).astype(rows.dtype)]])
             value = linalg.slogdet(bordered)[1] + pattern.size.astype(model.rho.dtype) * jnp.log(model.rho)
+            if value.dtype == jnp.float32:
+                squares = jnp.sum((pattern.points[:, None] - pattern.points[None]) ** 2, axis=2)
+                is_close = model.rho * squares * tolerances.LOST_MASS < tolerances.epsilon(value.dtype)
+                value = jnp.where(
+                    jnp.sum(is_close & jnp.outer(pattern.mask, pattern.mask)) > pattern.size, jnp.inf, value
+                )
             return jnp.where(pattern.size > self.count, -jnp.inf, value)
 
         chunk = max(tuning.ENTRIES_AT_ONCE // (self.count + patterns.points.shape[1]) ** 2, 1)

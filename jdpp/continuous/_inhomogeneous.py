@@ -1,7 +1,6 @@
 """A stationary model, thinned to a log-linear intensity."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,17 +15,23 @@ from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, Status
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, is_known, known, nan_unless, outside_trace
 from jdpp.continuous import _thinned_likelihood as likelihood
+from jdpp.continuous._covariates import (
+    Covariates,
+    as_covariates,
+    covariate_rule,
+    evaluate,
+    finite_values,
+    scattered_nodes_needed,
+)
 from jdpp.continuous._isotropic import reach_of
 from jdpp.continuous._model import Model
 from jdpp.continuous._pattern import Pattern, is_possible
-from jdpp.continuous._polygon import Polygon
+from jdpp.continuous._polygon import Polygon, of_rings
 from jdpp.continuous._projection import Sampler, SelectedFunctions
 from jdpp.continuous._stationary import Stationary
 from jdpp.continuous._windows import Box, Window, cast, grid
-
-Covariates = Callable[[Array], ArrayLike]
 
 
 class Inhomogeneous(Model):
@@ -45,13 +50,14 @@ class Inhomogeneous(Model):
         window: the region in which that is so. It is static, so it cannot be traced.
         coefficients: one for each covariate.
         covariates: a JAX function from one point (dim,) to a vector; by default the coordinates. A function is static
-            and cannot be saved. A callable pytree, such as the result of `jdpp.flat.interpolate`, can.
+            and cannot be saved. A `Raster` can, and so can the result of `jdpp.flat.interpolate`.
 
     Attributes:
         intercept: the log-intensity where all covariates are zero.
 
     Raises:
         ValueError: if the numbers of coefficients and covariates differ, or a covariate is not finite on the window.
+        LimitError: if a covariate has a feature that four million nodes cannot resolve.
 
     >>> from jdpp.continuous import Box, Gaussian, Inhomogeneous
     >>> model = Inhomogeneous(Gaussian(100, 0.05), Box([0, 0], [1, 1]), [1.0, 0.0])
@@ -64,6 +70,9 @@ class Inhomogeneous(Model):
     covariates: Covariates | None
     # The window's two corners or its vertices. They set the shapes of the quadrature.
     _outline: tuple[tuple[float, ...], ...] = static()
+    _splits: tuple[int, ...] = static(default=())
+    # The number of scattered nodes that the covariates need, or 0 if they are smooth.
+    _scattered: int = static(default=0)
 
     def __init__(
         self, stationary: Stationary, window: Window, coefficients: ArrayLike, covariates: Covariates | None = None
@@ -76,7 +85,7 @@ class Inhomogeneous(Model):
         if is_known(slopes) and not np.isfinite(slopes).all():
             raise InvalidKernelError(f"coefficients must be finite, not {slopes}.")
         covariates = as_covariates(covariates)
-        count = probe_covariates(covariates, window).shape[1]
+        count = probe_covariates(covariates, window, 0).shape[1]
         if slopes.ndim > 1 or slopes.size != count:
             raise ValueError(f"Expected one coefficient for each of the {count} covariates, not shape {slopes.shape}.")
         with jax.ensure_compile_time_eval():
@@ -84,6 +93,7 @@ class Inhomogeneous(Model):
         corners = np.asarray(window.vertices if isinstance(window, Polygon) else [window.low, window.high])
         outline = tuple(map(tuple, corners.tolist()))
         assign(self, stationary=stationary, coefficients=slopes, covariates=covariates, _outline=outline)
+        assign(self, _splits=getattr(window, "_splits", ()), _scattered=scattered_nodes_needed(covariates, window))
 
     @property
     def dim(self) -> int:
@@ -93,7 +103,7 @@ class Inhomogeneous(Model):
     @property
     def window(self) -> Window:
         """Where the model lives."""
-        return _window_of(self._outline, self.coefficients.dtype)
+        return _window_of(self._outline, self._splits, self.coefficients.dtype)
 
     @property
     def intercept(self) -> Float[Array, ""]:
@@ -124,10 +134,8 @@ class Inhomogeneous(Model):
 
     def expected_size(self, window: Window | None = None) -> Float[Array, ""]:
         """The expected number of points in `window`: its own, or one inside that."""
-        with outside_trace():
-            window = self._window(window)
-            nodes, weights = window.quadrature(_probe_spacing(window))
-        return jnp.sum(weights * self.intensity(nodes))
+        nodes, weights = covariate_rule(self._window(window), self._scattered)
+        return jnp.sum(weights.astype(nodes.dtype) * self.intensity(nodes))
 
     def log_density(self, patterns: Pattern, window: Window, *, num_frequencies: int | None = None) -> Array:
         count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
@@ -162,7 +170,9 @@ class Inhomogeneous(Model):
                 spacing = (float(window.volume) / size) ** (1 / self.dim)
                 intensity = tolerances.PEAK_TO_MEAN * size / float(window.volume)
                 margin = tolerances.REACH_SPACINGS[self.dim] * spacing
-            return likelihood.make_lattice(window, intensity, margin, count, tuning.USUAL_FREQUENCIES // 2)
+            return likelihood.make_lattice(
+                window, intensity, margin, count, tuning.USUAL_FREQUENCIES // 2, self._scattered
+            )
 
     def _window(self, window: Window | None) -> Window:
         if window is None or window is self.window:
@@ -170,39 +180,16 @@ class Inhomogeneous(Model):
         if not is_known(super()._window(window)):
             raise TypeError("An Inhomogeneous model cannot take a traced window. Leave it out, or close over it.")
         with outside_trace():
-            probes = _probes(window)
+            probes = _probes(window, 0)
             outside = probes[~np.asarray(self.window.contains(probes))]
         if len(outside):
             raise ValueError(f"{outside[0]} is not in {self.window}, where the model lives. Pass a window inside that.")
         return window
 
 
-def as_covariates(covariates: Any) -> Covariates | None:
-    """As a pytree, in which a plain function is static."""
-    if covariates is not None and (isinstance(covariates, type) or not callable(covariates)):
-        raise TypeError(f"covariates must be a function of one point, not {type(covariates).__name__}.")
-    is_plain = covariates is not None and jax.tree_util.all_leaves([covariates])
-    return jax.tree_util.Partial(covariates) if is_plain else covariates
-
-
-@compiled()
-def evaluate(covariates: Covariates | None, points: Array) -> Array:
-    """As (points, covariates)."""
-    if covariates is None:
-        return points
-    return jax.vmap(lambda point: jnp.asarray(covariates(point)).astype(points.dtype).ravel())(points)
-
-
-def probe_covariates(covariates: Covariates | None, window: Window) -> Array:
+def probe_covariates(covariates: Covariates | None, window: Window, scattered: int) -> Any:
     """The covariates at the places among which the largest intensity is sought."""
-    with outside_trace():
-        probes = jnp.asarray(_corners(window) if covariates is None else _probes(window))
-    with eagerly_if_known(covariates):
-        values = evaluate(covariates, probes)
-    if is_known(values) and not (finite := np.isfinite(values).all(axis=1)).all():
-        row = np.argmin(finite)
-        raise ValueError(f"The covariates are {values[row]} at {probes[row]}. They must be finite on the whole window.")
-    return values
+    return finite_values(covariates, _corners(window) if covariates is None else _probes(window, scattered))
 
 
 def _corners(window: Window) -> np.ndarray:
@@ -211,25 +198,27 @@ def _corners(window: Window) -> np.ndarray:
     return grid(list(np.stack([window.low, window.high], axis=1)))
 
 
-def _probe_spacing(window: Window) -> float:
-    return (float(window.volume) / tolerances.COVARIATE_NODES[window.dim]) ** (1 / window.dim)
-
-
-def _probes(window: Window) -> np.ndarray:
-    """Quadrature nodes, which crowd towards the boundary, and the corners."""
-    return np.concatenate([window.gauss_rule(_probe_spacing(window))[0].astype(window.low.dtype), _corners(window)])
+def _probes(window: Window, scattered: int) -> np.ndarray:
+    """Quadrature nodes and the corners."""
+    return np.concatenate([covariate_rule(window, scattered)[0], _corners(window)])
 
 
 @functools.lru_cache
-def _window_of(outline: tuple[tuple[float, ...], ...], dtype: np.dtype) -> Window:
+def _window_of(outline: tuple[tuple[float, ...], ...], splits: tuple[int, ...], dtype: np.dtype) -> Window:
     corners = np.array(outline, dtype)
     with outside_trace():
-        return Box(*corners) if len(corners) == 2 else Polygon(corners)
+        return Box(*corners) if len(corners) == 2 else of_rings([(ring, 0) for ring in np.split(corners, splits)])
+
+
+def peak_covariates(model: Inhomogeneous) -> tuple[np.ndarray, int]:
+    """Of a known model: the covariates where its intensity is largest, and the scattered nodes that they need."""
+    values = probe_covariates(model.covariates, model.window, model._scattered).astype(float)
+    return values[np.argmax(values @ np.asarray(model.coefficients))], model._scattered
 
 
 def _peak(model: Inhomogeneous) -> Array:
     """The covariates where the intensity is largest."""
-    values = probe_covariates(model.covariates, model.window)
+    values = jnp.asarray(probe_covariates(model.covariates, model.window, model._scattered))
     return values[jnp.argmax(jnp.sum((values - values[:1]) * model.coefficients[None], axis=1))]
 
 

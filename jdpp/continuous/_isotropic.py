@@ -52,6 +52,13 @@ class IsotropicModel(Model):
         radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
         return self.spectrum(radii), volumes
 
+    def _peak_shape(self, start: Array, distances: Array) -> Array:
+        """For the correlation of φ² beyond `start`: a Gaussian of its curvature, on which close points depend."""
+        radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
+        masses, unit = volumes * self.spectrum(radii) ** 2, self.typical_frequency
+        mean_square = masses @ (radii / unit) ** 2 / (jnp.sum(masses) + tolerances.epsilon(masses.dtype) ** 2)
+        return jnp.exp(-2 * jnp.pi**2 / self.dim * mean_square * (unit * distances) ** 2)
+
 
 @compiled()
 def reach_of(model: IsotropicModel) -> Array:

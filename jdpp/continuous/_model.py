@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances, widening
 from jdpp._base.arguments import as_points
+from jdpp._base.compilation import platforms
+from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_known, precise
+from jdpp._base.tracing import is_known, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._projection import Sampler
-from jdpp.continuous._windows import Window, as_window
+from jdpp.continuous._windows import Window, require_window
 
 
 class Model(Pytree, ABC):
@@ -60,23 +64,32 @@ class Model(Pytree, ABC):
         patterns = as_patterns(points, self.dim)
         if is_known(patterns, window):
             check_patterns(patterns, window)
-        return self.log_density(patterns, window, **options)
+        values = self.log_density(patterns, window, **options)
+        if not is_known(values):
+            return nan_unless(values != jnp.inf, values)
+        if not np.isposinf(values).any():
+            return values
+        if "tpu" in platforms(values):
+            raise PrecisionError(f"Two points are too close for {values.dtype}.{precision_advice(values.dtype)}")
+        with widening.float64():
+            model, window, patterns = widening.widened((self, window, as_patterns(points, self.dim)))
+            return widening.cast_down(model.log_density(patterns, window, **options))
 
     @abstractmethod
     def log_density(self, patterns: Pattern, window: Window) -> Array:
-        """What `log_prob` returns, for converted patterns. Further keywords are its options."""
+        """What `log_prob` returns, for converted patterns, or +inf where float32 cannot tell. Keywords are options."""
 
     @abstractmethod
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int) -> Sampler:
         """What `prepare` returns, for checked arguments. Further keywords are its options."""
 
     def _window(self, window: Window | None) -> Window:
-        if as_window(window).dim != self.dim:
+        if require_window(window).dim != self.dim:
             raise ValueError(
-                f"The model is in {self.dim} dimensions and the window in {as_window(window).dim}. "
+                f"The model is in {self.dim} dimensions and the window in {require_window(window).dim}. "
                 "A stationary model takes its dimension as dim=."
             )
-        return as_window(window)
+        return require_window(window)
 
     def _all_pairs(self, matrix: Callable[[Array, Array], Array], x: ArrayLike, y: ArrayLike) -> Array:
         """`matrix` of two lists of points, for points with any batch axes."""
@@ -109,7 +122,8 @@ def log_prob(model: Model, points: Any, window: Window | None = None, **options:
     Args:
         model: a stationary or a fitted model.
         points: an array (..., n, dim), a list of arrays of unequal length, or a `Pattern`. A point that is repeated or
-            outside the window is an error, or gives NaN under a trace.
+            outside the window is an error, or gives NaN under a trace. Points that are too close for float32 are
+            scored in float64, or under a trace give NaN.
         window: where the points were observed. A fitted model defaults to its own.
         **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's enclosing box round
             and needs no factorisation; or "auto", which is exact up to m = 2048, and beyond that wraps only the axes
@@ -154,3 +168,11 @@ def log_minor(matrix: Array, mask: Array) -> Array:
     """log det of a kernel matrix on the mask; -inf where it is singular to working precision."""
     value = log_det(linalg.pad_with_identity(matrix, mask)) if len(mask) else jnp.zeros((), matrix.dtype)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def resolved_log_minor(matrix: Array, mask: Array) -> Array:
+    """`log_minor`, with +inf where float32 loses a pivot, as it does for two close points."""
+    kept = jax.lax.stop_gradient(linalg.pad_with_identity(matrix, mask))
+    error = tolerances.epsilon(kept.dtype) * linalg.norm(jnp.diagonal(kept) / jnp.diagonal(linalg.cholesky(kept)) ** 2)
+    unresolved = jnp.inf if kept.dtype == jnp.float32 else -jnp.inf
+    return jnp.where(error < tolerances.LOST_MASS, log_minor(matrix, mask), unresolved)

@@ -1,6 +1,7 @@
 """Polygonal windows, cut into vertical trapezoids for integration and sampling."""
 
 import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,23 +14,27 @@ from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
-from jdpp._base.pytree import assign
+from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
-from jdpp.continuous._windows import Enclosure, Window, interval_rule, require_resolved
+from jdpp.continuous._windows import Enclosure, Window, common_dtype, interval_rule, require_resolved
 
 
 class Polygon(Window):
-    """The inside of a closed line in the plane that does not cross itself. It need not be convex.
+    """The inside of a closed line in the plane that does not cross itself. It need not be convex, and may have holes.
 
     The vertices may run either way round, with or without the first repeated at the end. Build the polygon
-    outside `jit`; once built it can be passed in.
+    outside `jit`; once built it can be passed in. `as_window` makes one of several pieces.
 
     Args:
         vertices: (m, 2), in order along the boundary.
+        holes: a list of such lines inside it.
+
+    Attributes:
+        rings: the vertices of each line. Those of a piece run anticlockwise, and those of a hole clockwise.
 
     Raises:
-        ValueError: if the line crosses itself or encloses no area.
+        ValueError: if the lines cross or enclose no area, or a hole is not inside.
 
     >>> from jdpp.continuous import Polygon
     >>> ell = Polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])
@@ -40,33 +45,20 @@ class Polygon(Window):
     vertices: Float[Array, "n 2"]
     # For each trapezoid: x, the lower y and the upper y, each on its left and its right side.
     _trapezoids: Float[Array, "t 3 2"]
+    # Where in `vertices` each line after the first begins.
+    _splits: tuple[int, ...] = static(default=())
 
-    def __init__(self, vertices: Any) -> None:
-        given, vertices = vertices, as_real(vertices, "vertices")
-        if not is_known(vertices):
-            raise TypeError("A polygon is cut into pieces when it is built, so build it outside jit.")
-        if vertices.ndim != 2 or vertices.shape[1] != 2:
-            raise ValueError(f"vertices must have shape (n, 2), not {vertices.shape}.")
-        corners = np.asarray(vertices, float)
-        if not np.isfinite(corners).all():
-            raise ValueError(f"Vertex {np.argmin(np.isfinite(corners).all(axis=1))} is not finite.")
-        low, high = np.asarray(given, float).min(0, initial=np.inf), np.asarray(given, float).max(0, initial=-np.inf)
-        if np.all(high > low):
-            require_resolved(low, high, vertices.dtype)
-        corners = corners[np.any(corners != np.roll(corners, -1, axis=0), axis=1)]
-        if len(corners) < 3:
-            raise ValueError(f"A polygon needs 3 distinct vertices, not {len(corners)}.")
-        _check_simple(corners)
-        area = np.sum(_cross(corners - corners[0], np.roll(corners, -1, axis=0) - corners[0])) / 2
-        if abs(area) <= rounding(vertices.dtype, len(corners)) * np.ptp(corners, axis=0).prod():
-            raise ValueError("The polygon has no area. Its vertices must not all lie on one line.")
-        width = 2 * abs(area) / np.hypot(*(np.roll(corners, -1, axis=0) - corners).T).sum()
-        enforce([resolution(low, high, width, tolerances.POSITIONS_ACROSS, "The polygon's mean width", vertices.dtype)])
-        corners = corners if area > 0 else corners[::-1]
-        fields = {"low": corners.min(0), "high": corners.max(0), "vertices": corners}
-        fields["_trapezoids"] = _cut(corners)
-        with jax.ensure_compile_time_eval():
-            assign(self, **{name: jnp.asarray(x.astype(vertices.dtype)) for name, x in fields.items()})
+    def __init__(self, vertices: Any, holes: Iterable[Any] = ()) -> None:
+        assign(self, **vars(of_rings([(vertices, 1), *((hole, -1) for hole in holes)])))
+
+    @property
+    def rings(self) -> list[np.ndarray]:
+        """The vertices of each closed line."""
+        return np.split(np.asarray(self.vertices), self._splits)
+
+    def _following(self, rows: Array) -> Array:
+        """For each vertex, the row of the next one along its line."""
+        return rows[_successors(len(rows), self._splits)]
 
     @property
     def volume(self) -> Float[Array, ""]:
@@ -79,7 +71,7 @@ class Polygon(Window):
         upright = super().enclosure
         corners, lengths = upright.offsets(self.vertices), self._edge_lengths()
         unit = lax.stop_gradient(corners / jnp.max(upright.sides))
-        steps, weights = jnp.roll(unit, -1, axis=0) - unit, lax.stop_gradient(lengths / jnp.sum(lengths))[:, None]
+        steps, weights = self._following(unit) - unit, lax.stop_gradient(lengths / jnp.sum(lengths))[:, None]
         middles = unit + steps / 2 - jnp.sum(weights * (unit + steps / 2), axis=0, keepdims=True)
         moments = middles.T @ (weights * middles) + steps.T @ (weights * steps) / 12
         angle = jnp.arctan2(2 * moments[0, 1], moments[0, 0] - moments[1, 1]) / 2
@@ -97,7 +89,7 @@ class Polygon(Window):
         return jnp.where(self.volume > 0.99 * jnp.prod(sides), sides, 4 * self.volume / jnp.sum(self._edge_lengths()))
 
     def _edge_lengths(self) -> Array:
-        return jnp.hypot(*(jnp.roll(self.vertices, -1, axis=0) - self.vertices).T)
+        return jnp.hypot(*(self._following(self.vertices) - self.vertices).T)
 
     def _triangle_areas(self) -> Array:
         """Of the two halves of each trapezoid, with bases on its left and on its right side."""
@@ -107,17 +99,15 @@ class Polygon(Window):
     def within(self, points: Array, margin: Array | float) -> Array:
         scale = jnp.max(self.high - self.low)
         x, y = ((points[:, None, axis] - self.vertices[None, :, axis]) / scale for axis in range(2))
-        dx, dy = ((jnp.roll(self.vertices, -1, axis=0) - self.vertices) / scale).T[:, None, :]
-        crossings = ((y < 0) != (jnp.roll(y, -1, axis=1) < 0)) & ((dx * y - dy * x > 0) == (dy > 0))
+        dx, dy = ((self._following(self.vertices) - self.vertices) / scale).T[:, None, :]
+        crossings = ((y < 0) != (self._following(y.T).T < 0)) & ((dx * y - dy * x > 0) == (dy > 0))
         along = jnp.clip((x * dx + y * dy) / (dx**2 + dy**2), 0, 1)
         near = (x - along * dx) ** 2 + (y - along * dy) ** 2 <= (margin / scale) ** 2
         return (jnp.count_nonzero(crossings, axis=1) % 2 == 1) | jnp.any(near, axis=1)
 
-    def uniform_points(self, key: Array, count: int) -> Array:
-        choice_key, place_key = jax.random.split(key)
-        areas = self._triangle_areas().ravel()
-        trapezoid, side = jnp.divmod(jax.random.choice(choice_key, len(areas), (count,), p=areas), 2)
-        depth, height = jax.random.uniform(place_key, (2, count), self.low.dtype)
+    def from_unit(self, units: Array) -> Array:
+        (choice, depth, height), areas = units.T, jnp.cumsum(self._triangle_areas().ravel())
+        trapezoid, side = jnp.divmod(jnp.searchsorted(areas, (1 - choice) * areas[-1]), 2)
         # Mixing the two triangles' linear densities gives the trapezoid's density of x.
         across = jnp.where(side == 1, jnp.sqrt(depth), 1 - jnp.sqrt(depth))
         left, right = jnp.unstack(self._trapezoids[trapezoid], axis=2)
@@ -146,7 +136,7 @@ class Polygon(Window):
             flux = (frequencies[:, 0] * step[1] - frequencies[:, 1] * step[0]) * jnp.sinc(frequencies @ step)
             return sums + flux[None] * jnp.stack([jnp.sin(phase), -jnp.cos(phase)]), None
 
-        edges = (starts, jnp.roll(starts, -1, axis=0) - starts)
+        edges = (starts, self._following(starts) - starts)
         sums, _ = loops.scan(add, jnp.zeros((2, len(frequencies)), starts.dtype), edges)
         squares = jnp.sum(frequencies**2, axis=1)
         even, odd = sums / (2 * jnp.pi * jnp.where(squares > 0, squares, 1))[None]
@@ -155,7 +145,7 @@ class Polygon(Window):
     def overlap(self, steps: Array) -> Array:
         # A polygon is a signed sum of the regions under its edges. Of two such sums only the gaps between edges remain.
         starts = self.vertices - self.low[None]
-        spans = jnp.roll(starts, -1, axis=0) - starts
+        spans = self._following(starts) - starts
         x, y, runs = starts[None, :, 0] + steps[:, :1], starts[None, :, 1] + steps[:, 1:], spans[None, :, 0]
 
         def height(at: Array, x: Array, y: Array, run: Array, rise: Array) -> Array:
@@ -175,12 +165,86 @@ class Polygon(Window):
         return loops.scan(add, jnp.zeros_like(steps[:, 0]), (starts, spans))[0]
 
 
+def as_window(geometry: Any) -> Window:
+    """The window of a map, with any number of pieces and holes. Coordinates count as planar, so project them first.
+
+    Args:
+        geometry: a GeoJSON mapping (a polygon, a multipolygon, a feature or a collection), or an object with
+            `__geo_interface__`, such as those of Shapely and GeoPandas. Pieces may touch. A window stays as it is.
+
+    Returns:
+        A `Polygon`.
+
+    Raises:
+        TypeError: for anything else, and for points and lines.
+        ValueError: if pieces overlap, or as for `Polygon`.
+
+    >>> from jdpp.continuous import as_window
+    >>> islands = [[[[0, 0], [1, 0], [0, 1]]], [[[5, 0], [7, 0], [5, 2]]]]
+    >>> float(as_window({"type": "MultiPolygon", "coordinates": islands}).volume)
+    2.5
+    """
+    if isinstance(geometry, Window):
+        return geometry
+    rings = ((number, ring) for piece in _pieces(geometry) for number, ring in enumerate(piece))
+    return of_rings([(np.asarray(ring)[..., :2], -1 if number else 1) for number, ring in rings])
+
+
+def _pieces(geometry: Any) -> list[Any]:
+    found = getattr(geometry, "__geo_interface__", geometry)
+    kind = found.get("type") if isinstance(found, Mapping) else type(found).__name__
+    if kind in ("Polygon", "MultiPolygon"):
+        return [found["coordinates"]] if kind == "Polygon" else list(found["coordinates"])
+    if kind not in ("Feature", "FeatureCollection", "GeometryCollection"):
+        raise TypeError(f"geometry must be GeoJSON of polygons, or have __geo_interface__, not {kind}.")
+    parts = [found["geometry"]] if kind == "Feature" else found.get("features", found.get("geometries"))
+    return [piece for part in parts for piece in _pieces(part)]
+
+
+def of_rings(rings: list[tuple[Any, int]]) -> Polygon:
+    """From closed lines, each with the sign of its area, or 0 to go by its direction. Those of no area are left out."""
+    arrays, kept, area = [as_real(ring, "vertices") for ring, _ in rings], [], 0.0
+    if not is_known(arrays):
+        raise TypeError("A polygon is cut into pieces when it is built, so build it outside jit.")
+    for array in arrays:
+        if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+            raise ValueError(f"vertices must have shape (n, 2), not {array.shape}.")
+        if not np.isfinite(array).all():
+            raise ValueError(f"Vertex {np.argmin(np.isfinite(array).all(axis=1))} is not finite.")
+    given = np.concatenate([np.asarray(ring, float) for ring, _ in rings] or [np.zeros((1, 2))])
+    low, high, dtype = given.min(0), given.max(0), common_dtype(arrays or 0.0)
+    if np.all(high > low):
+        require_resolved(low, high, dtype)
+    for array, (_, sign) in zip(arrays, rings, strict=True):
+        ring = np.asarray(array, float)
+        ring = ring[np.any(ring != np.roll(ring, -1, axis=0), axis=1)]
+        _check_simple(ring, np.roll(ring, -1, axis=0))
+        own = np.sum(_cross(ring - ring[:1], np.roll(ring, -1, axis=0) - ring[:1])) / 2
+        if len(ring) > 2 and abs(own) > rounding(dtype, len(ring)) * np.ptp(ring, axis=0).prod():
+            kept.append(ring if own * sign >= 0 else ring[::-1])
+            area += sign * abs(own) or own
+    if area <= 0:
+        raise ValueError("The polygon has no area. It needs 3 distinct vertices that do not all lie on one line.")
+    corners, splits = np.concatenate(kept), tuple(itertools.accumulate(map(len, kept[:-1])))
+    ends = corners[_successors(len(corners), splits)]
+    if splits:
+        _check_simple(corners, ends)
+    width = 2 * area / np.hypot(*(ends - corners).T).sum()
+    enforce([resolution(low, high, width, tolerances.POSITIONS_ACROSS, "The polygon's mean width", dtype)])
+    fields = {"low": corners.min(0), "high": corners.max(0), "vertices": corners, "_trapezoids": _cut(corners, ends)}
+    with jax.ensure_compile_time_eval():
+        return unchecked(Polygon, _splits=splits, **{name: jnp.asarray(x.astype(dtype)) for name, x in fields.items()})
+
+
+def _successors(count: int, splits: tuple[int, ...]) -> np.ndarray:
+    return np.concatenate([np.roll(ring, -1) for ring in np.split(np.arange(count, dtype=np.int32), splits)])
+
+
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def _check_simple(corners: np.ndarray) -> None:
-    ends = np.roll(corners, -1, axis=0)
+def _check_simple(corners: np.ndarray, ends: np.ndarray) -> None:
     steps = ends - corners
     for start, end, step in zip(corners, ends, steps, strict=True):
         straddle = np.sign(_cross(step, corners - start)) * np.sign(_cross(step, ends - start)) < 0
@@ -190,12 +254,14 @@ def _check_simple(corners: np.ndarray) -> None:
 
 
 def _crossing_error(place: str) -> ValueError:
-    return ValueError(f"The polygon crosses itself {place}. List the vertices in order along the boundary.")
+    return ValueError(
+        f"The polygon crosses itself {place}. List the vertices in order along the boundary. Pieces must not overlap, "
+        "and each hole must lie inside one."
+    )
 
 
-def _cut(corners: np.ndarray) -> np.ndarray:
+def _cut(corners: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Trapezoids between the edges in each slab that has no vertex, joined where the two edges go on."""
-    ends = np.roll(corners, -1, axis=0)
     lefts, rights = np.minimum(corners[:, 0], ends[:, 0]), np.maximum(corners[:, 0], ends[:, 0])
 
     def height(edges: Any, x: Any) -> np.ndarray:

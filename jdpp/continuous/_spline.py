@@ -1,7 +1,6 @@
 """A stationary model whose spectral density is a free curve."""
 
 import math
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +54,6 @@ class SplineSpectrum(Stationary):
         if is_known(spline, width) and not (np.isfinite(spline).all() and 0 < float(width) < math.inf):
             raise InvalidKernelError(f"Expected finite coefficients and a scale above 0, not {spline}, {width}.")
         assign(self, dim=as_dim(dim), coefficients=spline, scale=width)
-
-    def moved(self, changes: Array) -> Self:
-        """The model with these changes added to its coefficients."""
-        return self._replace(coefficients=self.coefficients + changes)
 
     @property
     def typical_frequency(self) -> Array:

@@ -19,7 +19,7 @@ from jdpp._base.pytree import Pytree, static, unchecked
 from jdpp._base.tolerances import epsilon
 from jdpp._numerics import linalg
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._model import log_minor
+from jdpp.continuous._model import resolved_log_minor
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._plan import Demand, Plan
 from jdpp.continuous._radial import ball_volume, lengths
@@ -82,11 +82,12 @@ def make_geometry(window: Window, demand: Demand, plan: Plan) -> Geometry:
 
 
 class Expansion(NamedTuple):
-    """L(x, y) = C(‖x - y‖) + e(x)ᵀ core e(y) + nugget [x = y] in the basis e, and log det(I + L)."""
+    """L(x, y) = C(‖x - y‖) + e(x)ᵀ core e(y) + nugget · a narrow peak at x = y in the basis e, and log det(I + L)."""
 
     core: Array  # block diagonal, as (wrapped, bounded, bounded)
     nugget: Array
     log_normalizer: Array
+    radius: Array  # beyond which the frequencies make the peak
 
     def excess(self, left: Array, right: Array) -> Array:
         diagonal = self.core.shape[1] == 1
@@ -113,14 +114,14 @@ def expand(model: IsotropicModel, geometry: Geometry) -> Expansion:
         core, excesses = jax.vmap(solve, (0, None))(density, overlaps)
     covered = jnp.where(np.array(geometry.plan.wrapped), geometry.period, window.enclosure.sides)
     excess = jnp.sum(excesses) * (window.volume / jnp.prod(covered) if any(geometry.plan.wrapped) else 1)
-    # Higher frequencies feel no boundary, and their quadratic term is too narrow to join two points.
+    # Higher frequencies feel no boundary, and their quadratic term joins close points only.
     high, volumes = model._beyond(geometry.radius)
     high, unit = jnp.minimum(high, ceiling), model.typical_frequency**model.dim
     nugget = unit * jnp.sum(volumes * high**2 / (1 - high))
     # A series, because rounding in log(1 - φ) + φ would be magnified by the outer shells.
     remainder = jnp.where(high > 0.01, -jnp.log1p(-high) - high, high**2 * (1 / 2 + high * (1 / 3 + high / 4)))
     rate = model._intensity + unit * jnp.sum(volumes * remainder)
-    return Expansion(core / jnp.prod(geometry.period), nugget, excess + rate * window.volume)
+    return Expansion(core / jnp.prod(geometry.period), nugget, excess + rate * window.volume, geometry.radius)
 
 
 def is_resolved(model: IsotropicModel, geometry: Geometry, expansion: Expansion, *, strict: bool) -> Array:
@@ -147,4 +148,5 @@ def observe(geometry: Geometry, pattern: Pattern) -> Observed:
 def log_density(model: IsotropicModel, expansion: Expansion, observed: Observed) -> Array:
     """The log-likelihood of one pattern."""
     kernel = model.profile(observed.distances) + expansion.excess(observed.basis, observed.basis)
-    return log_minor(linalg.add_to_diagonal(kernel, expansion.nugget), observed.mask) - expansion.log_normalizer
+    kernel += expansion.nugget * model._peak_shape(expansion.radius, observed.distances)
+    return resolved_log_minor(kernel, observed.mask) - expansion.log_normalizer

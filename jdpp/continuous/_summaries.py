@@ -16,7 +16,8 @@ from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._radial import ball_volume, lengths
-from jdpp.continuous._windows import Window, as_positive, as_window, cast
+from jdpp.continuous._set_covariance import overlap_within
+from jdpp.continuous._windows import Window, as_positive, cast, require_window
 
 Intensity = Callable[[Array], ArrayLike]
 
@@ -28,7 +29,7 @@ def k_function(
 
     The estimate is |W|² / n (n - 1) · Σ [‖xᵢ - xⱼ‖ ≤ r] / |W ∩ (W + xᵢ - xⱼ)| over i ≠ j, as in spatstat's `Kest` with
     `correction="translate"`. Independent points give the volume of the ball, and repelling ones less. It costs O(n²)
-    for each distance, and in a polygon for each pair of edges.
+    for each distance. In a polygon of more than 12 edges the overlaps come from a table, which is within 1%.
 
     Args:
         patterns: an array (..., n, dim), a list of arrays of unequal length, or a `Pattern`.
@@ -79,7 +80,7 @@ def pair_correlation(
         ValueError: as for `k_function`, or if the bandwidth is not positive.
 
     Cost:
-        The cost is that of `k_function`.
+        That of `k_function`.
 
     >>> from jdpp.continuous import Box, pair_correlation
     >>> pair_correlation([0.25, 0.75], Box(0, 1), [0.1, 0.5], bandwidth=0.1).round(2)
@@ -94,7 +95,7 @@ def summary_arguments(
     patterns: Any, window: Window, distances: ArrayLike, intensity: Intensity | None
 ) -> tuple[Pattern, Window, Array, Array | None]:
     """Converted and checked, with the intensity at each point."""
-    batch, radii = as_patterns(patterns, as_window(window).dim), as_real(distances, "distances")
+    batch, radii = as_patterns(patterns, require_window(window).dim), as_real(distances, "distances")
     if is_known(radii) and (wrong := np.asarray(radii)[~(np.isfinite(radii) & (np.asarray(radii) >= 0))]).size:
         raise ValueError(f"distances must be finite and not negative, not {wrong[0]:g}.")
     if is_known(batch, window):
@@ -117,36 +118,47 @@ def summary_arguments(
 @compiled()
 def k_estimates(patterns: Pattern, window: Window, distances: Array, rates: Array | None) -> Array:
     def within(gaps: Array, radii: Array, _: Array) -> Array:
-        # Rounded coordinates put many pairs at exactly a round distance.
-        return (gaps <= radii * (1 + tolerances.rounding(gaps.dtype, 0))).astype(gaps.dtype)
+        # Rounded coordinates put many pairs at exactly a round distance, up to the rounding of the coordinates.
+        size = jnp.max(jnp.abs(jnp.stack([window.low, window.high]))).astype(gaps.dtype)
+        return (gaps <= radii + tolerances.epsilon(gaps.dtype) * (4 * radii + window.dim**0.5 * size)).astype(
+            gaps.dtype
+        )
 
-    return _pair_sums(within, patterns, window, distances, rates)
+    return _pair_sums(within, 0.0, patterns, window, distances, rates)
 
 
 @compiled()
 def pair_estimates(
     patterns: Pattern, window: Window, distances: Array, rates: Array | None, bandwidth: Array | float | None
 ) -> Array:
+    def half_width(spacing: Array) -> Array:
+        return 0.15 * spacing if bandwidth is None else math.sqrt(5) * jnp.asarray(bandwidth, spacing.dtype)
+
     def near(gaps: Array, radii: Array, spacing: Array) -> Array:
-        half = 0.15 * spacing if bandwidth is None else math.sqrt(5) * jnp.asarray(bandwidth, gaps.dtype)
+        half = half_width(spacing)
         return nan_unless(half > 0, 0.75 / half) * jnp.maximum(1 - ((gaps - radii) / half) ** 2, 0)
 
-    sums = _pair_sums(near, patterns, window, distances, rates)
+    widest = (window.volume / jnp.min(jnp.maximum(patterns.size, 2), initial=2**30).astype(window.low.dtype)) ** (
+        1 / window.dim
+    )
+    sums = _pair_sums(near, half_width(widest), patterns, window, distances, rates)
     spheres = window.dim * ball_volume(window.dim) * distances.astype(sums.dtype) ** (window.dim - 1)
     return sums / jnp.where(sums == 0, 1, jnp.broadcast_to(spheres, sums.shape))
 
 
 def _pair_sums(
     kernel: Callable[[Array, Array, Array], Array],
+    beyond: Array | float,
     patterns: Pattern,
     window: Window,
     distances: Array,
     rates: Array | None,
 ) -> Array:
-    """Σ kernel(‖xᵢ - xⱼ‖, r, mean spacing) / ρᵢ ρⱼ |W ∩ (W + xᵢ - xⱼ)| over i ≠ j."""
+    """Σ kernel(‖xᵢ - xⱼ‖, r, mean spacing) / ρᵢ ρⱼ |W ∩ (W + xᵢ - xⱼ)| over i ≠ j. It is zero past r + `beyond`."""
     dtype, width = patterns.points.dtype, patterns.points.shape[-2]
     window, radii, batch = cast(window, dtype), distances.astype(dtype).ravel(), patterns._flat()
     volume, slots = window.volume, jnp.arange(width)
+    overlap = overlap_within(window, jnp.max(radii, initial=0) + jnp.asarray(beyond, dtype))
 
     def of_one(pattern: Pattern, rates: Array | None) -> Array:
         size = jnp.maximum(pattern.size, 2).astype(dtype)
@@ -159,7 +171,7 @@ def _pair_sums(
             # Each pair comes once, but for those that lie opposite on the ring of slots.
             others = (slots + offset) % width
             steps = points[others] - points
-            corrections = 1 / jnp.maximum(window.overlap(steps) / volume, 1 / tolerances.LARGEST_EDGE_CORRECTION)
+            corrections = 1 / jnp.maximum(overlap(steps) / volume, 1 / tolerances.LARGEST_EDGE_CORRECTION)
             weights = shares * shares[others] * corrections * jnp.where(2 * offset == width, 1, 2).astype(dtype)
             terms = kernel(lengths(steps)[:, None], radii[None], (volume / size) ** (1 / window.dim))
             return total + jnp.sum(weights[:, None] * terms, axis=0), None

@@ -18,10 +18,11 @@ from jdpp._base.errors import LimitError
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static
 from jdpp._numerics import linalg
+from jdpp.continuous._covariates import covariate_rule
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._model import log_minor
+from jdpp.continuous._model import resolved_log_minor
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._radial import ball_volume, lengths
+from jdpp.continuous._radial import ball_volume, lengths, safe_sqrt
 from jdpp.continuous._torus import hartley, is_below
 from jdpp.continuous._windows import Enclosure, Window, grid
 
@@ -35,6 +36,8 @@ class Lattice(Pytree):
     radius: Array  # all frequencies below it are among the waves
     nodes: Array
     weights: Array
+    # Scattered nodes are too many for the waves, which see them pooled: the cell of each, and the cells' centres.
+    pooling: tuple[Array, Array] | None
     reach: tuple[int, ...] = static()
 
     def units(self, points: Array) -> Array:
@@ -42,14 +45,16 @@ class Lattice(Pytree):
 
     def overlaps(self, retention: Array) -> Array:
         """∫ p e eᵀ for the orthonormal basis e, from the Fourier transform of p at the sums of two waves."""
-        factors = []
-        for units, reach in zip(self.units(self.nodes).T, self.reach, strict=True):
+        factors, nodes, masses = [], self.nodes, retention * self.weights / jnp.prod(self.period)
+        if self.pooling is not None:
+            nodes, masses = self.pooling[1], jax.ops.segment_sum(masses, self.pooling[0], len(self.pooling[1]))
+        for units, reach in zip(self.units(nodes).T, self.reach, strict=True):
             cycles = jnp.arange(-2 * reach, 2 * reach + 1, dtype=units.dtype)[:, None] * units[None]
             angles = 2 * math.pi * (cycles - jnp.round(cycles))
             factors.append(lax.complex(jnp.cos(angles), jnp.sin(angles)))
-        leading = (retention * self.weights / jnp.prod(self.period)).astype(factors[0].dtype)[None]
+        leading = masses.astype(factors[0].dtype)[None]
         for factor in factors[:-1]:
-            leading = (leading[:, None] * factor[None]).reshape(-1, len(self.nodes))
+            leading = (leading[:, None] * factor[None]).reshape(-1, len(nodes))
         table = (leading @ factors[-1].T).ravel()
         sides = np.array([len(factor) for factor in factors])
         offsets = jnp.sum(self.waves.astype(jnp.int32) * (sides.prod() // sides.cumprod()).astype(np.int32)[None], 1)
@@ -57,7 +62,9 @@ class Lattice(Pytree):
         return jnp.real(table)[rows - offsets[None]] + jnp.imag(table)[rows + offsets[None]]
 
 
-def make_lattice(window: Window, intensity: float, margin: float, count: int | None, least: int) -> Lattice:
+def make_lattice(
+    window: Window, intensity: float, margin: float, count: int | None, least: int, scattered: int
+) -> Lattice:
     """For a known window and models of up to about this intensity. The torus is wider by `margin`."""
     enclosure, dim, dtype = window.enclosure, window.dim, window.low.dtype
     period = np.maximum(np.asarray(enclosure.sides, float), margin / 2) + margin
@@ -76,14 +83,19 @@ def make_lattice(window: Window, intensity: float, margin: float, count: int | N
     frequencies = np.linalg.norm(waves / period, axis=1)
     order = np.argsort(frequencies, kind="stable")
     waves, radius = waves[order[:count]], frequencies[order[count]]
-    # Gauss-Legendre needs π / 2 nodes to a cycle, and the covariates may have detail of their own.
-    spacing = min(1 / (3.5 * radius), (float(window.volume) / tolerances.COVARIATE_NODES[dim]) ** (1 / dim))
-    arrays: Any = (jnp.asarray(np.asarray(x, dtype)) for x in (period, waves, radius, *window.gauss_rule(spacing)))
-    return Lattice(enclosure, *arrays, reach=tuple(np.abs(waves).max(axis=0).astype(int).tolist()))  # type: ignore[misc]
+    # Gauss-Legendre needs π / 2 nodes to a cycle, and the midpoint rule of the pooled nodes four times as many in all.
+    (nodes, weights), pooling = covariate_rule(window, scattered, 1 / (3.5 * radius)), None
+    if scattered:
+        places = ((nodes - np.asarray(window.low, float)) * 3.5 * radius * 4 ** (1 / dim)).astype(int).clip(0)
+        cells = np.unique(np.ravel_multi_index(tuple(places.T), places.max(axis=0) + 1), return_inverse=True)[1]
+        centres = np.stack([np.bincount(cells, x) / np.bincount(cells) for x in nodes.T], axis=1)
+        pooling = jax.device_put((cells.astype(np.int32), centres.astype(dtype)))
+    arrays: Any = jax.device_put([np.asarray(x, dtype) for x in (period, waves, radius, nodes, weights)])
+    return Lattice(enclosure, *arrays, pooling, tuple(np.abs(waves).max(axis=0).astype(int).tolist()))  # type: ignore
 
 
 class Expansion(NamedTuple):
-    """L(x, y) = √(p(x) p(y)) (`pairs`(x, y) + `nugget`(p) [x = y]), and log det(I + L)."""
+    """L(x, y) = √(p(x) p(y)) (`pairs`(x, y) + `nugget`(p) · a narrow peak at x = y), and log det(I + L)."""
 
     pairs: Callable[[Array, Array], Array]
     nugget: Callable[[Array], Array]
@@ -130,8 +142,10 @@ def log_densities(
     def of_one(pattern: Pattern, log_kept: Array) -> Array:
         points = jnp.where(pattern.mask[:, None], pattern.points, lattice.enclosure.centre[None])
         log_kept = jnp.where(pattern.mask, log_kept, 0)
-        kernel = linalg.add_to_diagonal(linalg.hermitian_part(pairs(points, points)), nugget(jnp.exp(log_kept)))
-        return log_minor(kernel, pattern.mask) + jnp.sum(log_kept) - log_normalizer
+        roots, gaps = safe_sqrt(nugget(jnp.exp(log_kept))), lengths(points[:, None] - points[None])
+        kernel = linalg.hermitian_part(pairs(points, points))
+        kernel += jnp.outer(roots, roots) * model._peak_shape(lattice.radius, gaps)
+        return resolved_log_minor(kernel, pattern.mask) + jnp.sum(log_kept) - log_normalizer
 
     chunk = max(tuning.ENTRIES_AT_ONCE // (len(lattice.waves) * max(patterns.points.shape[1], 1)), 1)
     single = jax.checkpoint(of_one) if len(patterns) > chunk else of_one

@@ -136,8 +136,8 @@ class Window(Pytree, ABC):
         """Whether each of the points (n, dim) is inside or at most `margin` away."""
 
     @abstractmethod
-    def uniform_points(self, key: Array, count: int) -> Array:
-        """What `uniform` returns, as (count, dim)."""
+    def from_unit(self, units: Array) -> Array:
+        """Uniform points (n, dim) from uniform numbers (n, dim + 1)."""
 
     @abstractmethod
     def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +171,9 @@ def _contains(window: Window, points: Array) -> Array:
 
 @compiled("shape")
 def _uniform(window: Window, key: Array, shape: tuple[int, ...]) -> Array:
-    return window.uniform_points(key, math.prod(shape)).reshape(*shape, window.dim)
+    units = jax.random.uniform(key, (math.prod(shape) * (window.dim + 1),), window.low.dtype)
+    own, spare = jnp.split(units, [math.prod(shape) * window.dim])
+    return window.from_unit(jnp.column_stack([own.reshape(-1, window.dim), spare])).reshape(*shape, window.dim)
 
 
 class Box(Window):
@@ -223,9 +225,8 @@ class Box(Window):
     def within(self, points: Array, margin: Array | float) -> Array:
         return jnp.all((points >= self.low[None] - margin) & (points <= self.high[None] + margin), axis=1)
 
-    def uniform_points(self, key: Array, count: int) -> Array:
-        unit = jax.random.uniform(key, (count, self.dim), self.low.dtype)
-        return self.low[None] + unit * (self.high - self.low)[None]
+    def from_unit(self, units: Array) -> Array:
+        return self.low[None] + units[:, :-1] * (self.high - self.low)[None]
 
     def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         low = np.asarray(self.low, float)
@@ -243,8 +244,11 @@ class Box(Window):
         return jnp.prod(jnp.maximum((self.high - self.low)[None] - jnp.abs(steps), 0), axis=1)
 
 
-def as_window(window: Any) -> Window:
+def require_window(window: Any) -> Window:
     """`window`, if it is one."""
     if not isinstance(window, Window):
-        raise TypeError(f"window must be a Box or a Polygon, such as Box([0, 0], [1, 1]), not {type(window).__name__}.")
+        raise TypeError(
+            f"window must be a Box or a Polygon, such as Box([0, 0], [1, 1]), not {type(window).__name__}. "
+            "jdpp.continuous.as_window converts GeoJSON and Shapely's geometries."
+        )
     return window

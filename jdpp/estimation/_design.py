@@ -1,23 +1,27 @@
 """`design`."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.arguments import as_count, as_points, as_real, unboxed
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.coordinates import centred
 from jdpp._base.tracing import compiled, eagerly_if_known, known, nan_unless
 from jdpp._numerics.hilbert import hilbert_order
 from jdpp._processes import Design
-from jdpp._processes.design import largest_size
+from jdpp._processes.design import Strata, largest_size
 
 
-def design(probabilities: ArrayLike, points: ArrayLike | None = None, *, max_size: int | None = None) -> Design:
+def design(
+    probabilities: ArrayLike, points: ArrayLike | None = None, *, strata: Any = None, max_size: int | None = None
+) -> Design:
     """A DPP with P(i in X) = probabilities[i], whose samples are spread evenly over the points.
 
     The items are sorted along a Hilbert curve, and every stretch of it gets its expected number of items to within
@@ -32,6 +36,8 @@ def design(probabilities: ArrayLike, points: ArrayLike | None = None, *, max_siz
         probabilities: (n,), each in [0, 1].
         points: (n, d) or (n,), in units in which Euclidean distance makes sense. Of more than three coordinates the
             six leading principal components count. Without points, the items repel in the order given.
+        strata: (n,) labels, or numbers under a trace. The strata are sampled independently, and what is said above of
+            the size holds for each.
         max_size: the padded length of a sample. By default the sum rounded up, or n if the probabilities are traced.
 
     Returns:
@@ -53,21 +59,44 @@ def design(probabilities: ArrayLike, points: ArrayLike | None = None, *, max_siz
     cloud = None if points is None else as_points(centred(points))
     if cloud is not None and len(cloud) != len(chances):
         raise ValueError(f"points must have one row for each of the {len(chances)} items, not shape {cloud.shape}.")
-    values = known(chances)
-    with eagerly_if_known(chances):
-        size, is_whole = largest_size(chances)
+    labels = None if strata is None else _as_labels(strata, len(chances))
+    with eagerly_if_known(chances, labels):
+        size, is_whole, firsts = _sizes(chances, labels)
     if max_size is None:
-        max_size = len(chances) if values is None else max(int(size), 1)
+        max_size = len(chances) if known(size) is None else max(int(size), 1)
 
-    def checks(chances: Array, is_whole: Array, cloud: Array | None) -> Iterator[Check]:
+    def checks(unsorted: Design, labels: Array | None, cloud: Array | None) -> Iterator[Check]:
         yield from () if cloud is None else [finite(cloud, "points")]
-        yield from Design(chances, jnp.arange(len(chances)), is_whole, max_size).checks()
+        yield from _along_curve(unsorted, labels, None, check=False).checks()
 
-    return call(_design, chances, is_whole, cloud, checks=checks, max_size=as_count(max_size, "max_size", 1))
+    unsorted = Design(chances, None, is_whole, as_count(max_size, "max_size", 1), firsts)  # type: ignore[arg-type]
+    return call(lambda parts: _along_curve(*parts), (unsorted, labels, cloud), checks=lambda parts: checks(*parts))
 
 
-@compiled("max_size")
-def _design(probabilities: Array, is_whole: Array, points: Array | None, max_size: int) -> Design:
-    order = jnp.arange(len(probabilities), dtype=jnp.int32) if points is None else hilbert_order(points)
-    result = Design(probabilities, order, is_whole, max_size)
-    return nan_unless(all_hold([*result.checks(), *([] if points is None else [finite(points, "points")])]), result)
+def _as_labels(strata: Any, n: int) -> Any:
+    labels = strata if isinstance(strata, jax.core.Tracer) else np.asarray(unboxed(strata))
+    if labels.shape != (n,):
+        raise ValueError(f"strata must have one label for each of the {n} items, not shape {labels.shape}.")
+    if isinstance(labels, jax.core.Tracer):
+        return labels
+    if missing := [item for item, label in enumerate(labels.tolist()) if label is None or label != label]:
+        raise ValueError(f"strata has no label for item {missing[0]}. Give it a stratum, or one of its own.")
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+
+
+@compiled()
+def _sizes(probabilities: Array, labels: Array | None) -> tuple[Array, Array, Array | None]:
+    """The largest size, whether the sums are whole, and where the strata begin once the items are sorted by them."""
+    if labels is None:
+        size, is_whole = largest_size(probabilities, Strata(jnp.zeros(len(probabilities), jnp.int32)))
+        return size, is_whole[0], None
+    firsts = jnp.searchsorted(ordered := jnp.sort(labels), ordered).astype(jnp.int32)
+    return *largest_size(probabilities[jnp.argsort(labels)], Strata(firsts)), firsts
+
+
+@compiled("check")
+def _along_curve(unsorted: Design, labels: Array | None, points: Array | None, check: bool = True) -> Design:
+    order = jnp.arange(unsorted.n, dtype=jnp.int32) if points is None else hilbert_order(points)
+    result = unsorted._replace(order=order if labels is None else order[jnp.argsort(labels[order])])
+    checks = [*result.checks(), *([] if points is None else [finite(points, "points")])]
+    return nan_unless(all_hold(checks), result) if check else result

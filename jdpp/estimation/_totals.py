@@ -1,11 +1,11 @@
 """The estimator of Horvitz and Thompson."""
 
+import math
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -13,7 +13,7 @@ from jdpp._base.arguments import as_real, unboxed
 from jdpp._base.calls import call
 from jdpp._base.checks import Check
 from jdpp._base.errors import Status
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known
 from jdpp._matrices.matrix import take_rows
 from jdpp._operations.moments import inclusion_probabilities
 from jdpp._processes import Process, require_process
@@ -43,7 +43,7 @@ def weights(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch max_size"]
         >>> jdpp.estimation.weights(dpp, jdpp.Subset.from_lists([[0, 1], [1]], 2)).tolist()
         [[2.0, 4.0], [4.0, 0.0]]
     """
-    return call(_weights, require_process(dpp), _slots(subset, dpp.n), checks=_possible)
+    return call(_weights, require_process(dpp), _slots(subset, dpp.n), checks=possible)
 
 
 def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "..."]:
@@ -55,7 +55,8 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
     Args:
         dpp: the process that the subset was drawn from.
         subset: a `Subset`, a mask or indices, with any batch axes.
-        values: (n, ...). Only the rows in the subset are read, so the others may be NaN.
+        values: one row for each sampled item, in the order of `subset` and after its batch axes. Or (n, ...), of which
+            only the rows in the subset are read; a first axis of length n always means that.
 
     Returns:
         An array of shape (*batch, ...). Under a trace it is NaN for a draw that failed.
@@ -68,8 +69,31 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
         >>> float(jdpp.estimation.total(jdpp.Marginal([[0.5, 0.0], [0.0, 0.25]]), [1], [7.0, 3.0]))
         12.0
     """
-    n = require_process(dpp).n
-    return call(_total, dpp, as_subset(subset, n), as_values(values, n), checks=_possible)
+    return call(_total, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
+
+
+def sampled_rows(n: int, subset: SubsetLike, values: ArrayLike) -> tuple[Subset, Array]:
+    """The subset, and the values in its slots."""
+    array = as_real(values, "values")
+    with eagerly_if_known(subset, array):
+        if array.shape[:1] == (n,):
+            return (slots := as_subset(subset, n)), _taken(slots, array)
+        slots = _slots(subset, n)
+        batch, largest = (
+            array.shape[: len(slots.shape)],
+            int(np.max(slots.size, initial=0)) if is_known(slots) else None,
+        )
+        if batch != slots.shape or array.shape[len(batch) :][:1] not in [(largest,), (slots.max_size,)]:
+            raise ValueError(
+                f"values must have one row for each of the {n} items, or for each of the "
+                f"{slots.max_size if largest is None else largest} sampled ones, not shape {array.shape}."
+            )
+        return resized(slots, array.shape[len(batch)]), array
+
+
+@compiled()
+def _taken(subset: Subset, values: Array) -> Array:
+    return subset.take(values)
 
 
 def as_values(values: ArrayLike, n: int) -> Array:
@@ -100,7 +124,7 @@ def _slots(subset: SubsetLike, n: int) -> Subset:
     return checked._replace(indices=jnp.asarray(given, jnp.int32)) if is_indices else checked
 
 
-def _possible(dpp: Process, subset: Subset, values: Array | None = None) -> Iterator[Check]:
+def possible(dpp: Process, subset: Subset, rows: Array | None = None) -> Iterator[Check]:
     items = np.asarray(subset.indices)[np.asarray(subset.indices) < dpp.n]
     never = items[np.asarray(inclusion_probabilities(dpp))[items] <= 0]
     yield Check(
@@ -108,11 +132,12 @@ def _possible(dpp: Process, subset: Subset, values: Array | None = None) -> Iter
         lambda: f"Item {never[0]} has inclusion probability 0. Pass the process that the subset was drawn from.",
         ValueError,
     )
-    if values is not None:
-        bad = items[~np.isfinite(np.asarray(values).reshape(dpp.n, -1)[items]).all(axis=1)]
+    if rows is not None:
+        seen = np.asarray(rows)[np.asarray(subset.indices) < dpp.n]
+        bad = np.flatnonzero(~np.isfinite(seen).all(axis=tuple(range(1, seen.ndim))))
         yield Check(
             not bad.size,
-            lambda: f"values[{bad[0]}] is {values[bad[0]]}. The values of sampled items must be finite.",
+            lambda: f"The value of item {items[bad[0]]} is {seen[bad[0]]}. The values of sampled items must be finite.",
             ValueError,
         )
 
@@ -125,10 +150,15 @@ def _weights(dpp: Process, subset: Subset) -> Array:
     return jnp.where(used, 1 / chances, 0) * jnp.where(valid, jnp.ones_like(chances), jnp.nan)
 
 
+def expanded(dpp: Process, subset: Subset, rows: Array) -> tuple[Subset, Array]:
+    """Each row over its inclusion probability, as (*batch, slots, columns). A spare slot is NaN after a failure."""
+    batch = len(subset.shape)
+    rows = rows.reshape(*rows.shape[: batch + 1], math.prod(rows.shape[batch + 1 :]))
+    rows, subset = jnp.pad(rows, [(0, 0)] * batch + [(0, 1), (0, 0)]), resized(subset, subset.max_size + 1)
+    factors, rows = in_one_type(_weights(dpp, subset), jnp.where((subset.indices < dpp.n)[..., None], rows, 0))
+    return subset, factors[..., None] * jnp.where(jnp.isinf(rows), jnp.nan, rows)
+
+
 @compiled()
-def _total(dpp: Process, subset: Subset, values: Array) -> Array:
-    # A spare slot carries the NaN of a failure, even where every subset is empty.
-    subset = resized(subset, max(subset.max_size, 1))
-    factors, rows = in_one_type(_weights(dpp, subset), subset.take(values))
-    batch = tuple(range(len(subset.shape)))
-    return lax.dot_general(factors, rows, (((len(batch),), (len(batch),)), (batch, batch)))
+def _total(dpp: Process, subset: Subset, rows: Array) -> Array:
+    return jnp.sum(expanded(dpp, subset, rows)[1], axis=-2).reshape(subset.shape + rows.shape[len(subset.shape) + 1 :])

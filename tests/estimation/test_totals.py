@@ -69,7 +69,7 @@ def test_only_sampled_values_are_read():
     ("function", "message"),
     [
         (lambda: estimation.weights(HALVES, [2]), "Item 2 has inclusion probability 0"),
-        (lambda: estimation.total(HALVES, [1], [1, np.nan, 1]), r"values\[1\] is nan"),
+        (lambda: estimation.total(HALVES, [1], [1, np.nan, 1]), r"value of item 1 is nan"),
         (lambda: estimation.total(HALVES, [1], [1, 2]), "one row for each of the 3 items"),
         (lambda: estimation.variance(HALVES, [1, 1, np.inf]), r"values has inf at \[2\]"),
     ],

@@ -81,6 +81,13 @@ def objects():
         "interpolant": flat.interpolate(x, F[:, 0]),
         "design": jdpp.estimation.design([0.2, 0.7, 0.6, 0.5], x),
         "polygon": polygon,
+        "strata": jdpp.estimation.design([0.2, 0.7, 0.8, 0.5], x, strata=[0, 1, 0, 1]),
+        "mapped model": continuous.Inhomogeneous(
+            continuous.Gaussian(10.0, 0.1),
+            continuous.Polygon(polygon.vertices, [[[0.22, 0.1], [0.4, 0.1], [0.22, 0.25]]]),
+            1.0,
+            continuous.Raster(F, continuous.Box([0, 0], [1, 1])),
+        ),
         "pattern": continuous.Pattern.from_lists([x, x[:1]], 2),
         "gaussian model": continuous.Gaussian(10.0, 0.1),
         "matern model": continuous.Matern(10.0, 0.03, 2.5),
@@ -114,6 +121,8 @@ PROBES = {
     "fit": lambda fit: jdpp.log_prob(fit.model, [0, 3]),
     "fixed": lambda dpp: jdpp.log_prob(dpp, [2]),
     "design": lambda dpp: jdpp.log_prob(dpp, [1, 2]),
+    "strata": lambda dpp: jdpp.log_prob(dpp, [1, 2]),
+    "mapped model": lambda model: model.intensity(PLACES),
     "jacobi ensemble": _at_places(lambda model: model.correlation_kernel),
     **dict.fromkeys(
         ["bessel model", "power exponential model", "ginibre model", "inhomogeneous model"],

@@ -114,6 +114,10 @@ VERBS = {
     ),
     "estimation.weights": (lambda dpp: estimation.weights(dpp, [0, 2, 5]), PROCESSES),
     "estimation.total": (lambda dpp: estimation.total(dpp, [0, 2, 5], np.arange(6, dtype="f4")), PROCESSES),
+    "estimation.standard_error": (
+        lambda dpp: estimation.standard_error(dpp, [0, 2, 5], np.arange(3, dtype="f4")),
+        PROCESSES,
+    ),
     "estimation.variance": (lambda dpp: estimation.variance(dpp, np.arange(6, dtype="f4")), PROCESSES),
 }
 
@@ -196,6 +200,9 @@ OF_POINTS = {
     "estimation.design": lambda x: (
         estimation.total(dpp := estimation.design(x[:, 0], x), jdpp.sample(key(), dpp), x) + estimation.variance(dpp, x)
     ),
+    "estimation.design in strata": lambda x: estimation.standard_error(
+        estimation.design(x[:, 0], strata=x[:, 1] > 0.5), [0, 2, 5], x[:3]
+    ),
     "ensembles.hermite": lambda x: ensembles.hermite(key(), 4, x[0, 0], shape=2),
     "ensembles.laguerre": lambda x: ensembles.laguerre(key(), 4, a=x[0, 0]),
     "ensembles.jacobi": lambda x: ensembles.jacobi(key(), 4, x[0, 0], b=x[0, 1]),
@@ -248,6 +255,7 @@ NOT_TRACEABLE = {
     "flat.magic_sizes",
     "flat.smoothness_order",
     "nonsymmetric.check_validity",
+    "continuous.as_window",
     "continuous.points_needed",
     "learning.standard_errors",
     *(f"learning.{name}" for name in learning.__all__ if name.startswith("fit")),

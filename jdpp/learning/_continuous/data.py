@@ -8,12 +8,12 @@ import numpy as np
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import is_known
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
-from jdpp.continuous._windows import Window, as_window, cast, require_resolved
+from jdpp.continuous._windows import Window, cast, require_resolved, require_window
 
 
 def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Window]:
     """A checked batch without spare padding, and the window in the same precision."""
-    batch = as_patterns(patterns, as_window(window).dim)
+    batch = as_patterns(patterns, require_window(window).dim)
     if not is_known(batch, window):
         raise TypeError(f"{name} sizes its work from the data, so it cannot run under jit, vmap or grad.")
     require_resolved(window.low, window.high, batch.points.dtype)

@@ -13,7 +13,7 @@ from jdpp.continuous import BetaGinibre, Pattern, Window
 from jdpp.continuous._ginibre import Disc, functions_needed, make_disc
 from jdpp.continuous._windows import cast
 from jdpp.learning._continuous.families import rescaled
-from jdpp.learning._continuous.quasi_newton import minimize_few
+from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from jdpp.learning._fit import Fit
 
 
@@ -40,28 +40,23 @@ class GinibreProblem(NamedTuple):
         return jnp.sum(self.disc.log_densities(rescaled(self.start, changes[0], changes[1]), self.patterns))
 
 
-def fit_ginibre(patterns: Pattern, window: Window, **rule: Any) -> Fit[Any]:
+def fit_ginibre(ascent: Ascent) -> Fit[Any]:
     """A smaller β costs more, so its floor is lowered only while the fit ends on it."""
-    size, dtype = float(np.mean(np.asarray(patterns.size))), patterns.points.dtype
-    intensity, scales = size / float(window.volume), np.array([2 * size, 0.1 * size]) ** -0.5
-    beta, histories = 0.7, list[np.ndarray]()
+    patterns, window, dtype = ascent.batch, ascent.window, ascent.batch.points.dtype
+    intensity, beta, curvature = (
+        ascent.count / len(patterns) / float(window.volume),
+        0.7,
+        ascent.count * np.diag([2, 0.1]),
+    )
     for floor in tolerances.BETA_FLOORS:
         start = BetaGinibre(intensity, floor)
-        if histories and functions_needed(start, window) > tuning.MOST_UNASKED_POWERS:
+        if ascent.history and functions_needed(start, window) > tuning.MOST_UNASKED_POWERS:
             break
-        data = GinibreProblem.of(start, patterns, window), jnp.asarray(scales.astype(dtype)), window.volume
-        constraints = np.array([[0, 1], [1, -1]]) * scales, np.array([-math.log(floor), 0])
-        fit = minimize_few(_objective, (np.log([1, beta / floor]) / scales).astype(dtype), data, constraints, **rule)
-        changes = scales * np.asarray(fit.model)
+        likelihood = Likelihood(GinibreProblem.of(start, patterns, window), dtype)
+        constraints = np.array([[0, 1], [1, -1]]), np.array([-math.log(floor), 0])
+        changes = ascent.climb(likelihood, np.log([1, beta / floor]), curvature, np.zeros((1, 2)), constraints)
         intensity, beta = intensity * math.exp(changes[0]), min(floor * math.exp(changes[1]), 1)
-        histories.append(np.asarray(fit.history))
-        if is_free := changes[1] - changes[0] > tolerances.half_precision(np.float32):
+        ascent.converged &= bool(changes[1] - changes[0] > tolerances.half_precision(np.float32))
+        if ascent.converged:
             break
-    model = cast(BetaGinibre(intensity, beta), dtype)
-    return Fit(model, jnp.asarray(np.concatenate(histories)), bool(fit.converged and is_free))
-
-
-def _objective(params: Array, data: tuple[GinibreProblem, Array, Array]) -> Array:
-    problem, scales, volume = data
-    count = jnp.sum(problem.patterns.size).astype(params.dtype)
-    return -(problem.log_likelihood(scales * params) + count * jnp.log(volume)) / len(problem.patterns)
+    return ascent.result(cast(BetaGinibre(intensity, beta), dtype))

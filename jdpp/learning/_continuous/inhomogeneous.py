@@ -14,12 +14,13 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.tracing import round_up
 from jdpp.continuous import BetaGinibre, Inhomogeneous, ParametricFamily, Pattern, Window
-from jdpp.continuous._inhomogeneous import Covariates, as_covariates, evaluate, flat_points, probe_covariates
+from jdpp.continuous._covariates import Covariates, as_covariates, covariate_rule, finite_values, scattered_nodes_needed
+from jdpp.continuous._inhomogeneous import flat_points, probe_covariates
 from jdpp.continuous._thinned_likelihood import Lattice, log_densities, make_lattice
 from jdpp.continuous._windows import cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
-from jdpp.learning._continuous.quasi_newton import minimize_few
+from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from jdpp.learning._fit import Fit
 
 
@@ -37,14 +38,22 @@ class TrendProblem(NamedTuple):
 
     @classmethod
     def of(
-        cls, start: Any, peak: float, covariates: Any, origin: Any, patterns: Pattern, window: Window, count: int | None
+        cls,
+        start: Any,
+        peak: float,
+        covariates: Any,
+        origin: Any,
+        patterns: Pattern,
+        window: Window,
+        count: int | None,
+        scattered: int,
     ) -> "TrendProblem":
         """For models whose largest intensity is about `peak`."""
         count = None if count is None else as_count(count, "num_frequencies", 1)
         patterns = patterns.trimmed()
-        lattice = make_lattice(window, peak, margin_for(start) * peak ** (-1 / window.dim), count, 128)
+        lattice = make_lattice(window, peak, margin_for(start) * peak ** (-1 / window.dim), count, 128, scattered)
         at_nodes, at_points = (
-            jnp.asarray((_finite_covariates(covariates, places) - origin).astype(places.dtype))
+            jnp.asarray((finite_values(covariates, places) - origin).astype(places.dtype))
             for places in (lattice.nodes, flat_points(patterns, lattice.nodes[0]))
         )
         return cls(cast(start, at_nodes.dtype), lattice, at_nodes, patterns, at_points)
@@ -77,10 +86,11 @@ def fit_inhomogeneous(
         key: a JAX random key. The fit is deterministic; it takes one like the other fits.
         patterns: one array (n, dim), a list of them, or a `Pattern`.
         window: where all patterns were observed.
-        covariates: a JAX function from one point to a vector, without a constant. By default the coordinates.
-        family: a parametric family with a real kernel and its shape, as for `fit_stationary`.
-        nu: a parametric family with a real kernel and its shape, as for `fit_stationary`.
-        sigma: a parametric family with a real kernel and its shape, as for `fit_stationary`.
+        covariates: a `Raster`, or a JAX function from one point to a vector, without a constant. By default the
+            coordinates.
+        family: a parametric one with a real kernel, as for `fit_stationary`.
+        nu: as for `fit_stationary`.
+        sigma: as for `fit_stationary`.
         num_frequencies: m. Unasked, it is at most 6,144.
         max_steps: as for `fit_stationary`.
         tolerance: as for `fit_stationary`.
@@ -91,7 +101,7 @@ def fit_inhomogeneous(
 
     Raises:
         ValueError: for a covariate that is not finite, is constant, or is a combination of the others.
-        LimitError: if the window needs more frequencies than are solved for unasked.
+        LimitError: if the window needs more frequencies than are solved for unasked, or a covariate is too narrow.
 
     Cost:
         A step costs O(m³ + s n m²) for s patterns of n points, where m is 2.5 to 4 times the number of points that the
@@ -109,70 +119,50 @@ def fit_inhomogeneous(
     (kind, shape), covariates = as_family(family, nu=nu, sigma=sigma), as_covariates(covariates)
     if kind in (None, BetaGinibre):
         raise ValueError(f'family must be parametric with a real kernel, such as "gaussian", not {family!r}.')
-    dim, dtype, total = window.dim, batch.points.dtype, int(np.sum(np.asarray(batch.size)))
+    dim, dtype, scattered = window.dim, batch.points.dtype, scattered_nodes_needed(covariates, window)
+    origin, basis, trend, information, gain = _poisson_fit(covariates, batch, window, scattered)
+    ascent = Ascent("fit_inhomogeneous", batch, window, max_steps, tolerance, gain)
     intensity, probes = (
-        total / len(batch) / float(window.volume),
-        np.asarray(probe_covariates(covariates, window), float),
+        ascent.count / len(batch) / float(window.volume),
+        probe_covariates(covariates, window, scattered),
     )
-    origin, basis, trend, information = _poisson_fit(covariates, batch, window)
-    # From here on the covariates are uncorrelated with variance 1, and `trend` has an intercept and their slopes.
-    probes = np.unique(np.column_stack([np.ones((len(probes), 2)), (probes - origin) @ basis]), axis=0)
-    first = np.insert(trend, 1, 0)
-    log_peak = np.max(probes @ first)
-    first[1] = -log_peak - math.log(2)
-    curvature = np.insert(np.insert(1.5 * information, 1, 0, axis=0), 1, 0, axis=1)
-    curvature[1, 1] = 0.08
-    transform = np.linalg.inv(np.linalg.cholesky(curvature * total / len(batch))).T
-
-    start = at_share_of_bound(kind, intensity, 1, dim, shape)
-    problem = TrendProblem.of(start, intensity * math.exp(log_peak), covariates, origin, batch, window, num_frequencies)
-    natural = np.block([[np.eye(2), np.zeros((2, len(basis)))], [np.zeros((len(basis), 2)), basis]])
-    arrays = (jnp.asarray(part.astype(dtype)) for part in (first, transform, natural))
-    fit = minimize_few(
-        _objective,
-        np.zeros(len(first), dtype),
-        (problem, *arrays, window.volume),
-        (probes @ transform, -probes @ first),
-        max_steps=max_steps,
-        tolerance=tolerance,
-        patience=2,
-        name="fit_inhomogeneous",
-        remedy="Use float64.",
+    probes = probes - origin
+    # The trend has an intercept and the slopes of covariates that are uncorrelated with variance 1.
+    to_standard = np.pad(np.linalg.inv(basis), ((1, 0), (2, 0)))
+    to_standard[0, 0] = 1
+    rows = np.column_stack([np.ones((len(extreme := _extremes(probes @ basis)), 2)), probes[extreme]])
+    x = np.concatenate([trend[:1], [0], basis @ trend[1:]])
+    start, peak = at_share_of_bound(kind, intensity, 1, dim, shape), intensity * math.exp(np.max(rows @ x))
+    problem = TrendProblem.of(start, peak, covariates, origin, batch, window, num_frequencies, scattered)
+    information, prior = (
+        1.5 * to_standard.T @ information @ to_standard,
+        math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:],
     )
-    found = first + transform @ np.asarray(fit.model, float)
-    log_share = np.max(probes @ found)
-    peak = intensity * math.exp(log_share - found[1])
-    stationary = cast(at_share_of_bound(kind, peak, min(math.exp(log_share), 1), dim, shape), dtype)
-    return Fit(Inhomogeneous(stationary, window, basis @ found[2:], covariates), fit.history, fit.converged)
+    x = ascent.over_ranges(Likelihood(problem, dtype), x, information, prior, rows, start.has_edge)
+    log_peak = x[0] + np.max(probes @ x[2:])
+    stationary = at_share_of_bound(kind, intensity * math.exp(log_peak), min(math.exp(log_peak + x[1]), 1), dim, shape)
+    return ascent.result(Inhomogeneous(cast(stationary, dtype), window, x[2:], covariates))
 
 
-def _objective(params: Array, data: tuple[TrendProblem, Array, Array, Array, Array]) -> Array:
-    problem, first, transform, natural, volume = data
-    moved = transform @ params
-    total = problem.log_likelihood(natural @ (first + moved))
-    total += jnp.sum(problem.patterns.size).astype(total.dtype) * jnp.log(volume)
-    return (tolerances.FIT_RIDGE * jnp.sum(moved**2) - total) / len(problem.patterns)
-
-
-def _finite_covariates(covariates: Covariates | None, points: Any) -> np.ndarray:
-    values = np.asarray(points if covariates is None else evaluate(covariates, points), float)
-    if not (finite := np.isfinite(values).all(axis=1)).all():
-        row = np.argmin(finite)
-        raise ValueError(f"The covariates are {values[row]} at {points[row]}. They must be finite on the whole window.")
-    return values
+def _extremes(points: np.ndarray) -> np.ndarray:
+    """Indices of the points that lie furthest in many directions: nearly all corners of their hull."""
+    directions = np.random.default_rng(0).normal(size=(tolerances.COVARIATE_DIRECTIONS, points.shape[1]))
+    return np.unique(
+        [np.argmax(points @ x) for x in np.unique(directions / np.linalg.norm(directions, axis=1)[:, None], axis=0)]
+    )
 
 
 def observed_covariates(covariates: Covariates | None, batch: Pattern) -> np.ndarray:
     """At all points of all patterns. They are evaluated with padding, so that similar sizes share compiled code."""
     points = np.concatenate(batch.to_list())
-    return _finite_covariates(covariates, np.resize(points, (round_up(len(points)), points.shape[1])))[: len(points)]
+    padded = np.resize(points, (round_up(len(points)), points.shape[1]))
+    return finite_values(covariates, padded)[: len(points)].astype(float)
 
 
-def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window) -> tuple[np.ndarray, ...]:
-    """The origin and basis that standardise the covariates, a Poisson process's trend, and its information a point."""
-    volume, dtype = float(window.volume), batch.points.dtype
-    nodes, weights = window.gauss_rule((volume / tolerances.COVARIATE_NODES[window.dim]) ** (1 / window.dim))
-    values, weights = _finite_covariates(covariates, nodes.astype(dtype)), weights / weights.sum()
+def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, scattered: int) -> tuple[Any, ...]:
+    """The origin and basis that standardise the covariates; a Poisson trend, its information a point, and its gain."""
+    (nodes, weights), dtype = covariate_rule(window, scattered), batch.points.dtype
+    values, weights = finite_values(covariates, nodes).astype(float), weights / weights.sum()
     seen = observed_covariates(covariates, batch)
     origin = weights @ values
     # Each in units of its rounding error, so that what is left of a dependent one is about 1.
@@ -183,6 +173,8 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window) 
             f"Covariate {np.argmax(dependent)} is constant on the window, or a combination of those before it, up to "
             f"rounding in {dtype}. Leave it out; the model has an intercept."
         )
+    if np.any(np.abs(seen.mean(axis=0) - origin) > 2 * np.ptp(values, axis=0)):
+        raise ValueError("The covariates at the points lie far outside those on the window. A feature is too narrow.")
     basis = np.linalg.inv(triangle) / units[:, None]
     standard, target = (values - origin) @ basis, (seen.mean(axis=0) - origin) @ basis
     slopes, ridge = np.zeros(len(basis)), 2 * tolerances.FIT_RIDGE / len(seen)
@@ -193,7 +185,9 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window) 
         centred = standard - masses @ standard
         spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))
         step = np.linalg.solve(spread, target - masses @ standard - ridge * slopes)
+        if np.linalg.norm(step) < tolerances.half_precision(float):
+            break
         slopes += step / max(1, np.linalg.norm(step))
     rows = np.column_stack([np.ones(len(standard)), standard])
     information = rows.T @ (masses[:, None] * rows) + ridge * np.eye(len(slopes) + 1)
-    return origin, basis, np.append(intercept, slopes), information
+    return origin, basis, np.append(intercept, slopes), information, len(seen) * (intercept + slopes @ target)

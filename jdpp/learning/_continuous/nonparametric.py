@@ -23,6 +23,7 @@ from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.problem import Problem, represent
 from jdpp.learning._continuous.rules import Rule, as_rule, landmarks_and_rule
 from jdpp.learning._continuous.shrinkage import shrink
+from jdpp.learning._continuous.trend import trend_scales
 from jdpp.learning._fit import Fit
 
 
@@ -63,15 +64,15 @@ def fit_continuous(
         method: "lbfgs", preconditioned, on a thin factor of B; "picard", equation 14; or "closed_form", proposition 12,
             for a single pattern that also serves as the quadrature rule.
         shrinkage: a share in [0, 1) by which B is blended with the identity, after which it is scaled to the mean
-            observed size; or None to leave B as it is.
+            observed size; or None to leave B as it is. With "auto" the features also follow a smooth estimate of the
+            intensity, so that the blend keeps a trend.
         quadrature: the rule for det(I + a): "gauss" (the default), "uniform" (`num_points` random points, as in the
             paper), an array of points, or a tuple of points and positive weights.
         num_points: the size of the uniform rule.
         rank: the columns of the thin factor; by default twice the size of the largest pattern, or 64.
         max_landmarks: the most bumps that the features may be built from.
         optimizer: any optax optimiser, to replace L-BFGS.
-        max_steps: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than
-            `tolerance` times its size.
+        max_steps: the most steps; by default enough for the method.
         tolerance: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than
             `tolerance` times its size.
 
@@ -112,12 +113,13 @@ def fit_continuous(
         columns = rank or min(max(2 * size, 64), total, len(problem.moments))
         return solvers.thin_factor(start_key, problem, columns, optimizer, steps, tolerance)
 
-    posed = functools.lru_cache(3)(functools.partial(_pose, batch, window, rule, max_landmarks))
+    trend = batch if shrinkages is tolerances.SHRINKAGES else None
+    posed = functools.lru_cache(3)(functools.partial(_pose, batch, trend, window, rule, max_landmarks))
     if width is None or weight is None or (shrinkages and len(shrinkages) > 1):
         part, folds = selection.split(split_key, batch, keep_largest=not (shrinkages and all(shrinkages)))
         # A rule made of the data would reward whatever it does not see, so the choice uses the Gauss rule.
         same = part is batch and rule is None
-        pose = posed if same else functools.partial(_pose, part, window, None, max_landmarks)
+        pose = posed if same else functools.partial(_pose, part, trend, window, None, max_landmarks)
 
         def evaluate(width: float) -> selection.Choice:
             if part is not batch:
@@ -160,10 +162,12 @@ def _shrinkages(value: float | str | None, searching: bool) -> tuple[float, ...]
 
 
 def _pose(
-    batch: Pattern, window: Window, rule: Rule | None, max_landmarks: int, bandwidth: float
+    batch: Pattern, trend: Pattern | None, window: Window, rule: Rule | None, max_landmarks: int, bandwidth: float
 ) -> tuple[Bumps, Problem]:
     """The problem at this bandwidth, if its features can tell all points of each pattern apart."""
-    basis, problem = represent(batch, bandwidth, *landmarks_and_rule(rule, batch, window, bandwidth, max_landmarks))
+    landmarks, *quadrature = landmarks_and_rule(rule, batch, window, bandwidth, max_landmarks)
+    scales = np.ones(len(landmarks)) if trend is None else trend_scales(trend, window, landmarks, bandwidth)
+    basis, problem = represent(batch, bandwidth, landmarks, scales, *quadrature)
     pivots = np.asarray(_pivots(problem))
     # Rounding leaves dependent features a pivot of about this size.
     lost = ~(pivots > rounding(pivots.dtype, pivots.shape[1]))

@@ -82,16 +82,17 @@ def _near(window: Window, points: Array, margin: float) -> Array:
 
 
 def represent(
-    batch: Pattern, bandwidth: float, landmarks: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    batch: Pattern, bandwidth: float, landmarks: np.ndarray, scales: np.ndarray, nodes: np.ndarray, weights: np.ndarray
 ) -> tuple[Bumps, Problem]:
     """An orthonormal basis of the span of the landmarks' bumps, and the problem in it, as yet without penalty.
 
-    `weights` sum to 1. Directions that neither the data nor the quadrature can see are dropped.
+    The bumps are multiplied by `scales`, and `weights` sum to 1. Directions that neither the data nor the quadrature
+    can see are dropped.
     """
     dtype = batch.points.dtype
     extra = -len(nodes) % (4 * tuning.FIT_SIZE_STEP)
     nodes, weights = np.pad(nodes, [(0, extra), (0, 0)], mode="edge"), np.pad(weights, (0, extra))
-    arrays = (jax.device_put(np.asarray(x, dtype)) for x in (bandwidth, landmarks, nodes, weights))
+    arrays = (jax.device_put(np.asarray(x, dtype)) for x in (bandwidth, landmarks, scales, nodes, weights))
     basis, all_features, mask, all_moments = _represent(batch, *arrays)
     # NumPy selects the columns without compiling for each count.
     features, moments = np.asarray(all_features), np.asarray(all_moments)
@@ -105,12 +106,12 @@ def represent(
 
 @compiled()
 def _represent(
-    batch: Pattern, bandwidth: Array, landmarks: Array, nodes: Array, weights: Array
+    batch: Pattern, bandwidth: Array, landmarks: Array, scales: Array, nodes: Array, weights: Array
 ) -> tuple[Bumps, Array, Array, Array]:
     kernel = bumps(landmarks, landmarks, bandwidth)
     jitter = rounding(kernel.dtype, 0) * jnp.max(jnp.sum(kernel, axis=1))
     root = linalg.cholesky(linalg.add_to_diagonal(kernel, jitter))
-    whitener = linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True).T
+    whitener = linalg.solve_triangular(root, jnp.diag(scales), lower=True).T
     moments, rotation = linalg.eigh(weighted_gram(Bumps(bandwidth, landmarks, whitener), nodes, weights))
     basis = Bumps(bandwidth, landmarks, whitener @ rotation[:, ::-1])
     features = jnp.where(batch.mask[:, :, None], jax.vmap(basis)(batch.points), 0)

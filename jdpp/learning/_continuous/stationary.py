@@ -12,7 +12,7 @@ from jax import Array
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, nan_unless
 from jdpp.continuous import BetaGinibre, Pattern, SplineSpectrum, Window
 from jdpp.continuous._families import ParametricFamily
 from jdpp.continuous._plan import Demand, Plan, required_plan, typical_demand
@@ -24,13 +24,13 @@ from jdpp.continuous._windows import as_positive, cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
 from jdpp.learning._continuous.ginibre import fit_ginibre
-from jdpp.learning._continuous.quasi_newton import compiled_quickly, minimize_few
+from jdpp.learning._continuous.maximum import Ascent, Likelihood, compiled_quickly
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
 
 class FamilyProblem(NamedTuple):
-    """The likelihood in the logarithms of intensity and range^dim, from those of `start`."""
+    """The likelihood in changes to `start`: of the logarithms of intensity and range^dim, or of a spline's weights."""
 
     start: Any
     geometry: Geometry
@@ -45,23 +45,20 @@ class FamilyProblem(NamedTuple):
         if method == "periodic":
             enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
         plan = required_plan(method, demand, None, least=128)
-        return cls(cast(start, batch.points.dtype), *_observe(window, demand, batch.trimmed(), plan))
+        with compiled_quickly(batch):
+            return cls(cast(start, batch.points.dtype), *_observe(window, demand, batch.trimmed(), plan))
 
-    def score(self, model: Any) -> Array:
-        expansion = expand(model, self.geometry)
+    def model(self, changes: Any) -> Any:
+        if isinstance(self.start, SplineSpectrum):
+            return self.start._replace(coefficients=self.start.coefficients + changes)
+        return rescaled(self.start, changes[0], changes[1])
+
+    def log_likelihood(self, changes: Array) -> Array:
+        expansion = expand(model := self.model(changes), self.geometry)
         if len(self.observed.mask) == 1:
             # The same, and quicker to compile.
             return log_density(model, expansion, jax.tree.map(lambda leaf: leaf[0], self.observed))
         return jnp.sum(jax.vmap(lambda one: log_density(model, expansion, one))(self.observed))
-
-    def log_likelihood(self, changes: Array) -> Array:
-        return self.score(rescaled(self.start, changes[0], changes[1]))
-
-
-class _Problem(NamedTuple):
-    data: FamilyProblem  # its start is the model at parameters zero
-    transform: Array  # from the parameters to the changes in the model, which evens out the curvature
-    prior: Array  # the penalty is ‖prior @ changes‖²
 
 
 def fit_stationary(
@@ -95,14 +92,13 @@ def fit_stationary(
         knots: the number of spline coefficients.
         smoothing: the weight of their squared second differences, against the total log-likelihood.
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
-        optimizer: any optax optimiser. The default is L-BFGS for the spline, and BFGS for a family.
-        max_steps: the fit has converged when two steps in a row change the objective by less than `tolerance` times its
-            size, at a stationary point.
-        tolerance: the fit has converged when two steps in a row change the objective by less than `tolerance` times its
-            size, at a stationary point.
+        optimizer: any optax optimiser, to replace SciPy's SLSQP and its search for the best start.
+        max_steps: the most steps from one start.
+        tolerance: the gain in log-likelihood for each point below which a fit has converged.
 
     Returns:
-        A `Fit`. Its history is the penalised negative log-likelihood per pattern, in a window of volume 1.
+        A `Fit`. Its history is the penalised negative log-likelihood per pattern, in a window of volume 1. It has
+        converged only at a maximum that is no lower than the Poisson process's likelihood.
 
     Raises:
         ValueError: for an unknown family, an option out of range, or a point that is repeated or outside the window.
@@ -121,45 +117,49 @@ def fit_stationary(
     """
     as_key(key)
     batch, window = training_data(patterns, window, "fit_stationary")
-    dim, dtype, total = window.dim, batch.points.dtype, int(np.sum(np.asarray(batch.size)))
-    intensity = total / len(batch) / float(window.volume)
-    kind, shape = as_family(family, nu=nu, sigma=sigma)
-    rule: dict[str, Any] = {"max_steps": max_steps, "tolerance": tolerance, "patience": 2, "name": "fit_stationary"}
-    rule["remedy"] = "Lower the learning rate, or use float64."
+    ascent, (kind, shape) = (
+        Ascent("fit_stationary", batch, window, max_steps, tolerance),
+        as_family(family, nu=nu, sigma=sigma),
+    )
+    dim, dtype, intensity = window.dim, batch.points.dtype, ascent.count / len(batch) / float(window.volume)
     if kind is BetaGinibre:
         if optimizer is not None or method not in ("auto", "exact"):
             raise ValueError(
                 'The fit of "beta_ginibre" is exact and has its own optimiser. Leave out method and optimizer.'
             )
-        return fit_ginibre(batch, window, **rule)
-    if kind is None:
-        start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing)
-    else:
-        start = at_share_of_bound(kind, intensity, 0.5, dim, shape)
-        information, prior = np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
-    values, vectors = np.linalg.eigh((total * information + 2 * prior.T @ prior) / len(batch))
-    transform = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    with compiled_quickly(batch):
-        data = FamilyProblem.of(start, batch, window, method)
-    problem = _Problem(data, jnp.asarray(transform.astype(dtype)), jnp.asarray(prior.astype(dtype)))
-    zeros = np.zeros(len(prior.T), dtype)
-    if kind is not None and optimizer is None:
-        fit = minimize_few(_objective, zeros, problem, **rule)
-    else:
-        fit = minimize(_objective, jnp.asarray(zeros), problem, optimizer=optimizer, **rule)
-    with compiled_quickly(batch):
-        return Fit(_model(fit.model, problem), fit.history, fit.converged)
+        return fit_ginibre(ascent)
+    if kind is not None:
+        problem = FamilyProblem.of(start := at_share_of_bound(kind, intensity, 1, dim, shape), batch, window, method)
+        if optimizer is not None:
+            return _by_optax(
+                ascent, optimizer, problem, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
+            )
+        arrays = np.zeros(2), np.diag([1.5, 0]), np.zeros((1, 2)), np.ones((1, 2))
+        x = ascent.over_ranges(Likelihood(problem, dtype), *arrays, start.has_edge)
+        model = at_share_of_bound(kind, intensity * math.exp(x[0]), min(math.exp(x[0] + x[1]), 1), dim, shape)
+        return ascent.result(cast(model, dtype))
+    # Close points need high frequencies, in whose limit the model is the Poisson process.
+    for widening in (tolerances.SPLINE_WIDENING**restart for restart in range(tolerances.SPLINE_RESTARTS)):
+        start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing, widening)
+        problem = FamilyProblem.of(start, batch, window, method)
+        if optimizer is not None:
+            return _by_optax(ascent, optimizer, problem, information, prior)
+        curvature = ascent.count * information + 2 * prior.T @ prior
+        x = ascent.climb(Likelihood(problem, dtype), np.zeros(len(curvature)), curvature, prior, None)
+        if ascent.beats_poisson or not ascent.converged:
+            break
+    return ascent.result(problem.model(x.astype(dtype)))
 
 
-def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> tuple[Any, np.ndarray, np.ndarray]:
+def _spline_start(intensity: float, dim: int, knots: int, smoothing: float, widening: float) -> tuple[Any, ...]:
     """A mildly repulsive model of about this intensity, its information per point, and the prior."""
     # The most repulsive process of this intensity has φ = 1 up to this frequency, and 0 beyond.
-    scale = (intensity / ball_volume(dim)) ** (1 / dim)
-    positions = knot_positions(knots, dim)
-    start = SplineSpectrum(0.75 + dim / 4 - (1.5 + dim / 2) * positions, scale, dim=dim)
+    scale = (intensity / ball_volume(dim)) ** (1 / dim) * widening
+    logits = 0.75 + dim / 4 - (1.5 + dim / 2) * knot_positions(knots, dim) - dim * math.log(widening)
+    start = SplineSpectrum(logits, scale, dim=dim)
     radii = np.linspace(0.005, 8, 800)
     slopes = np.asarray(_density_slopes(start, scale * radii), float)
-    volumes = dim * radii ** (dim - 1) * (radii[1] - radii[0])
+    volumes = dim * radii ** (dim - 1) * (radii[1] - radii[0]) * float(widening) ** dim
     # The intensity is seen through the number of points, and the shape of φ, more weakly, through pairs.
     information = 2 * np.outer(volumes @ slopes, volumes @ slopes) + slopes.T @ (volumes[:, None] * slopes)
     bends = math.sqrt(as_positive(smoothing, "smoothing")) * np.diff(np.eye(knots), 2, axis=0)
@@ -168,7 +168,7 @@ def _spline_start(intensity: float, dim: int, knots: int, smoothing: float) -> t
 
 @compiled()
 def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
-    return jax.jacfwd(lambda c: model.moved(c).spectrum(frequencies))(jnp.zeros_like(model.coefficients))
+    return jax.jacfwd(lambda c: model._replace(coefficients=c).spectrum(frequencies))(model.coefficients)
 
 
 @compiled("plan")
@@ -177,13 +177,25 @@ def _observe(window: Window, demand: Demand, batch: Pattern, plan: Plan) -> tupl
     return geometry, jax.vmap(lambda pattern: observe(geometry, pattern))(batch)
 
 
-@compiled()
-def _model(params: Array, problem: _Problem) -> Any:
-    return problem.data.start.moved(problem.transform @ params)
+def _by_optax(ascent: Ascent, optimizer: Any, problem: FamilyProblem, information: Any, prior: Any) -> Fit[Any]:
+    """In parameters that are free, and of even curvature."""
+    dtype, patterns = ascent.batch.points.dtype, len(ascent.batch)
+    transform = np.linalg.inv(np.linalg.cholesky((ascent.count * information + 2 * prior.T @ prior) / patterns)).T
+    data: Any = problem, *(jnp.asarray(x, dtype) for x in (transform, prior, ascent.offset))
+    rule: Any = {"max_steps": ascent.max_steps, "tolerance": ascent.tolerance, "patience": 2, "name": ascent.name}
+    fit = minimize(_objective, jnp.zeros(len(transform), dtype), data, optimizer=optimizer, **rule)
+    x = _within_bound(problem, data[1] @ fit.model)
+    ascent.reached = Likelihood(problem, dtype)(np.asarray(x))[0]
+    return Fit(problem.model(x), fit.history, fit.converged and ascent.beats_poisson)
 
 
-def _objective(params: Array, problem: _Problem) -> Array:
-    total, observed = problem.data.score(_model(params, problem)), problem.data.observed
-    # In units of the window's volume, so that the stopping rule does not depend on the unit of length.
-    total += jnp.sum(observed.mask, dtype=total.dtype) * jnp.log(problem.data.geometry.window.volume)
-    return (jnp.sum((problem.prior @ (problem.transform @ params)) ** 2) - total) / len(observed.mask)
+def _within_bound(problem: FamilyProblem, free: Array) -> Array:
+    return free if isinstance(problem.start, SplineSpectrum) else free.at[1].set(jax.nn.log_sigmoid(free[1]) - free[0])
+
+
+def _objective(params: Array, data: tuple[FamilyProblem, Array, Array, Array]) -> Array:
+    problem, transform, prior, offset = data
+    total = problem.log_likelihood(_within_bound(problem, transform @ params)) + offset
+    return (jnp.sum((prior @ transform @ params) ** 2) - nan_unless(total < jnp.inf, total)) / len(
+        problem.observed.mask
+    )

@@ -1,21 +1,21 @@
 """Standard errors of the parametric fits, from the observed information."""
 
+import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jdpp._base.tracing import compiled
+from jdpp._base import tolerances
 from jdpp.continuous import BetaGinibre, Inhomogeneous, Model, ParametricFamily, Window
+from jdpp.continuous._inhomogeneous import peak_covariates
 from jdpp.continuous._model import as_model, window_of
 from jdpp.learning._continuous.data import training_data
-from jdpp.learning._continuous.families import rescaled
 from jdpp.learning._continuous.ginibre import GinibreProblem
 from jdpp.learning._continuous.inhomogeneous import TrendProblem, observed_covariates
+from jdpp.learning._continuous.maximum import Likelihood
 from jdpp.learning._continuous.stationary import FamilyProblem
 from jdpp.learning._fit import Fit
 
@@ -25,9 +25,9 @@ def standard_errors(
 ) -> dict[str, Array]:
     """The standard errors of a fitted model's parameters: roots of the diagonal of the inverse observed information.
 
-    An estimate ± 1.96 errors is a 95% interval in large samples. For the range or β it is only a guide if it reaches
-    zero or the existence bound, and the error is infinite if the data shows no repulsion. It costs about four steps
-    of the fit for each parameter.
+    An estimate ± 1.96 errors is a 95% interval in large samples. At the existence bound the errors allow for a step
+    inward only. That of the range or of β is infinite if the data shows no repulsion. It costs two steps of the fit for
+    each parameter.
 
     Args:
         model: the result of `fit_stationary` with a `family` or of `fit_inhomogeneous`, or its model.
@@ -54,20 +54,29 @@ def standard_errors(
     if not issubclass(type(family), ParametricFamily | BetaGinibre):
         raise TypeError(f"A {type(family).__name__} has no parameters to give errors for. Fit with family=.")
     batch, window = training_data(patterns, window_of(fitted, window), "standard_errors")
+    dtype, is_ginibre = batch.points.dtype, isinstance(family, BetaGinibre)
+    share = (
+        float(family.beta) if is_ginibre else float(family.rho) * family.unit_volume * float(family.range) ** family.dim
+    )
+    covariance_of = functools.partial(_covariance, share=min(share, 1), has_ripples=not is_ginibre and family.has_edge)
     errors: dict[str, Any]
     if isinstance(fitted, Inhomogeneous):
-        seen = observed_covariates(fitted.covariates, batch)
-        origin, slopes, peak = seen.mean(axis=0), np.asarray(fitted.coefficients, float), float(family.rho)
-        log_share = math.log(peak / float(family.max_intensity))
-        start = rescaled(family, -jnp.asarray(log_share), jnp.zeros(()))
-        problem = TrendProblem.of(start, peak, fitted.covariates, origin, batch, window, num_frequencies)
-        level = float(fitted.intercept) + origin @ slopes - math.log(peak) + log_share
-        covariance = _covariance(problem, np.concatenate([[level, 0], slopes]), batch.points.dtype)
+        seen, slopes, peak = (
+            observed_covariates(fitted.covariates, batch),
+            np.asarray(fitted.coefficients, float),
+            float(family.rho),
+        )
+        origin, (highest, scattered) = seen.mean(axis=0), peak_covariates(fitted)
+        start = family._replace(rho=jnp.asarray(peak / share))
+        problem = TrendProblem.of(start, peak, fitted.covariates, origin, batch, window, num_frequencies, scattered)
+        at = np.concatenate([[math.log(share) + (origin - highest) @ slopes, 0], slopes])
+        units = np.append([1, 1], 1 / np.ptp(np.asarray(problem.at_nodes, float), axis=0))
+        covariance = covariance_of(Likelihood(problem, dtype), at, units, np.append([1, 1], highest - origin))
         others, shift = np.delete(np.delete(covariance, 1, 0), 1, 1), np.append(1, -origin)
         errors = {"intercept": np.sqrt(shift @ others @ shift), "coefficients": np.sqrt(np.diag(others)[1:])}
     else:
-        kind = GinibreProblem if isinstance(fitted, BetaGinibre) else FamilyProblem
-        covariance = _covariance(kind.of(family, batch, window), np.zeros(2), batch.points.dtype)
+        likelihood = Likelihood((GinibreProblem if is_ginibre else FamilyProblem).of(family, batch, window), dtype)
+        covariance = covariance_of(likelihood, np.zeros(2), np.ones(2), np.array([1 - is_ginibre, 1]))
         errors = {"intensity": float(family.rho) * np.sqrt(covariance[0, 0])}
     if isinstance(fitted, BetaGinibre):
         errors["beta"] = float(family.beta) * np.sqrt(covariance[1, 1])
@@ -76,19 +85,39 @@ def standard_errors(
     return {name: jnp.asarray(np.asarray(error, batch.points.dtype)) for name, error in errors.items()}
 
 
-def _covariance(problem: Any, at: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Of parameters whose second is the logarithm of the repulsion."""
-    results = [_derivatives(problem, at.astype(dtype), direction) for direction in np.eye(len(at), dtype=dtype)]
-    information = -np.array([row for _, row in results], float)
-    # The likelihood is close to a parabola in the repulsion itself. That matters where its slope is not zero.
-    information[1, 1] += float(results[0][0][1])
-    others = np.ix_(*[np.arange(len(at)) != 1] * 2)
-    if _is_definite(information):
-        return np.linalg.inv(information)
-    if not _is_definite(information[others]):
+def _covariance(
+    likelihood: Likelihood, at: np.ndarray, units: np.ndarray, bound: np.ndarray, share: float, has_ripples: bool
+) -> np.ndarray:
+    """Of parameters whose second is log repulsion. Their `share` of the existence bound moves by exp(bound @ step)."""
+    small, moves, others = tolerances.epsilon(likelihood.dtype) ** 0.25, np.diag(units), np.arange(len(at)) != 1
+    # The likelihood is close to a parabola in the repulsion itself, which is seen from inside the bound.
+    width = min(tolerances.RIPPLE_WIDTH / share, 0.5) if has_ripples else small
+    ratios = min(1, 1 / share - 2 * width * (not has_ripples) - width) + width * np.array([-1, 0, 1])
+    values, gradients = zip(*(likelihood(at + math.log(ratio) * moves[1]) for ratio in ratios), strict=True)
+    bend = (2 * values[1] - values[0] - values[2]) / width**2
+    slope, middle = (values[2] - values[0]) / (2 * width) - bend * (1 - ratios[1]), at + math.log(ratios[1]) * moves[1]
+    information = np.zeros((len(at), len(at)))
+    for axis in np.flatnonzero(others):
+        below, above = (likelihood(middle + sign * small * moves[axis])[1] for sign in (-1, 1))
+        information[axis] = (below - above) / (2 * small * units[axis])
+    information[1] = information[:, 1] = (gradients[0] - gradients[2]) / math.log(ratios[2] / ratios[0])
+    information[1, 1] = bend - slope
+    # The moves that keep the share, and the best one that changes it.
+    level = (np.eye(len(at)) - np.outer(moves[1], bound))[:, others]
+    if _is_definite(level.T @ information @ level):
+        covariance = level @ np.linalg.inv(level.T @ information @ level) @ level.T
+        direction = moves[1] - covariance @ information[1]
+        bend = direction @ information @ direction + slope
+        if share > 1 - tolerances.ROUGH_LOG and slope > 0:
+            # 1.96 errors reach inward to where the likelihood has fallen as far as a parabola's would.
+            reach = min(1.96**2 / (slope + math.sqrt(slope**2 + 1.96**2 * max(bend, 0))), 1)
+            return covariance + np.outer(direction, direction) * (reach / 1.96) ** 2
+        if bend > 0:
+            return covariance + np.outer(direction, direction) / bend
+    if not _is_definite(information[np.ix_(others, others)]):
         raise ValueError("The likelihood has no maximum near this model. Pass the patterns that it was fitted to.")
     covariance = np.diag(np.full(len(at), np.inf))
-    covariance[others] = np.linalg.inv(information[others])
+    covariance[np.ix_(others, others)] = np.linalg.inv(information[np.ix_(others, others)])
     return covariance
 
 
@@ -97,8 +126,3 @@ def _is_definite(matrix: np.ndarray) -> bool:
     if not (np.isfinite(matrix).all() and np.all(diagonal > 0)):
         return False
     return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)
-
-
-@compiled()
-def _derivatives(problem: Any, at: ArrayLike, direction: ArrayLike) -> tuple[Array, Array]:
-    return jax.jvp(jax.grad(problem.log_likelihood), (at,), (direction,))
