@@ -3,7 +3,8 @@
 import functools
 import numbers
 import warnings
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.typing import DTypeLike
 
-from jdpp._base import tolerances
+from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
 from jdpp._matrices import LowRank
 from jdpp._numerics import linalg
@@ -23,9 +24,12 @@ from jdpp.learning._finite.data import Batch, Observations, as_float_type, gener
 from jdpp.learning._finite.objective import Objective, as_sharding
 from jdpp.learning._finite.training import Trainer
 from jdpp.learning._fit import Fit
+from jdpp.learning._loop import minimize
 
 # The parameters are in units of each item's own scale, so one rate suits common and rare items.
 _ADAM = optax.adam(lambda step: 0.2 / (1 + step / 200))
+_SQUEEZE_STEPS = 600
+_SQUEEZE_ADAM = optax.adam(lambda step: 0.8 / (1 + step / 200) * jnp.minimum((_SQUEEZE_STEPS - step) / 100, 1))
 
 
 def fit_low_rank(
@@ -52,6 +56,9 @@ def fit_low_rank(
     This is the model of Gartrell, Han, Dohmatob, Gillenwater and Brunel, Scalable learning and MAP inference for
     nonsymmetric determinantal point processes. L + Lᵀ is positive semi-definite, so every iterate is a process. The
     result holds `LowRank([V B], core)`. With r = rank + skew_rank a step costs O(n r²) plus the batch's minors.
+
+    The likelihood has many local maxima. So with the default optimiser a second search starts at a higher rank, and is
+    kept if it does better on the validation subsets.
 
     An item that is never seen keeps its small starting probability, that of at most half an occurrence. A subset of
     more than r items has probability zero in any such model: it counts as the event that the sample is r of its
@@ -100,18 +107,30 @@ def fit_low_rank(
     training, held_out, refit = _split(everything, validation, rng)
     _warn_of_large_subsets(everything, rank + skew_rank)
 
-    # Any D - Dᵀ is M J Mᵀ for this J, and B absorbs M. Fixing J leaves the penalty no way round.
-    core = np.eye(rank + skew_rank, dtype=dtype)
-    core[rank:, rank:] = np.kron(np.eye(skew_rank // 2), [[0, 1], [-1, 0]])
-    is_skew = np.arange(rank + skew_rank) >= rank
-    # Standard normal parameters then give Lᵢᵢ ≈ oddsᵢ, and skew entries of about √(oddsᵢ oddsⱼ).
-    units = np.where(is_skew, max(skew_rank, 1) ** -0.25, rank**-0.5).astype(dtype)
-    weights = np.where(is_skew, skew_penalty, penalty)
+    def constants(seen: Observations, extra: int = 0) -> _Constants:
+        # Any D - Dᵀ is M J Mᵀ for this J, and B absorbs M. Fixing J leaves the penalty no way round.
+        core = np.eye((columns := extra + rank) + skew_rank, dtype=dtype)
+        core[columns:, columns:] = np.kron(np.eye(skew_rank // 2), [[0, 1], [-1, 0]])
+        is_skew = np.arange(len(core))[None] >= columns
+        # Standard normal parameters then give Lᵢᵢ ≈ oddsᵢ, and skew entries of about √(oddsᵢ oddsⱼ).
+        units = np.where(is_skew, max(skew_rank, 1) ** -0.25, columns**-0.5).astype(dtype)
+        per_subset = (np.where(is_skew, skew_penalty, penalty) / len(seen.indices)).astype(dtype)
+        penalties = per_subset, np.asarray(tries_penalty, dtype) if tries_penalty and skew_rank else None
+        return _Constants(core, np.sqrt(seen.odds).astype(dtype)[:, None], units, seen.counts[:, None] > 0, *penalties)
 
-    def constants(seen: Observations) -> _Constants:
-        scales, per_subset = np.sqrt(seen.odds).astype(dtype), (weights / len(seen.indices)).astype(dtype)
-        penalties = per_subset[None, :], np.asarray(tries_penalty, dtype) if tries_penalty and skew_rank else None
-        return _Constants(core, scales[:, None], units[None, :], seen.counts[:, None] > 0, *penalties)
+    def through_wider_rank(seen: Observations, batches: Iterator[Batch]) -> Array:
+        """A minor that vanishes walls off each local optimum. Extra columns lead round, and are then squeezed out."""
+        extra, steps = min(rank, tuning.EXTRA_COLUMNS), min(max_steps, _SQUEEZE_STEPS)
+        objective, wide = trainer.objective, trainer.objective.replicate(constants(seen, extra))
+        stream = (
+            (wide._replace(squeeze=(0.15 * (step / steps) ** 2 * (np.arange(len(wide.core)) < extra)).astype(dtype)), x)
+            for step, x in enumerate(batches)
+        )
+        params = objective.replicate(np.hstack([rng.standard_normal((seen.n, extra)).astype(dtype), start]))
+        rule: Any = {"max_steps": steps, "tolerance": None, "patience": 1, "name": "fit_low_rank"}
+        found = np.asarray(minimize(objective, params, stream, optimizer=_SQUEEZE_ADAM, **rule).model)
+        cut = (found * np.asarray(wide.column_scales))[:, extra:] / constants(seen).column_scales
+        return objective.replicate(np.where(seen.counts[:, None] > 0, cut, start))
 
     largest = max(part.indices.shape[1] for part in (everything, held_out) if part is not None)
     trainer = Trainer(
@@ -126,10 +145,11 @@ def fit_low_rank(
         patience=patience,
         name="fit_low_rank",
         constants=constants,
+        second_start=through_wider_rank if optimizer is None and largest <= rank + skew_rank else None,
     )
     start = rng.standard_normal((everything.n, rank + skew_rank)).astype(dtype)
     result = trainer.run(start, training, held_out, refit)
-    factor = _factor(result.model, constants(everything))
+    factor, core = _factor(result.model, final := constants(everything)), final.core
     model = LEnsemble(LowRank(factor, core), hermitian=False) if skew_rank else LEnsemble(LowRank(factor))
     return result._replace(model=model)
 
@@ -169,6 +189,7 @@ class _Constants(NamedTuple):
     seen: Array | np.ndarray
     penalties: Array | np.ndarray
     tries_penalty: Array | np.ndarray | None
+    squeeze: Array | np.ndarray | None = None
 
 
 def _free(params: Array, constants: _Constants) -> Array:
@@ -182,6 +203,8 @@ def _factor(params: Array, constants: _Constants) -> Array:
 
 def _penalty(params: Array, constants: _Constants) -> Array:
     ridge = jnp.sum(constants.penalties * jnp.where(constants.seen, params, 0) ** 2)
+    if constants.squeeze is not None:
+        ridge += jnp.sum(_factor(params, constants) ** 2, axis=0) @ constants.squeeze
     if constants.tries_penalty is None:
         return ridge
     return ridge + constants.tries_penalty * _log_tries(_factor(params, constants), jnp.asarray(constants.core))

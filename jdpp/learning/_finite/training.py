@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +30,8 @@ class Trainer:
         widths: the padded widths of the size classes.
         noisy_default: the optimiser for minibatches, if the caller named none.
         constants: makes the objective's fixed arrays from the training subsets.
+        second_start: makes parameters from the training subsets and endless batches of them. If their loss is below
+            that of the first descent, the fit goes on from them.
     """
 
     objective: Objective
@@ -42,6 +45,7 @@ class Trainer:
     patience: int
     name: str
     constants: Callable[[Observations], Any] = lambda _: None
+    second_start: Callable[[Observations, Iterator[Any]], Any] | None = None
 
     def run(
         self, params: Any, training: Observations, validation: Observations | None, refit: Observations | None = None
@@ -61,17 +65,20 @@ class Trainer:
             raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
         patience = as_count(self.patience, "patience", 1)
 
-        def descend(subsets: Observations, watched: Observations | None, loss: Objective, steps: int) -> Any:
+        def batches(subsets: Observations) -> Iterator[Any]:
+            if not quota:
+                return itertools.repeat(self.objective.place(whole(subsets.by_size(self.widths)), dtype))
+            return (self.objective.place(x, dtype) for x in minibatches(subsets.by_size(self.widths), quota, self.rng))
+
+        def descend(
+            params: Any, subsets: Observations, watched: Observations | None, loss: Objective, steps: int
+        ) -> Any:
             constants = self.objective.replicate(self.constants(subsets))
 
             def everything(observations: Observations) -> Any:
                 return constants, self.objective.place(whole(observations.by_size(self.widths)), dtype)
 
-            if quota:
-                batches = minibatches(subsets.by_size(self.widths), quota, self.rng)
-                data = ((constants, self.objective.place(batch, dtype)) for batch in batches)
-            else:
-                data = everything(subsets)
+            data = ((constants, batch) for batch in batches(subsets)) if quota else everything(subsets)
             seen = None if watched is None else everything(watched)
 
             @functools.cache
@@ -99,7 +106,7 @@ class Trainer:
             )
             best = result.model if seen is None and not quota else monitor.best
             # By way of the host, so that the model is free of the mesh.
-            return *jax.device_get((best, result.history)), result.converged, monitor.best_step
+            return *jax.device_get((best, result.history)), result.converged, monitor.best_step, seen or data
 
         watched: Observations | None
         with self.objective.context():
@@ -108,9 +115,13 @@ class Trainer:
             else:
                 sample = self._sample(training)
                 watched, loss = sample if quota else None, self.objective
-            best, history, converged, best_step = descend(training, watched, loss, self.max_steps)
-            if refit is not None:
-                best, history, _, _ = descend(refit, None, loss, best_step)
+            best, history, converged, best_step, judge = descend(params, training, watched, loss, self.max_steps)
+            other = self.second_start(training, batches(training)) if self.second_start and converged else None
+            if other is not None and _value(loss, other, judge) < _value(loss, self.objective.replicate(best), judge):
+                training, watched = (training, watched) if refit is None else (refit, self._sample(refit))
+                best, history, converged, *_ = descend(other, training, watched, loss, self.max_steps)
+            elif refit is not None:
+                best, history, *_ = descend(params, refit, None, loss, best_step)
         return Fit(jax.device_put(best), jax.device_put(history), converged)
 
     def _sample(self, subsets: Observations) -> Observations:

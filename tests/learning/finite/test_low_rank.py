@@ -150,3 +150,13 @@ def test_a_penalty_on_tries_gives_up_attraction_for_them():
         return np.exp(jax.jit(_log_tries)(model.L.factor, model.L.core))
 
     assert 1 < tries(3.0) ** 2 < tries(1e-6)
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_the_true_model_is_reached():
+    with jax.enable_x64(False):
+        truth = jdpp.LEnsemble(jdpp.LowRank(np.random.default_rng(0).normal(size=69)[9:].reshape(12, 5) * 0.45))
+        data = jdpp.sample(jax.random.key(0), truth, shape=3000)
+        for seed in range(2):
+            model = jdpp.learning.fit_low_rank(jax.random.key(seed), data, 5).model
+            assert (jdpp.log_prob(model, data) - jdpp.log_prob(truth, data)).mean() > -0.01

@@ -1,0 +1,51 @@
+"""A small run of the calibration study, and data on which a fit is easily wrong."""
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.calibration import outcomes
+from jdpp import continuous, learning
+
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def unit_square():
+    with jax.enable_x64(False):
+        yield continuous.Box([0, 0], [1, 1])
+
+
+def test_converged_fits_reach_the_truth_and_poisson_and_their_intervals_cover():
+    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 12)]
+    assert all(x.converged and x.shortfall < 0.05 for x in runs)
+    assert np.mean([hit for x in runs for hit in x.covered.values()]) > 0.85
+
+
+def test_a_count_at_the_existence_bound_varies_less_than_poissons(unit_square):
+    points = (np.stack(np.meshgrid(np.arange(6), np.arange(6)), -1).reshape(-1, 2) + 0.5) / 6
+    fit = learning.fit_stationary(KEY, points, unit_square, family="gaussian")
+    assert 3 < learning.standard_errors(fit, points, unit_square)["intensity"] < 6
+
+
+def test_the_spline_reaches_poisson_on_clusters():
+    assert all(x.converged and x.shortfall < 0.05 for x in outcomes("spline", "clustered", "square", 1))
+
+
+def test_a_narrow_road_gets_its_coefficient(unit_square):
+    rng, width = np.random.default_rng(0), 0.03
+    off, on = rng.uniform(size=(2, 6, 30, 2))
+    off[..., 0] = (0.5 + width / 2 + (1 - width) * off[..., 0]) % 1
+    on[..., 0] = 0.5 + width * (on[..., 0] - 0.5)
+    patterns = list(np.concatenate([off, on[:, :4]], axis=1))
+    fit = learning.fit_inhomogeneous(KEY, patterns, unit_square, covariates=lambda p: abs(p[0] - 0.5) <= width / 2)
+    assert fit.converged and abs(fit.model.coefficients[0] - np.log(4 / width / (30 / (1 - width)))) < 0.05
+
+
+def test_the_nonparametric_fit_keeps_the_trend_of_one_pattern():
+    # The quantiles of the density exp(3 x) / 6.36, which rises elevenfold from 0.1 to 0.9.
+    points = np.log1p(np.expm1(3) * np.random.default_rng(0).uniform(size=40)) / 3
+    model = learning.fit_continuous(KEY, points, continuous.Box(0, 1)).model
+    left, right = model.intensity(np.array([[0.1], [0.9]]))
+    assert right > 2 * left
