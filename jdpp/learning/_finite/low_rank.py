@@ -28,8 +28,8 @@ from jdpp.learning._loop import minimize
 
 # The parameters are in units of each item's own scale, so one rate suits common and rare items.
 _ADAM = optax.adam(lambda step: 0.2 / (1 + step / 200))
-_SQUEEZE_STEPS = 600
-_SQUEEZE_ADAM = optax.adam(lambda step: 0.8 / (1 + step / 200) * jnp.minimum((_SQUEEZE_STEPS - step) / 100, 1))
+_SQUEEZE_STEPS = 1200
+_SQUEEZE_ADAM = optax.adam(lambda step: 0.7 / (1 + step / 400) * jnp.minimum((_SQUEEZE_STEPS - step) / 100, 1))
 
 
 def fit_low_rank(

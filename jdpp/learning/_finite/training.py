@@ -65,7 +65,7 @@ class Trainer:
             raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
         patience = as_count(self.patience, "patience", 1)
 
-        def batches(subsets: Observations) -> Iterator[Any]:
+        def batches(subsets: Observations, quota: dict[int, int] | None) -> Iterator[Any]:
             if not quota:
                 return itertools.repeat(self.objective.place(whole(subsets.by_size(self.widths)), dtype))
             return (self.objective.place(x, dtype) for x in minibatches(subsets.by_size(self.widths), quota, self.rng))
@@ -78,7 +78,7 @@ class Trainer:
             def everything(observations: Observations) -> Any:
                 return constants, self.objective.place(whole(observations.by_size(self.widths)), dtype)
 
-            data = ((constants, batch) for batch in batches(subsets)) if quota else everything(subsets)
+            data = ((constants, batch) for batch in batches(subsets, quota)) if quota else everything(subsets)
             seen = None if watched is None else everything(watched)
 
             @functools.cache
@@ -116,7 +116,11 @@ class Trainer:
                 sample = self._sample(training)
                 watched, loss = sample if quota else None, self.objective
             best, history, converged, best_step, judge = descend(params, training, watched, loss, self.max_steps)
-            other = self.second_start(training, batches(training)) if self.second_start and converged else None
+            other = None
+            if self.second_start and converged:
+                # The noise of small batches helps it out of local optima.
+                few = quotas(training.by_size(self.widths), min(tuning.SEARCH_BATCH, len(training.indices)))
+                other = self.second_start(training, batches(training, few))
             if other is not None and _value(loss, other, judge) < _value(loss, self.objective.replicate(best), judge):
                 training, watched = (training, watched) if refit is None else (refit, self._sample(refit))
                 best, history, converged, *_ = descend(other, training, watched, loss, self.max_steps)

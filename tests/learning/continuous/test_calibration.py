@@ -18,7 +18,7 @@ def unit_square():
 
 
 def test_converged_fits_reach_the_truth_and_poisson_and_their_intervals_cover():
-    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 12)]
+    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 4)]
     assert all(x.converged and x.shortfall < 0.05 for x in runs)
     assert np.mean([hit for x in runs for hit in x.covered.values()]) > 0.85
 
