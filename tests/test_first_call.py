@@ -102,14 +102,13 @@ def test_an_error_speaks_of_the_users_own_items():
     indirect=["dtype"],
 )
 def test_a_fixed_size_without_eigenvectors(name, dtype, tries, columns, monkeypatch):
-    settings = {"THINNED_FIXED_SIZE_FROM": 1, "THINNED_SHARE": 1, "THINNING_TRIES": tries, "THINNED_COLUMNS": columns}
-    for setting, value in settings.items():
+    for setting, value in {"THINNING_TRIES": tries, "THINNED_COLUMNS": columns}.items():
         monkeypatch.setattr(tuning, setting, value)
     if tries > 1:
         monkeypatch.setattr(CandidateWalk, "_draw_group", RepeatingSampler._draw_group)
     jax.clear_caches()
     dpp, law = zoo.process(f"fixed {name}", dtype)
-    draw = jax.jit(jax.vmap(lambda key: jdpp.sample(key, fixed(jdpp.as_dense(dpp.dpp.L), 3))))
+    draw = jax.jit(jax.vmap(lambda key: jdpp.sample(key, fixed(jdpp.as_dense(dpp.dpp.L), 3), method="thinning")))
     assert_follows(draw(jax.random.split(KEYS[0], 60_000)), law)
     jax.clear_caches()
 

@@ -11,7 +11,9 @@ from jdpp._files.text import MISSING, Line, Row
 WHOLE = re.compile(r"(0|[1-9]\d*)([.,]0{1,2})?", re.ASCII)
 PRESENT, ABSENT = {"1", "1.0", "1,0", "true"}, {"0", "0.0", "0,0", "false"}
 
-_BRACKETED = re.compile(r"\[.*\]|\{.*\}|\(.*\)")
+# One pair that encloses the whole cell, unlike those of `(20) Nails (steel)`.
+_BRACKETED = re.compile("|".join(rf"\{a}(?:[^\{a}\{b}]|\{a}[^\{a}\{b}]*\{b})*\{b}" for a, b in ("[]", "{}", "()")))
+_FORMULA_ERROR = re.compile(r"#(DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?|SPILL!|CALC!)")
 
 
 def canonical(cell: str) -> str:
@@ -34,25 +36,36 @@ def filled(row: Row) -> list[str]:
     return [cell for cell in row.cells if cell not in MISSING]
 
 
-def ids_of(row: Row, separator: str | None = None) -> list[str]:
-    """The ids of a row. Without a separator, a lone cell may hold a whole list: 1 2 3, [1, 2, 3] or {tea,milk}."""
+def require_no_error(cell: str, line: int) -> str:
+    if _FORMULA_ERROR.fullmatch(cell):
+        raise ValueError(f"Line {line}: {cell!r} is a spreadsheet's error, not a name. Mend or remove it.")
+    return cell
+
+
+def ids_of(rows: list[Row], separator: str | None) -> list[Row]:
+    """Without a separator, a lone cell may hold a whole list: 1 2 3, [1, 2, 3] or {tea,milk}."""
+    all_lists = all(_BRACKETED.fullmatch(cell) for row in rows for cell in filled(row))
+    return [row._replace(cells=_ids_in(row, separator, all_lists)) for row in rows]
+
+
+def _ids_in(row: Row, separator: str | None, all_lists: bool) -> list[str]:
+    def listed(cell: str, mark: str) -> list[str]:
+        # Among plain names, `(unknown)` is one more.
+        if _BRACKETED.fullmatch(cell) and (all_lists or mark in cell or not re.search(r"[^\W\d]", cell)):
+            return [name.strip("'") for name in text.split(Line(row.line, cell[1:-1]), mark).cells if name]
+        return text.split(Line(row.line, cell), mark).cells if separator else [cell]
+
     cells = filled(row)
     if separator:
-        cells = [name for cell in cells for name in _listed(Line(row.line, cell), separator) if name not in MISSING]
+        cells = [name for cell in cells for name in listed(cell, separator) if name not in MISSING]
     elif separator is None and len(cells) == 1:
         if _BRACKETED.fullmatch(cells[0]):
-            cells = _listed(Line(row.line, cells[0]), ",")
+            cells = listed(cells[0], ",")
         elif re.fullmatch(r"\d+([ ,;]+\d+)+", cells[0]) and not WHOLE.fullmatch(cells[0]):
             if re.fullmatch(r"[1-9]\d{0,2}([ ,]\d{3})+", cells[0]):
                 raise one_or_several(row.line, cells[0])
             cells = re.findall(r"\d+", cells[0])
-    return list(map(plain, cells))
-
-
-def _listed(cell: Line, separator: str) -> list[str]:
-    if _BRACKETED.fullmatch(cell.text):
-        return [name.strip("'") for name in text.split(cell._replace(text=cell.text[1:-1]), separator).cells if name]
-    return text.split(cell, separator).cells
+    return [plain(require_no_error(cell, row.line)) for cell in cells]
 
 
 def check_joined(baskets: list[Row], doubts: list[str]) -> None:

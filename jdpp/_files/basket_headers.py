@@ -34,7 +34,10 @@ def split_header(rows: list[Row], header: bool | None, columns: list[str | int])
     if names or are_titles(titles, Counter()):
         # Joined files repeat their header.
         rows = [row for row in rows if row.cells != titles]
-    return ["", *titles] if _lacks_first_title(titles, rows) else titles, rows
+    if _lacks_first_title(titles, rows):
+        return ["", *titles], rows
+    # One cell cannot title several columns, so it is a caption or a comment.
+    return [] if len(titles) == 1 < len(columns) and not names else titles, rows
 
 
 def _lacks_first_title(titles: list[str], rows: list[Row]) -> bool:
@@ -103,6 +106,8 @@ def _has_header(rows: list[Row]) -> bool:
         return True
     if are_titles(names, later) or (full and _titled_flag_columns(top, body) > 1):
         return True
+    if all(SLOT_TITLE.fullmatch(name.lower()) for name in names) and not any(re.search(r"\d", cell) for cell in later):
+        raise _ambiguous_header(top, "the names of the columns")
     if len(names) == 1 < len(top.cells) and all(row.cells[-1] for row in body):
         raise _ambiguous_header(top, "a caption, as it alone is padded with empty cells")
     # Among ids that keep coming back, a full first row of ids that never do is suspect.

@@ -53,7 +53,7 @@ def baskets_of(rows: list[Row], layout: Layout, doubts: list[str]) -> tuple[list
         items = items + [at for at in range(items[-1] + 1, width) if at not in keys]
     _check_shifted(titles, rows, labels + keys + items)
     cells = _only(rows, items)
-    baskets = [row._replace(cells=basket_cells.ids_of(row, layout.separator)) for row in cells]
+    baskets = basket_cells.ids_of(cells, layout.separator)
     grouped = _grouped(rows, keys, baskets) if layout.basket or _repeats(rows, keys) else baskets
 
     if len(grouped) < len(rows) and len(layout.item or []) < 2:
@@ -107,7 +107,7 @@ def _grouped(rows: list[Row], keys: list[int], parts: list[Row]) -> list[Row]:
         )
     baskets: dict[tuple[str, ...], Row] = {}
     for label, part in zip(labels, parts, strict=True):
-        if MISSING.intersection(label):
+        if MISSING.intersection(basket_cells.require_no_error(cell, part.line) for cell in label):
             raise ValueError(f"Line {part.line} does not say which basket it belongs to. Mend or remove it.")
         baskets.setdefault(label, part._replace(cells=[])).cells.extend(part.cells)
     return list(baskets.values())

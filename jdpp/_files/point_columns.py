@@ -48,6 +48,8 @@ def coordinate_columns(table: Table, marks: int | None, doubts: list[str]) -> li
             f"The columns {doubtful} are ambiguous: coordinates, or other numbers. Pass columns={likely_names} or "
             f"columns={all_names}."
         )
+    if table.titles is None and 3 < len(axes) < len(free):
+        doubts.append(f"All {len(axes)} untitled numbers beside a label were read as coordinates. Pass columns=.")
     return axes
 
 

@@ -31,8 +31,8 @@ METHODS: dict[str, Method] = {
 def choose_method(dpp: Process, method: str, draws: int | None) -> Method:
     """The sampler for `dpp`. `draws` is how many will be made, or None for an open-ended number."""
     table = METHODS if dpp.hermitian else METHODS | {"rejection": HermitianProposal}
-    if not dpp.hermitian and dpp.traits.fixed_size is not None:
-        table |= {"sequential": TiltedProposal}
+    if dpp.traits.fixed_size is not None:
+        table = table | ({"thinning": CandidateWalk} if dpp.hermitian else {"sequential": TiltedProposal})
     if method == "auto" and draws is not None and draws <= tuning.FEW_DRAWS and CandidateWalk.is_worthwhile(dpp):
         return CandidateWalk
     if method == "auto":

@@ -63,7 +63,7 @@ def test_a_single_draw_from_a_dense_kernel_has_no_eigendecomposition(build, n):
 
 def test_a_method_that_cannot_serve_says_which_can():
     with pytest.raises(ValueError, match="Use 'spectral' or 'rejection'"):
-        jdpp.prepare(zoo.process("fixed dense L")[0], method="thinning")
+        jdpp.prepare(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(np.eye(3))), 2), method="thinning")
     with pytest.raises(ValueError, match="Use 'sequential'"):
         jdpp.prepare(jdpp.LEnsemble(np.eye(2), hermitian=False), method="rejection")
     with pytest.raises(ValueError, match="prepared for method='spectral'"):

@@ -51,13 +51,14 @@ class CandidateWalk(RepeatingSampler):
     @staticmethod
     def is_worthwhile(dpp: Process) -> bool:
         traits = dpp.traits
-        is_dense = dpp.varying.traits.is_l_ensemble and not (traits.is_factored or traits.is_ridged)
         is_small = 0 < (traits.fixed_size or 0) <= dpp.n // tuning.THINNED_SHARE
-        return is_dense and is_small and dpp.n >= tuning.THINNED_FIXED_SIZE_FROM
+        return not CandidateWalk.obstacle(dpp) and is_small and dpp.n >= tuning.THINNED_FIXED_SIZE_FROM
 
     @classmethod
     def obstacle(cls, dpp: Process) -> str | None:
-        return None
+        traits = dpp.traits
+        is_dense = dpp.varying.traits.is_l_ensemble and not (traits.is_factored or traits.is_ridged)
+        return None if is_dense and traits.fixed_size else "a fixed size must be positive, and needs a dense or lazy L"
 
     @classmethod
     def prepare(cls, dpp: Process) -> "CandidateWalk":

@@ -1,0 +1,47 @@
+"""Tables that are easily misread without a word."""
+
+import pytest
+
+import jdpp
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(text):
+        (tmp_path / "table.csv").write_text(text)
+        return tmp_path / "table.csv"
+
+    return write
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("order,item\n1,(20) Nails (steel)\n1,Glue\n2,(none)\n", {}, [["(20) Nails (steel)", "Glue"], ["(none)"]]),
+        ('items\n"[x];tea"\n[y]\n', {"separator": ";"}, [["[x]", "tea"], ["[y]"]]),
+        ('items\n"{tea,jam (red)}"\n{tea}\n', {}, [["jam (red)", "tea"], ["tea"]]),
+        ("#user | item | stars\n1\t7\t3\n1\t9\t4\n2\t7\t5\n3\t8\t1\n", {"basket": 0, "item": 1}, [[7, 9], [7], [8]]),
+    ],
+)
+def test_names_stay_whole(table, text, options, expected):
+    subsets, ids = jdpp.read_baskets(table(text), **options)
+    assert [[ids[item] for item in basket] for basket in subsets.to_list()] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Item 1,Item 3\ntea,\nbread,jam\njam,\n", "header=True"),
+        ("order,product\n#DIV/0!,tea\n101,milk\n102,bread\n102,tea\n", "Line 2.*spreadsheet's error"),
+        ("tea,jam\ntea,#REF!\n", "Line 2.*spreadsheet's error"),
+    ],
+)
+def test_doubtful_baskets_are_refused(table, text, message):
+    with pytest.raises(ValueError, match=message):
+        jdpp.read_baskets(table(text))
+
+
+def test_many_untitled_numbers_beside_a_label_give_a_warning(table):
+    with pytest.warns(UserWarning, match="columns="):
+        assert jdpp.read_points(table("a,5,1,7,1400\nb,0,1,9,1514\n")).shape == (2, 4)
