@@ -88,15 +88,17 @@ def outcomes(fit: str, data: str, shape: str, repeats: int) -> Iterator[Outcome]
 def main(repeats: int, fits: list[str]) -> None:
     print_header("fit", "converged: regular", "Poisson", "clustered", "worst shortfall", "intensity", "repulsion")
     for fit in fits:
+        # Without repulsion a β-Ginibre fit runs down to its floor, which is slow.
+        few = 0 if fit == "beta_ginibre" else repeats // 3
         runs = [
             [outcome for shape in ("square", "holed") for outcome in outcomes(fit, data, shape, count)]
-            for data, count in (("regular", repeats), ("poisson", repeats // 3), ("clustered", repeats // 3))
+            for data, count in (("regular", repeats), ("poisson", few), ("clustered", few))
         ]
         settled = [outcome for run in runs for outcome in run if outcome.converged]
         hits = [[x.covered[name] for x in settled if name in x.covered] for name in ("level", "repulsion")]
         print_row(
             fit,
-            *(f"{sum(x.converged for x in run)} of {len(run)}" for run in runs),
+            *(f"{sum(x.converged for x in run)} of {len(run)}" if run else "" for run in runs),
             f"{max(x.shortfall for x in settled):.2f}",
             *(f"{np.mean(x):.0%}" if x else "" for x in hits),
         )

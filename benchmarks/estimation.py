@@ -1,7 +1,10 @@
 """The time, memory and variance of designs.
 
 python -m benchmarks.estimation
+python -m benchmarks.estimation FILE...   the intervals of a survey of each file's marks, at the points x and y
 """
+
+import sys
 
 import jax
 import numpy as np
@@ -24,7 +27,22 @@ def time_design(n: int, size: int, draws: int) -> None:
     print_row(f"{size:,} of {n:,}", duration(building), duration(drawing), f"{memory / n:.0f}", f"{gain:,.0f}")
 
 
+def survey(path: str, size: int) -> None:
+    points, values = jdpp.read_points(path, marks=True)
+    n, dpp = len(values), estimation.design(np.full(len(values), size / len(values)), points)
+    draws = jdpp.sample(jax.random.key(0), dpp, shape=5000)
+    totals, errors = (f(dpp, draws, draws.take(values)) for f in (estimation.total, estimation.standard_error))
+    simple = n * values.std(ddof=1) * np.sqrt(1 / size - 1 / n)
+    covered = np.mean(np.abs(totals - values.sum()) < 1.96 * errors)
+    print_row(path, f"{size} of {n}", f"{covered:.1%}", f"{np.mean(errors) / simple:.2f}")
+
+
 def main() -> None:
+    if sys.argv[1:]:
+        print_header("population", "items", "covered", "width over simple random sampling's")
+        for path in sys.argv[1:]:
+            survey(path, 60)
+        return
     jax.config.update("jax_enable_x64", True)
     print_device()
     print_header("items", "design and prepare", "a draw", "bytes an item", "independent variance / design's")

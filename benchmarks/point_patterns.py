@@ -1,7 +1,7 @@
-"""Parametric fits of point patterns: their time beside spatstat's dppm, a real trend, and the coverage of their errors.
+"""Parametric fits of point patterns: their time beside spatstat's dppm, summaries on a coast, and a real trend.
 
 python -m benchmarks.point_patterns first-fit
-python -m benchmarks.point_patterns coverage [REPEATS]
+python -m benchmarks.point_patterns coast
 python -m benchmarks.point_patterns bronzefilter FILE
 
 FILE has the columns x and y of `bronzefilter` in the R package spatstat.data
@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jdpp
-from benchmarks.timing import duration, once, print_device, print_header, print_row
+from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
 from jdpp import continuous, learning
 
 FIT = """
@@ -27,7 +27,8 @@ from jdpp import continuous, learning
 points, key = np.loadtxt(sys.argv[1]), jax.random.key(0)
 for _ in range(2):
     start = time.perf_counter()
-    model = learning.fit_stationary(key, points, continuous.Box([0, 0], [1, 1]), family="gaussian").model
+    model = learning.fit_stationary(key, points, window := continuous.Box([0, 0], [1, 1]), family="gaussian").model
+    learning.standard_errors(model, points, window)
     print(float(model.range), time.perf_counter() - start)
 """
 DPPM = """
@@ -54,16 +55,22 @@ def first_fit() -> None:
                 print_row(name, duration(first), duration(second), f"{scale:.4f}")
 
 
-def coverage(repeats: str = "100") -> None:
-    """Of estimate ± 1.96 errors, for single patterns of the Gaussian model."""
-    key, window, scores = jax.random.key(0), continuous.Box([0, 0], [1, 1]), []
-    for points in continuous.sample(key, continuous.Gaussian(100, 0.045), window, shape=int(repeats)).to_list():
-        model = learning.fit_stationary(key, points, window, family="gaussian").model
-        errors = learning.standard_errors(model, points, window)
-        scores.append([(model.rho - 100) / errors["intensity"], (model.range - 0.045) / errors["range"]])
-    print_header("parameter", "covered", "mean z", "spread of z")
-    for name, z in zip(["intensity", "range"], np.array(scores).T, strict=True):
-        print_row(name, f"{np.mean(abs(z) < 1.96):.0%}", f"{z.mean():.2f}", f"{z.std():.2f}")
+def coast() -> None:
+    """An envelope test and K, in a polygon of 150 edges."""
+    key, angles = jax.random.key(0), np.linspace(0, 2 * np.pi, 150, endpoint=False)
+    radii = 1 + 0.2 * np.sin(5 * angles) + 0.05 * np.random.default_rng(0).normal(size=150)
+    window = continuous.Polygon(radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1))
+    points, area = np.asarray(window.uniform(key, (1000,))), float(window.volume)
+    model = continuous.Gaussian(60 / area, 0.1)
+    seconds = once(lambda: continuous.envelope_test(key, model, points[:60], window))[0]
+    print(f"A first envelope test of 60 points: {duration(seconds)}")
+    distances, steps = np.linspace(0.05, 0.5, 10), (points[:, None] - points)[np.triu_indices(1000, 1)]
+    seconds, compiling = warm_and_compile(lambda: continuous.k_function(points, window, distances))
+    steps = steps[np.hypot(*steps.T) <= distances[-1]]
+    weights = 2 * area**2 / (1000 * 999) / np.asarray(window.overlap(steps), float)
+    exact = [weights[np.hypot(*steps.T) <= r].sum() for r in distances]
+    error = np.max(np.abs(np.asarray(continuous.k_function(points, window, distances)) / exact - 1))
+    print(f"K of 1,000 points: {duration(seconds)} after {duration(compiling)} of compiling, within {error:.2%}")
 
 
 def bronzefilter(path: str) -> None:
@@ -77,4 +84,4 @@ def bronzefilter(path: str) -> None:
 if __name__ == "__main__":
     print_device()
     task, *arguments = sys.argv[1:] or ["first-fit"]
-    {"first-fit": first_fit, "coverage": coverage, "bronzefilter": bronzefilter}[task](*arguments)  # type: ignore[operator]
+    {"first-fit": first_fit, "coast": coast, "bronzefilter": bronzefilter}[task](*arguments)  # type: ignore[operator]

@@ -78,7 +78,7 @@ class Ascent:
 
     @property
     def beats_poisson(self) -> bool:
-        return self.reached >= self.poisson - 5 * tolerances.NEGLIGIBLE_GAIN
+        return bool(self.reached >= self.poisson - 5 * tolerances.NEGLIGIBLE_GAIN)
 
     def climb(
         self,

@@ -40,7 +40,7 @@ def test_a_narrow_road_gets_its_coefficient(unit_square):
     on[..., 0] = 0.5 + width * (on[..., 0] - 0.5)
     patterns = list(np.concatenate([off, on[:, :4]], axis=1))
     fit = learning.fit_inhomogeneous(KEY, patterns, unit_square, covariates=lambda p: abs(p[0] - 0.5) <= width / 2)
-    assert fit.converged and abs(fit.model.coefficients[0] - np.log(4 / width / (30 / (1 - width)))) < 0.05
+    assert fit.converged is True and abs(fit.model.coefficients[0] - np.log(4 / width / (30 / (1 - width)))) < 0.05
 
 
 def test_the_nonparametric_fit_keeps_the_trend_of_one_pattern():
