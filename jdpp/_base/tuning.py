@@ -248,5 +248,5 @@ QUIET_SECONDS = 1.0
 FEW_PAIRS = 2
 # Training subsets that stand for the rest when no validation subsets decide on convergence.
 MONITORED_SUBSETS = 8192
-# The most columns that `fit_low_rank` adds in its second search, and the subsets in a step of it.
-EXTRA_COLUMNS, SEARCH_BATCH = 8, 128
+# The most columns that `fit_low_rank` adds in its second search, the steps of that, and the subsets in a step.
+EXTRA_COLUMNS, SEARCH_STEPS, SEARCH_BATCH = 8, 1200, 128

@@ -151,7 +151,7 @@ def test_refining_ends_where_no_swap_gains(kind):
     L = F @ (np.eye(8) + (core - core.T) * (kind == "nonsymmetric")) @ F.T + 1e-6 * np.eye(60) * (kind == "design")
     with jax.enable_x64(False):
         dpp, size = {
-            "design": (jdpp.LEnsemble(jdpp.Ridge(jdpp.LowRank(F), 1e-6)), 9),
+            "design": (jdpp.LEnsemble(jdpp.Ridge(jdpp.LowRank(F), 1e-6)), 8),
             "rows of maximal volume": (jdpp.Projection(F), 8),
             "nonsymmetric": (jdpp.LEnsemble(L, hermitian=False), 6),
         }[kind]

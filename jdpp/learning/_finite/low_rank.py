@@ -28,8 +28,7 @@ from jdpp.learning._loop import minimize
 
 # The parameters are in units of each item's own scale, so one rate suits common and rare items.
 _ADAM = optax.adam(lambda step: 0.2 / (1 + step / 200))
-_SQUEEZE_STEPS = 1200
-_SQUEEZE_ADAM = optax.adam(lambda step: 0.7 / (1 + step / 400) * jnp.minimum((_SQUEEZE_STEPS - step) / 100, 1))
+_SQUEEZE_ADAM = optax.adam(lambda step: 0.7 / (1 + step / 400) * jnp.minimum((tuning.SEARCH_STEPS - step) / 100, 1))
 
 
 def fit_low_rank(
@@ -120,7 +119,7 @@ def fit_low_rank(
 
     def through_wider_rank(seen: Observations, batches: Iterator[Batch]) -> Array:
         """A minor that vanishes walls off each local optimum. Extra columns lead round, and are then squeezed out."""
-        extra, steps = min(rank, tuning.EXTRA_COLUMNS), min(max_steps, _SQUEEZE_STEPS)
+        extra, steps = min(rank, tuning.EXTRA_COLUMNS), min(max_steps, tuning.SEARCH_STEPS)
         objective, wide = trainer.objective, trainer.objective.replicate(constants(seen, extra))
         stream = (
             (wide._replace(squeeze=(0.15 * (step / steps) ** 2 * (np.arange(len(wide.core)) < extra)).astype(dtype)), x)
