@@ -220,6 +220,19 @@ BOX_TO_BALL = {1: 1.0, 2: 1.5, 3: 2.6}
 INDEPENDENT_CORRELATION = 0.01
 # Nodes per bandwidth with which Gauss-Legendre integrates products of combinations of bumps.
 NODES_PER_BANDWIDTH = 2.5
+# With other bumps than Gaussian ones, the share by which a finer rule may still move log det(I + L).
+KINK_ERROR = 2e-4
+# A Gauss rule of a given length may have this many times the spacing of an even grid.
+WIDEST_SPACING = 1.45
+# Nodes for each point of an extended model, and the fewest and most: for its draws, which are exact on any number, and
+# for its integrals. Their fine rule has this many times as many.
+DRAW_NODES, INTEGRAL_NODES, FINE_NODES = (12, 256, 1024), (40, 512, 3000), 5
+# Below this many nodes a point, the bracket round its normaliser is several nats wide.
+FEWEST_NODES_PER_POINT = 8
+# The points for which a traced one of varying size is sized.
+TRACED_POINTS = 32
+# No value of a sum of indicators is likelier than this over its deviation (Baillon, Cominetti and Vaisman).
+LIKELIEST_COUNT = 0.4689
 # The highest frequency, in units of the scale. It leaves room for a process that is close to Poisson.
 SPLINE_CUTOFF = {1: 24.0, 2: 7.0, 3: 4.0}
 # The likelihood kernel reaches further than the correlation kernel, so it needs a wider torus.

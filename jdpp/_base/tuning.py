@@ -231,6 +231,8 @@ MOST_POINTS = 20_000
 MOST_QUADRATURE_NODES = 2_000_000
 # Groups of proposals that an accelerator takes between two waits for the host. A draw's last points need about 16.
 ACCELERATOR_GROUPS = 16
+# Eigenvectors for each point that the proposals of an extended model keep. More would save few tries.
+PROPOSAL_RANK = 4
 # Capacity when the model or the window is traced and no max_size is given.
 TRACED_CAPACITY = 256
 

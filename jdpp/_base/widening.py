@@ -1,6 +1,7 @@
 """From float32 trees to float64 ones and back."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from jdpp._base.errors import PrecisionError
 from jdpp._base.lanes import axes_of
 from jdpp._base.precision import Precision, Rounded, map_rounded
 from jdpp._base.remainders import WIDER, Remainder
-from jdpp._base.tracing import is_staging
+from jdpp._base.tracing import is_known, is_staging, is_tracing
 from jdpp._base.versions import HAS_FLOAT64_BRANCHES, enable_x64
 
 T = TypeVar("T")
@@ -83,12 +84,42 @@ def in_precision_of(tree: R, function: Callable[..., T], *arguments: Any) -> T:
 
     if tree._remainders is None:
         return function(tree, *arguments)
+    _require_float64_branches()
+    return in_float64(lambda tree, *arguments: function(tree.mapped(joined), *arguments))(tree, *arguments)
+
+
+def _require_float64_branches() -> None:
     if not (HAS_FLOAT64_BRANCHES or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
         raise PrecisionError(
-            "This sampler needed float64, which under jit takes JAX 0.8 or later. Draw outside jit, or call "
+            "This call needs float64, which under jit takes JAX 0.8 or later. Make it outside jit, or call "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return in_float64(lambda tree, *arguments: function(tree.mapped(joined), *arguments))(tree, *arguments)
+
+
+def through_float64(function: Callable[..., T], *arguments: Any) -> T:
+    """`function` of float32 arguments, with its value and its reverse derivative found in float64."""
+    leaves, structure = jax.tree.flatten(arguments)
+    is_moving = [not is_known(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        if is_tracing():
+            _require_float64_branches()
+            return in_float64(lambda *arguments: function(*widened(arguments)))(*arguments)
+        with float64():
+            return cast_down(function(*widened(arguments)))
+
+    def pull_back(leaves: list[Any], cotangent: T) -> list[Any]:
+        def of(moving: list[Any]) -> T:
+            merged = (old if new is None else new for old, new in zip(leaves, moving, strict=True))
+            return function(*structure.unflatten(merged))
+
+        return jax.vjp(of, [leaf if moves else None for leaf, moves in zip(leaves, is_moving, strict=True)])[1](
+            cotangent
+        )
+
+    wrapped: Any = jax.custom_vjp(lambda leaves: run(function, *structure.unflatten(leaves)))
+    wrapped.defvjp(lambda leaves: (wrapped(leaves), leaves), functools.partial(run, pull_back))
+    return wrapped(leaves) if any(is_moving) else run(function, *arguments)
 
 
 def in_float64(function: Callable[..., T]) -> Callable[..., T]:

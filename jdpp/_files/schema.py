@@ -20,6 +20,7 @@ from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 from jdpp.continuous._bumps import Bumps
+from jdpp.continuous._extended import Monomials
 from jdpp.flat._expand import Coincide
 from jdpp.flat._graded import GradedExtended
 from jdpp.flat._polyharmonic import Polyharmonic
@@ -39,8 +40,10 @@ def _move_remainder(name: str, fields: dict[str, Any]) -> Record:
     return name, upgraded_fields(fields) if name == "matrices.Gram" else fields
 
 
-def _add_rings_and_strata(name: str, fields: dict[str, Any]) -> Record:
+def _add_rings_strata_and_kernels(name: str, fields: dict[str, Any]) -> Record:
     added: dict[str, dict[str, Any]] = {
+        "continuous.Bumps": {"kernel": None},
+        "continuous.FiniteRank": {"kernel": None},
         "continuous.Inhomogeneous": {"_splits": (), "_scattered": 0},
         "continuous.Polygon": {"_splits": ()},
         "estimation.Design": {"_firsts": None},
@@ -52,7 +55,7 @@ def _add_rings_and_strata(name: str, fields: dict[str, Any]) -> Record:
 MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _add_rounding_fields,
     2: _move_remainder,
-    3: _add_rings_and_strata,
+    3: _add_rings_strata_and_kernels,
 }
 
 TYPES: dict[str, type] = {
@@ -72,12 +75,14 @@ TYPES: dict[str, type] = {
     "continuous.Bumps": Bumps,
     "continuous.Cauchy": continuous.Cauchy,
     "continuous.Envelope": continuous.Envelope,
+    "continuous.Extended": continuous.Extended,
     "continuous.FiniteRank": continuous.FiniteRank,
     "continuous.Gaussian": continuous.Gaussian,
     "continuous.Inhomogeneous": continuous.Inhomogeneous,
     "continuous.JacobiEnsemble": continuous.JacobiEnsemble,
     "continuous.KernelEstimate": continuous.KernelEstimate,
     "continuous.Matern": continuous.Matern,
+    "continuous.Monomials": Monomials,
     "continuous.Pattern": continuous.Pattern,
     "continuous.Polygon": continuous.Polygon,
     "continuous.PowerExponential": continuous.PowerExponential,

@@ -51,6 +51,32 @@ class Factored(NamedTuple):
     # What rounding may add to `log_normalizer`, or to an eigenvalue of the marginal kernel.
     leeway: Array
 
+    @classmethod
+    def of(cls, block: Array, basis: Array, magnitudes: Array, slack: float) -> "Factored":
+        """The normaliser is NaN if L̃ has an eigenvalue below -1, and -inf if Ṽ has dependent columns."""
+        factor = linalg.cholesky(linalg.add_to_diagonal(block, 1.0))
+        pivots = jnp.diagonal(factor)
+        if basis.shape[1]:
+            basis, triangle = linalg.qr(linalg.solve_triangular(factor, basis, lower=True))
+            pivots = jnp.concatenate([pivots, jnp.diagonal(triangle)])
+        leeway = jnp.minimum(slack * jnp.sum(1 + magnitudes), tolerances.LARGEST_LEEWAY)
+        return cls(factor, basis, 2 * jnp.sum(jnp.log(jnp.abs(pivots))), magnitudes, leeway)
+
+    def complement(self) -> Array:
+        """I - K."""
+        root = linalg.solve_triangular(self.factor, jnp.eye(len(self.factor), dtype=self.factor.dtype), lower=True)
+        return linalg.gram(root - self.basis @ (adjoint(self.basis) @ root))
+
+    def eigenpairs(self) -> "Eigenpairs":
+        tails, vectors = linalg.eigh(self.complement())
+        # Left in, the rounding of a zero eigenvalue would let an empty slot or both copies of a point be drawn.
+        noise = tolerances.rounding(tails.dtype, len(tails)) + tolerances.rounding(tails.dtype) * (
+            self.magnitudes @ linalg.abs_squared(vectors)
+        )
+        denoised = jnp.where(tails < 1 - noise, jnp.maximum(tails, 0), 1)
+        is_always_selected = jnp.arange(len(tails), dtype=jnp.int32) < self.basis.shape[1]
+        return Eigenpairs(vectors, jnp.where(is_always_selected, 0, denoised), tails[-1] <= 1 + self.leeway)
+
 
 class Eigenpairs(NamedTuple):
     """The eigenvectors of the marginal kernel, likeliest first, and the probability that each is left out."""
@@ -62,6 +88,16 @@ class Eigenpairs(NamedTuple):
     def log_table(self, size: int) -> Array:
         """Row i holds the log-probabilities of choosing 0..size of the first i eigenvectors."""
         return polynomials.prefix_table(jnp.log(self.tails), jnp.log1p(-self.tails), size)
+
+    def draw(self, key: Array, is_filled: Array, size: int | None, width: int) -> tuple[Array, Array]:
+        """An exact draw: `width` slots, padded with the number of slots, and how many there should be."""
+        slots = len(self.tails)
+        levels, picks = jnp.split(fine_uniforms(key, slots + width, self.tails.dtype), [slots])
+        used = levels >= self.tails if size is None else _chosen_given_count(self, levels, size)
+        count = jnp.sum(used, dtype=jnp.int32)
+        ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
+        chosen = jnp.zeros((width, slots), self.vectors.dtype).at[ranks].set(self.vectors.T, mode="drop")
+        return _chain_rule(jnp.where(is_filled[None, :], chosen, 0), count, picks), count
 
 
 class Subsampler(Rounded):
@@ -116,43 +152,16 @@ class Subsampler(Rounded):
         return Subsample(items, jnp.where(is_first, copies / jnp.where(is_first, expected, 1), 0)), count
 
     def factored(self, subsample: Subsample) -> Factored:
-        """The normaliser is NaN if L̃ has an eigenvalue below -1, and -inf if Ṽ has dependent columns."""
         items, weights = subsample
         roots, dtype = jnp.sqrt(weights), self.pair.V.dtype
         scaled = (roots * jnp.sqrt(self.scale)).astype(dtype)
         block = self.pair.L.block(items, items) * scaled[:, None] * scaled[None, :]
-        factor = linalg.cholesky(linalg.add_to_diagonal(block, 1.0))
-        pivots, basis = jnp.diagonal(factor), take_rows(self.pair.V, items) * roots.astype(dtype)[:, None]
-        if basis.shape[1]:
-            basis, triangle = linalg.qr(linalg.solve_triangular(factor, basis, lower=True))
-            pivots = jnp.concatenate([pivots, jnp.diagonal(triangle)])
-        magnitudes = self.scale * take_rows(self.pair.magnitudes, items) * weights
-        leeway = jnp.minimum(self.slack * jnp.sum(1 + magnitudes), tolerances.LARGEST_LEEWAY)
-        return Factored(factor, basis, 2 * jnp.sum(jnp.log(jnp.abs(pivots))), magnitudes, leeway)
-
-    def eigenpairs(self, factored: Factored) -> Eigenpairs:
-        factor, basis, _, magnitudes, leeway = factored
-        root = linalg.solve_triangular(factor, jnp.eye(self.slots, dtype=factor.dtype), lower=True)
-        tails, vectors = linalg.eigh(linalg.gram(root - basis @ (adjoint(basis) @ root)))
-        # Left in, the rounding of a zero eigenvalue would let an empty slot or both copies of a point be drawn.
-        noise = tolerances.rounding(tails.dtype, self.slots) + tolerances.rounding(tails.dtype) * (
-            magnitudes @ linalg.abs_squared(vectors)
-        )
-        denoised = jnp.where(tails < 1 - noise, jnp.maximum(tails, 0), 1)
-        is_always_selected = jnp.arange(self.slots, dtype=jnp.int32) < basis.shape[1]
-        return Eigenpairs(vectors, jnp.where(is_always_selected, 0, denoised), tails[-1] <= 1 + leeway)
+        basis = take_rows(self.pair.V, items) * roots.astype(dtype)[:, None]
+        return Factored.of(block, basis, self.scale * take_rows(self.pair.magnitudes, items) * weights, self.slack)
 
     def choose(self, key: Array, subsample: Subsample, eigenpairs: Eigenpairs) -> tuple[Array, Array]:
         """An exact draw from the subsample's process: `width` items padded with n, and how many there should be."""
-        real, width = eigenpairs.tails.dtype, max(self.width, 1)
-        levels, picks = jnp.split(fine_uniforms(key, self.slots + width, real), [self.slots])
-        used = levels >= eigenpairs.tails if self.size is None else _chosen_given_count(eigenpairs, levels, self.size)
-        count = jnp.sum(used, dtype=jnp.int32)
-        ranks = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32) - 1, width)
-        chosen = (
-            jnp.zeros((width, self.slots), eigenpairs.vectors.dtype).at[ranks].set(eigenpairs.vectors.T, mode="drop")
-        )
-        slots = _chain_rule(jnp.where((subsample.weights > 0)[None, :], chosen, 0), count, picks)
+        slots, count = eigenpairs.draw(key, subsample.weights > 0, self.size, max(self.width, 1))
         items = jnp.where(slots < self.slots, take_rows(subsample.items, slots), self.pair.L.n)
         return items[: self.width], count
 

@@ -5,6 +5,7 @@
 
 from jdpp.continuous._covariates import Raster
 from jdpp.continuous._envelope import Envelope, envelope_test
+from jdpp.continuous._extended import Extended
 from jdpp.continuous._families import Bessel, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
 from jdpp.continuous._finite_rank import FiniteRank
 from jdpp.continuous._ginibre import BetaGinibre
@@ -19,8 +20,9 @@ from jdpp.continuous._monte_carlo import (
 )
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._polygon import Polygon, as_window
-from jdpp.continuous._projection import Sampler
+from jdpp.continuous._polyharmonic import polyharmonic
 from jdpp.continuous._sample import prepare, sample
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._spline import SplineSpectrum
 from jdpp.continuous._stationary import Stationary
 from jdpp.continuous._summaries import k_function, pair_correlation
@@ -32,6 +34,7 @@ __all__ = [
     "Box",
     "Cauchy",
     "Envelope",
+    "Extended",
     "FiniteRank",
     "Gaussian",
     "Inhomogeneous",
@@ -57,6 +60,7 @@ __all__ = [
     "log_prob",
     "pair_correlation",
     "points_needed",
+    "polyharmonic",
     "prepare",
     "sample",
 ]

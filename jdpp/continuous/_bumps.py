@@ -1,6 +1,7 @@
-"""Linear combinations of Gaussian bumps, and their integrals."""
+"""Linear combinations of bumps, and their integrals."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,12 +13,59 @@ from jdpp._base import loops, tolerances, tuning
 from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
+from jdpp._base.tracing import compiled
+from jdpp._matrices import Gram
 from jdpp.continuous._windows import Window
+from jdpp.kernels import RadialKernel
+
+Kernel = Callable[[Array, Array], Array]
 
 
-def bumps(x: Array, centres: Array, bandwidth: Array) -> Array:
-    """exp(-‖x - z‖² / 2σ²) for all pairs."""
+def as_kernel(kernel: Any, window: Window) -> Kernel:
+    """A function of two points as a pytree."""
+    return Gram(kernel, window.low[None]).kernel
+
+
+def bumps(x: Array, centres: Array, bandwidth: Array, kernel: Kernel | None = None) -> Array:
+    """kernel(x / σ, z / σ) for all pairs; by default exp(-‖x - z‖² / 2σ²)."""
+    if kernel is not None:
+        return pairwise(kernel, x / bandwidth, centres / bandwidth)
     return jnp.exp(-jnp.sum(((x[:, None] - centres[None]) / bandwidth) ** 2, axis=2) / 2)
+
+
+def bump_width(window: Window, bandwidth: float, kernel: Kernel | None) -> float:
+    """The least distance over which the correlation falls as the Gaussian's does over one bandwidth, or infinity."""
+    if kernel is None:
+        return bandwidth
+    steps = np.geomspace(1e-6, 1, 128) * np.max(np.asarray(window.high - window.low))
+    has_fallen = np.asarray(_lowest_correlations(window, bandwidth, kernel, steps)) < math.exp(-0.5)
+    return float(steps[np.argmax(has_fallen)]) if has_fallen.any() else math.inf
+
+
+@compiled()
+def _lowest_correlations(window: Window, bandwidth: float, kernel: Kernel, steps: Array) -> Array:
+    def along(start: Array, axis: Array, step: Array) -> Array:
+        ends = jnp.stack([start, jnp.minimum(start + step * axis, window.high)])
+        block = bumps(ends, ends, jnp.asarray(bandwidth, ends.dtype), kernel)
+        return block[0, 1] * jax.lax.rsqrt(block[0, 0] * block[1, 1])
+
+    starts = window.low[None] + jnp.array([[0.25], [0.5]], window.low.dtype) * (window.high - window.low)[None]
+    over_all = jnp.vectorize(along, signature="(d),(d),()->()")
+    axes = jnp.eye(window.dim, dtype=starts.dtype)
+    return jnp.min(over_all(starts[:, None, None], axes[None, :, None], steps.astype(starts.dtype)[None, None]), (0, 1))
+
+
+def pairwise(kernel: Kernel, x: Array, y: Array) -> Array:
+    """A real kernel at all pairs of two lists of points."""
+    if isinstance(kernel, RadialKernel) and kernel.lengthscale.size in (1, x.shape[1]):
+        # Axis by axis this is four times as fast as a sum over a short last axis.
+        rates = jnp.broadcast_to(1 / kernel.lengthscale.astype(x.dtype), x.shape[1:])
+        squares = sum(((x[:, None, axis] - y[None, :, axis]) * rates[axis]) ** 2 for axis in range(x.shape[1]))
+        return jax.vmap(jax.vmap(kernel.at_squared))(squares)
+    entries = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))(x, y)
+    if entries.size != len(x) * len(y) or jnp.iscomplexobj(entries):
+        raise ValueError(f"kernel must give one real number for two points, not {entries.dtype} {entries.shape[2:]}.")
+    return entries.reshape(len(x), len(y)).astype(x.dtype)
 
 
 def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
@@ -49,14 +97,15 @@ def weighted_gram(features: Any, nodes: Array, weights: Array) -> Array:
 
 
 class Bumps(Pytree):
-    """Functions Σᵢ coefficients[i, j] exp(-‖x - landmarks[i]‖² / 2 bandwidth²), one for each column j."""
+    """Functions Σᵢ coefficients[i, j] times the bump at landmarks[i], one for each column j."""
 
     bandwidth: Any
     landmarks: Array
     coefficients: Array
+    kernel: Kernel | None = None
 
     def __call__(self, x: Array) -> Array:
-        return bumps(x, self.landmarks, self.bandwidth) @ self.coefficients
+        return bumps(x, self.landmarks, self.bandwidth, self.kernel) @ self.coefficients
 
     def scaled(self, scales: Array) -> Self:
         return self._replace(coefficients=self.coefficients * scales[None])

@@ -1,7 +1,8 @@
-"""A model on one window whose kernels are finite sums of Gaussian bumps."""
+"""A model on one window whose kernels are finite sums of bumps."""
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,22 @@ from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
-from jdpp._base.tolerances import epsilon, rounding
+from jdpp._base.tolerances import KINK_ERROR, LOST_MASS, epsilon, rounding
 from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._numerics import linalg
-from jdpp.continuous._bumps import Bumps, quadrature
+from jdpp.continuous._bumps import Bumps, Kernel, as_kernel, bump_width, quadrature
 from jdpp.continuous._grid_sampler import grid_cells, grid_sampler
 from jdpp.continuous._model import Model, resolved_log_minor
 from jdpp.continuous._pattern import Pattern, is_possible
-from jdpp.continuous._projection import Sampler, size_bound
-from jdpp.continuous._windows import Window, as_positive, cast, common_dtype, require_window
+from jdpp.continuous._projection import size_bound
+from jdpp.continuous._sampler import Sampler
+from jdpp.continuous._windows import Window, as_positive, cast, common_dtype, is_same_window, require_window
 
 
 class FiniteRank(Model):
     """The process on a window with likelihood kernel L(x, y) = k(x, Z) F Fᵀ k(Z, y) per unit volume.
 
-    Here k(x, z) = exp(-‖x - z‖² / 2 bandwidth²), Z are the `landmarks` and F is the `factor`.
+    Here k(x, z) = exp(-‖x - z‖² / 2 bandwidth²) by default, Z are the `landmarks` and F is the `factor`.
     `jdpp.learning.fit_continuous` returns one. Building it diagonalises L by Gauss-Legendre quadrature, which
     finds the rank and so needs known values. No pattern has more points than the rank.
 
@@ -40,11 +42,13 @@ class FiniteRank(Model):
         bandwidth: positive.
         landmarks: Z, (m, dim).
         factor: F, (m, r).
+        kernel: one of `jdpp.kernels` or a function of two points, for k(x, z) = kernel(x / bandwidth, z / bandwidth).
 
     Attributes:
         window: as given.
         bandwidth: as given.
         landmarks: as given.
+        kernel: as given.
         eigenvalues: those of the operator L, in descending order.
         penalty: that of the fit that made the model, or None.
         shrinkage: likewise.
@@ -66,13 +70,16 @@ class FiniteRank(Model):
     # The sampler's shapes, which are found while the values are known.
     _capacity: int = static()
     _cells: tuple[int, ...] = static()
+    kernel: Kernel | None = None
 
-    def __init__(self, window: Window, bandwidth: float, landmarks: ArrayLike, factor: ArrayLike) -> None:
+    def __init__(
+        self, window: Window, bandwidth: float, landmarks: ArrayLike, factor: ArrayLike, *, kernel: Kernel | None = None
+    ) -> None:
         landmarks, factor = (
             as_points(landmarks, require_window(window).dim, "landmarks"),
             as_real(factor, "factor"),
         )
-        if not is_known(window, bandwidth, landmarks, factor):
+        if not is_known(window, bandwidth, landmarks, factor, kernel):
             raise TypeError("FiniteRank finds its rank from the values, so build it outside jit.")
         landmarks = landmarks.reshape(-1, window.dim)
         if factor.ndim != 2 or len(factor) != len(landmarks) or not factor.size:
@@ -81,11 +88,12 @@ class FiniteRank(Model):
             raise InvalidKernelError("Every entry of landmarks and factor must be finite.")
         functions = Bumps(as_positive(bandwidth, "bandwidth"), landmarks, factor)
         window, functions = cast((window, functions), common_dtype(landmarks, factor))
-        eigenvalues, rotation = _diagonalise(functions, *quadrature(window, float(bandwidth)))
-        self._set(window, functions, eigenvalues, rotation, np.asarray(eigenvalues))
+        self._set(window, functions._replace(kernel=None if kernel is None else as_kernel(kernel, window)), lambda x: x)
 
-    def _set(self, window: Window, functions: Bumps, norms: Array, rotation: Array, eigenvalues: Any) -> None:
-        """From combinations of the functions that are orthogonal on the window, with squared `norms`."""
+    def _set(self, window: Window, functions: Bumps, to_eigenvalues: Callable[[np.ndarray], np.ndarray]) -> None:
+        """The eigenvalues of L are a function of those of the functions' inner products on the window."""
+        norms, rotation, width = _settled(functions, window)
+        eigenvalues = to_eigenvalues(np.asarray(norms))
         rank = max(int(np.sum(np.asarray(norms) > rounding(norms.dtype, 0) * np.max(np.asarray(norms)))), 1)
         kept = eigenvalues[:rank] / (1 + eigenvalues[:rank])
         assign(
@@ -93,12 +101,13 @@ class FiniteRank(Model):
             window=window,
             bandwidth=functions.bandwidth,
             landmarks=functions.landmarks,
+            kernel=functions.kernel,
             eigenvalues=jnp.asarray(eigenvalues[:rank]),
             penalty=None,
             shrinkage=None,
             _coefficients=_normalised(functions, norms, rotation, rank),
             _capacity=min(rank, size_bound(kept.sum(), np.sum(kept * (1 - kept)))),
-            _cells=grid_cells(window, float(functions.bandwidth)),
+            _cells=grid_cells(window, width),
         )
 
     @property
@@ -113,7 +122,7 @@ class FiniteRank(Model):
 
     @property
     def _eigenfunctions(self) -> Bumps:
-        return Bumps(self.bandwidth, self.landmarks, self._coefficients)
+        return Bumps(self.bandwidth, self.landmarks, self._coefficients, self.kernel)
 
     def eigenfunctions(self, x: ArrayLike) -> Float[Array, "... rank"]:
         """The eigenfunctions of L and K at each x. They are orthonormal on the window."""
@@ -153,10 +162,8 @@ class FiniteRank(Model):
         with jax.ensure_compile_time_eval():
             window = cast(window, self.eigenvalues.dtype)
             functions = self._eigenfunctions.scaled(jnp.sqrt(self._inclusion(1.0)))
-            norms, rotation = _diagonalise(functions, *quadrature(window, float(self.bandwidth)))
-            kept = np.clip(np.asarray(norms), 0, 1 - epsilon(norms.dtype))
-            model = unchecked(type(self))
-            model._set(window, functions, norms, rotation, kept / (1 - kept))
+            model, most = unchecked(type(self)), 1 - epsilon(self.eigenvalues.dtype)
+            model._set(window, functions, lambda kept: np.minimum(kept, most) / (1 - np.minimum(kept, most)))
         return model
 
     def with_settings(self, penalty: Array, shrinkage: Array | None) -> Self:
@@ -175,7 +182,7 @@ class FiniteRank(Model):
         if not is_known(self.window, self.bandwidth, window):
             raise TypeError("A fitted model cannot change its window under a trace. Call .restrict first.")
         with jax.ensure_compile_time_eval():
-            nodes = quadrature(window, float(self.bandwidth))[0]
+            nodes = quadrature(window, _first_width(self._eigenfunctions, self.window))[0]
             outside = np.asarray(nodes)[~np.asarray(self.window.contains(nodes))]
         if len(outside):
             raise ValueError(
@@ -186,11 +193,7 @@ class FiniteRank(Model):
     def _seen_in(self, window: Window | None) -> tuple[Self, Array]:
         """The model on `window`. Under a trace it cannot change, and the flag says whether it need not."""
         window = self._window(window)
-        own, other = jax.tree.leaves(self.window), jax.tree.leaves(window)
-        with jax.ensure_compile_time_eval():
-            same = jnp.asarray([x.shape for x in own] == [x.shape for x in other])
-            if same and window is not self.window:
-                same = jnp.stack([jnp.all(x == y.astype(x.dtype)) for x, y in zip(own, other, strict=True)]).all()
+        same = is_same_window(self.window, window)
         if is_known(same) and not same:
             return self.restrict(window), jnp.asarray(True)
         return self, same
@@ -203,6 +206,27 @@ class FiniteRank(Model):
         sizes = (max_size or model._capacity, max_tries, model._capacity, model._cells)
         headroom = as_positive(headroom, "headroom")
         return grid_sampler(model._eigenfunctions, model.eigenvalues, model.window, valid, headroom, *sizes)
+
+
+def _first_width(functions: Bumps, window: Window) -> float:
+    width = bump_width(window, float(functions.bandwidth), functions.kernel)
+    between = 2 * (float(window.volume) / len(functions.landmarks)) ** (1 / window.dim)
+    return width if functions.kernel is None else min(width, between)
+
+
+def _settled(functions: Bumps, window: Window) -> tuple[Array, Array, float]:
+    """The eigenpairs of the inner products, and the width that their rule resolves.
+
+    Gaussian bumps have one of their own. Others may have kinks, so the rule is refined until the normaliser settles.
+    """
+    width, previous = _first_width(functions, window), math.inf
+    while True:
+        norms, rotation = _diagonalise(functions, *quadrature(window, width))
+        if not np.isfinite(normalizer := np.sum(np.log1p(np.asarray(norms, float)))):
+            raise InvalidKernelError("The kernel is not finite on the window, or the factor is too large for its type.")
+        if functions.kernel is None or abs(normalizer - previous) < LOST_MASS + KINK_ERROR * normalizer:
+            return norms, rotation, width
+        width, previous = width / 2 ** (2 / 3), normalizer
 
 
 @compiled()

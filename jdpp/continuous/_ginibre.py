@@ -22,8 +22,9 @@ from jdpp._numerics.polynomials import bernstein_margin
 from jdpp.continuous._families import as_parameter
 from jdpp.continuous._model import Model
 from jdpp.continuous._pattern import Pattern, is_possible
-from jdpp.continuous._projection import Sampler, SelectedFunctions, size_bound
+from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions, size_bound
 from jdpp.continuous._radial import lengths
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._torus import affordable
 from jdpp.continuous._windows import Window, cast, common_dtype
 
@@ -168,7 +169,7 @@ def _powers(degrees: Array, count: int, moduli: Array, angles: Array) -> Array:
     return lax.complex(sizes * jnp.cos(j * angles[:, None]), sizes * jnp.sin(j * angles[:, None]))
 
 
-class GinibreSampler(Sampler):
+class GinibreSampler(ProjectionMixture):
     """Each power takes part with probability β. Its modulus is proposed from a normal law just above its own."""
 
     _model: BetaGinibre

@@ -13,7 +13,7 @@ from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp.continuous._bumps import Bumps
-from jdpp.continuous._projection import Sampler, SelectedFunctions
+from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._windows import Window, grid
 
 
@@ -24,7 +24,7 @@ def grid_cells(window: Window, bandwidth: float) -> tuple[int, ...]:
     return tuple(max(4 * math.ceil(tolerances.CELLS_PER_BANDWIDTH * side / bandwidth / 4), fewest) for side in sides)
 
 
-class GridSampler(Sampler):
+class GridSampler(ProjectionMixture):
     """Each eigenfunction is chosen independently. The bound on a cell comes from the density at its corners."""
 
     _functions: Bumps

@@ -29,7 +29,8 @@ from jdpp.continuous._isotropic import reach_of
 from jdpp.continuous._model import Model
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._polygon import Polygon, of_rings
-from jdpp.continuous._projection import Sampler, SelectedFunctions
+from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._stationary import Stationary
 from jdpp.continuous._windows import Box, Window, cast, grid
 
@@ -257,7 +258,7 @@ def _log_prob(
     return nan_unless(valid & jnp.all(jnp.isfinite(model.coefficients)), values).reshape(patterns.size.shape)
 
 
-class ThinnedSampler(Sampler):
+class ThinnedSampler(ProjectionMixture):
     """Draws of the stationary model, each of whose points tosses a coin."""
 
     _inner: Sampler

@@ -56,7 +56,9 @@ class IsotropicModel(Model):
         """For the correlation of φ² beyond `start`: a Gaussian of its curvature, on which close points depend."""
         radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
         masses, unit = volumes * self.spectrum(radii) ** 2, self.typical_frequency
-        mean_square = masses @ (radii / unit) ** 2 / (jnp.sum(masses) + tolerances.epsilon(masses.dtype) ** 2)
+        # Second derivatives cube this floor, which must not underflow.
+        floor = float(jnp.finfo(masses.dtype).tiny) ** 0.2
+        mean_square = masses @ (radii / unit) ** 2 / (jnp.sum(masses) + floor)
         return jnp.exp(-2 * jnp.pi**2 / self.dim * mean_square * (unit * distances) ** 2)
 
 

@@ -23,8 +23,8 @@ from jdpp.continuous._jacobi_basis import log_mass, lowest_degrees, polynomials
 from jdpp.continuous._jacobi_sampler import Axis, jacobi_sampler
 from jdpp.continuous._model import Model
 from jdpp.continuous._pattern import Pattern, is_possible
-from jdpp.continuous._projection import Sampler
 from jdpp.continuous._sample import sample
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._windows import Box, Window
 
 

@@ -17,7 +17,7 @@ from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp.continuous._jacobi_basis import log_mass, lowest_degrees, polynomials
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._projection import Sampler, SelectedFunctions
+from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._windows import Window
 from jdpp.ensembles import jacobi
 
@@ -57,7 +57,7 @@ class Axis(NamedTuple):
         return x, polynomials(x, jnp.exp(log_density / 2), self.degrees, self.a, self.b)
 
 
-class JacobiSampler(Sampler):
+class JacobiSampler(ProjectionMixture):
     """On a line it defers to the tridiagonal model."""
 
     _heights: tuple[Array, ...]  # of each axis's step function

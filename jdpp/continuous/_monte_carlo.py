@@ -16,10 +16,10 @@ from jdpp._base.arguments import as_count, as_key, as_points
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._numerics import linalg
-from jdpp.continuous._bumps import Bumps, bumps
+from jdpp.continuous._bumps import Bumps, Kernel, bumps
 from jdpp.continuous._finite_rank import FiniteRank
 from jdpp.continuous._model import log_det
-from jdpp.continuous._windows import as_positive, gauss_legendre
+from jdpp.continuous._windows import Window, as_positive, gauss_legendre, grid
 
 
 def fredholm_estimate(
@@ -28,9 +28,9 @@ def fredholm_estimate(
     """An estimate of log det(I + L) from n uniform points, and a bound on its error.
 
     The estimate is log det(I + |window| L(xᵢ, xⱼ) / n). With probability 1 - 2δ its error is at most log det(I + cₙ A),
-    where A is the model's operator on the reproducing kernel Hilbert space and cₙ = 4β / 3n + √(2ℓβ / n) with β = log(2
-    / ℓδ) (theorem 1). ℓ is the largest eigenvalue of the Gaussian kernel under the uniform law on the window, for which
-    a polygon uses an upper bound.
+    where A is the model's operator on the reproducing kernel Hilbert space and cₙ = 4κ²β / 3n + √(2κ²ℓβ / n) with
+    β = log(2κ² / ℓδ) (theorem 1). κ² is the kernel's largest value, and ℓ its largest eigenvalue under the uniform law
+    on the window, for which a polygon uses an upper bound.
 
     Args:
         key: a JAX key.
@@ -111,7 +111,7 @@ def correlation_estimate(
 def points_needed(model: FiniteRank, *, accuracy: float = 0.1, delta: float = 0.05, gamma: float = 1.0) -> int:
     """A number of points with which `correlation_estimate` is within K / (1 + ε) and K / (1 - ε).
 
-    With ε the `accuracy`, that holds with probability 1 - δ once p ≥ 8 ‖A‖ log(4 d / δ ‖K‖) / γε², where d is
+    With ε the `accuracy`, that holds with probability 1 - δ once p ≥ 8 κ² ‖A‖ log(4 d / δ ‖K‖) / γε², where d is
     the effective dimension (theorem 6). The result is a Python integer, so the model cannot be traced.
 
     Args:
@@ -176,27 +176,38 @@ def _operator(model: FiniteRank) -> Array:
 
 @compiled()
 def _operator_norm(model: FiniteRank) -> Array:
-    return linalg.eigh(_operator(model))[0][-1]
+    """κ² ‖A‖."""
+    return _kernel_sizes(model.window, model.bandwidth, model.kernel)[0] * linalg.eigh(_operator(model))[0][-1]
 
 
-def _largest_kernel_eigenvalue(model: FiniteRank) -> Array:
-    """ℓ. On a box the kernel is a product over the axes, and a smaller window only lowers the operator."""
-    nodes, weights = (jnp.asarray(x, model.eigenvalues.dtype) for x in gauss_legendre(256))
-    sides, roots = model.window.high - model.window.low, jnp.sqrt(weights)
+def _kernel_sizes(window: Window, bandwidth: Array, kernel: Kernel | None) -> tuple[Array, Array]:
+    """κ², the kernel's largest value, and ℓ. They are taken on the bounding box, which can only raise them."""
 
-    def along(side: Array) -> Array:
-        kernel = bumps(nodes[:, None], nodes[:, None], model.bandwidth / side)
-        return side * linalg.eigh(kernel * jnp.outer(roots, roots))[0][-1]
+    def on_box(low: Array, high: Array, count: int) -> tuple[Array, Array]:
+        nodes, weights = (jnp.asarray(grid([x] * len(low)), low.dtype) for x in gauss_legendre(count))
+        nodes, roots = low[None] + nodes * (high - low)[None], jnp.sqrt(jnp.prod(weights * (high - low)[None], axis=1))
+        entries = bumps(nodes, nodes, bandwidth, kernel)
+        return jnp.max(entries), linalg.eigh(entries * jnp.outer(roots, roots))[0][-1]
 
-    return jnp.minimum(jnp.prod(jax.vmap(along)(sides)) / model.window.volume, 1)
+    if kernel is None:
+        # The Gaussian is a product over the axes.
+        height, largest = map(jnp.prod, jax.vmap(on_box, (0, 0, None))(window.low[:, None], window.high[:, None], 256))
+    else:
+        height, largest = on_box(window.low, window.high, round(1000 ** (1 / window.dim)))
+    return height, jnp.minimum(largest / window.volume, height)
+
+
+@compiled()
+def deviation_bound(window: Window, bandwidth: Array, kernel: Kernel | None, count: int, delta: float) -> Array:
+    """cₙ of theorem 1. Bernstein's inequality holds for any upper bound on the variance, so also with one on ℓ."""
+    height, largest = _kernel_sizes(window, bandwidth, kernel)
+    beta = jnp.log(2 * height / (largest * delta))
+    return 4 * height * beta / (3 * count) + jnp.sqrt(2 * height * largest * beta / count)
 
 
 @compiled("count")
 def _fredholm_estimate(key: Array, model: FiniteRank, count: int, delta: float) -> tuple[Array, Array]:
-    largest = _largest_kernel_eigenvalue(model)
-    # Bernstein's inequality holds for any upper bound on the variance, so also with one on ℓ.
-    beta = jnp.log(2 / (largest * delta))
-    deviation = 4 * beta / (3 * count) + jnp.sqrt(2 * largest * beta / count)
+    deviation = deviation_bound(model.window, model.bandwidth, model.kernel, count, delta)
     estimate = log_det(linalg.add_to_diagonal(_sample_gram(key, model, count), 1))
     return estimate, log_det(linalg.add_to_diagonal(deviation * _operator(model), 1))
 

@@ -1,7 +1,7 @@
 """The chain rule for a continuous projection process, by rejection, and the samplers that build on it."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from jax import Array, lax
 from jdpp._base import loops, tuning
 from jdpp._base.errors import Status
 from jdpp._base.indexing import put
-from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
+from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import needs_second_pass
 from jdpp._numerics.linalg import abs_squared, gram
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._windows import Window
+from jdpp.continuous._sampler import Sampler, in_batch
 
 Propose = Callable[[Array], tuple[Array, Array]]
 
@@ -44,18 +44,15 @@ class SelectedFunctions(NamedTuple):
     is_complex: bool = False
 
 
-class Sampler(Pytree, ABC):
-    """A model made ready for repeated draws in one window. `prepare` returns it and `sample` takes it."""
-
-    window: Window
-    max_tries: Array  # zero for as many as a draw can need
-    max_size: int = static()
-    # The number of functions that a draw can select.
-    _capacity: int = static()
+class ProjectionMixture(Sampler):
+    """Selects eigenfunctions, and draws from their projection."""
 
     @abstractmethod
     def select(self, key: Array) -> SelectedFunctions:
         """A determinantal process is a mixture of projections: choose one."""
+
+    def _draws(self, key: Array, shape: tuple[int, ...]) -> Pattern:
+        return _draws(key, self, shape)
 
     def _draw(self, key: Array) -> Pattern:
         select_key, points_key = jax.random.split(key)
@@ -64,14 +61,11 @@ class Sampler(Pytree, ABC):
         keep = (jnp.arange(len(points)) < size) & self.window.within(points, 0)
         return self._pattern(points, keep, status)
 
-    def _pattern(self, points: Array, keep: Array, status: Array) -> Pattern:
-        """The points that are kept, padded to `max_size`."""
-        size = jnp.count_nonzero(keep).astype(jnp.int32)
-        status = jnp.where((status == Status.OK) & (size > self.max_size), Status.OVERFLOW, status)
-        size = jnp.where(status == Status.OK, size, 0)
-        rows = points[jnp.flatnonzero(keep, size=self.max_size)]
-        rows = jnp.where(jnp.arange(self.max_size)[:, None] < size, rows, 0)
-        return Pattern(rows, size, status.astype(jnp.int32))
+
+@compiled("shape")
+def _draws(key: Array, sampler: ProjectionMixture, shape: tuple[int, ...]) -> Pattern:
+    # The pool of proposals is the largest array.
+    return in_batch(lax.stop_gradient(sampler)._draw, key, shape, tuning.ACCELERATOR_GROUPS * sampler._capacity**2)
 
 
 class _Chain(NamedTuple):

@@ -1,18 +1,14 @@
 """Sampling of continuous models."""
 
-import math
 from typing import Any
 
-import jax
-from jax import Array, lax
+from jax import Array
 
-from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.lanes import map_in_chunks
-from jdpp._base.tracing import compiled, is_known
+from jdpp._base.tracing import is_known
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._projection import Sampler
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._windows import Window
 
 
@@ -64,7 +60,7 @@ def sample(
     Peres and Virág: Determinantal processes and independence), in O(n³ log n) for n points. A stationary
     model is drawn on a torus, larger than the window by the distance at which |K| falls to 1% of the
     intensity. A fitted model is drawn under a bound taken on a grid, and a draw that meets a point above the
-    bound fails rather than being biased.
+    bound fails rather than being biased. So is an `Extended` model, through an intermediate sample.
 
     Args:
         key: a JAX random key.
@@ -75,7 +71,7 @@ def sample(
             stationary model or its window is traced, it must cover the whole torus and defaults to 256. `max_tries`,
             the most proposals in a draw. For a stationary model `periodic=True`, which takes the window's bounding box
             as the torus, as spatstat does. For a fitted one `headroom` (2), the ratio of the bound to the density on
-            the grid.
+            the grid, and for an `Extended` one the same (1.25).
 
     Returns:
         A `Pattern` with batch axes `shape`.
@@ -93,22 +89,5 @@ def sample(
     key, shape = as_key(key), as_shape(shape)
     if isinstance(model, Sampler) and (window is not None or options):
         raise TypeError("A prepared sampler has its window and options already. Pass them to prepare.")
-    draws = _draw(key, model if isinstance(model, Sampler) else prepare(model, window, **options), shape)
+    draws = (model if isinstance(model, Sampler) else prepare(model, window, **options))._draws(key, shape)
     return draws.check() if is_known(draws) else draws
-
-
-@compiled("shape")
-def _draw(key: Array, sampler: Sampler, shape: tuple[int, ...]) -> Pattern:
-    sampler = lax.stop_gradient(sampler)
-    if not shape:
-        return sampler._draw(key)
-    keys = jax.random.split(key, math.prod(shape))
-    # The pool of proposals is the largest array.
-    lanes = max(4 * tuning.ACCELERATOR_ENTRIES // (tuning.ACCELERATOR_GROUPS * sampler._capacity**2), 1)
-    # On a CPU, batched draws wait for the slowest, and one keeps a core busy.
-    draws = loops.by_platform(
-        keys,
-        cpu=lambda keys: lax.map(sampler._draw, keys),
-        default=lambda keys: map_in_chunks(sampler._draw, keys, lanes),
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)

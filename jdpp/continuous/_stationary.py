@@ -25,7 +25,8 @@ from jdpp.continuous import _stationary_likelihood as likelihood
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._plan import Plan
-from jdpp.continuous._projection import Sampler, size_bound
+from jdpp.continuous._projection import size_bound
+from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, cast, common_dtype

@@ -13,12 +13,12 @@ from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import compiled
 from jdpp.continuous import _radial
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._projection import Sampler, SelectedFunctions
+from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._torus import Torus, hartley, make_torus, torus_period, wide_enough
 from jdpp.continuous._windows import Window
 
 
-class TorusSampler(Sampler):
+class TorusSampler(ProjectionMixture):
     """Low frequencies are chosen one by one. The rest, where φ is small, come from a Poisson process."""
 
     _torus: Torus

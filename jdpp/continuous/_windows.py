@@ -244,6 +244,28 @@ class Box(Window):
         return jnp.prod(jnp.maximum((self.high - self.low)[None] - jnp.abs(steps), 0), axis=1)
 
 
+def is_same_window(first: Window, second: Window) -> Array:
+    """A flag, which is known if both are."""
+    own, other = jax.tree.leaves(first), jax.tree.leaves(second)
+    with jax.ensure_compile_time_eval():
+        same = jnp.asarray([x.shape for x in own] == [x.shape for x in other])
+        if same and first is not second:
+            same = jnp.stack([jnp.all(x == y.astype(x.dtype)) for x, y in zip(own, other, strict=True)]).all()
+    return same
+
+
+def rule_within(window: Window, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly `count` nodes: Gauss-Legendre, or if many edges make that too coarse, a finer one merged cell by cell."""
+    spacing = (float(window.volume) / count) ** (1 / window.dim)
+    for widening in np.linspace(1, tolerances.WIDEST_SPACING, 25):
+        if len((rule := window.gauss_rule(widening * spacing))[1]) <= count:
+            return rule
+    nodes, weights = window.gauss_rule(spacing / 4)
+    cells = np.unique((nodes - nodes.min(axis=0)) // spacing, axis=0, return_inverse=True)[1].ravel()
+    masses = np.bincount(cells, weights)
+    return np.stack([np.bincount(cells, weights * x) / masses for x in nodes.T], axis=1), masses
+
+
 def require_window(window: Any) -> Window:
     """`window`, if it is one."""
     if not isinstance(window, Window):

@@ -32,7 +32,7 @@ class Polyharmonic(RadialKernel):
     beta: float = static()
 
     def profile(self, distance: Array) -> Array:
-        return (-1) ** math.ceil(self.beta / 2) * distance**self.beta
+        return (-1) ** math.ceil(self.beta / 2) * distance ** (int(self.beta) if self.beta % 1 == 0 else self.beta)
 
 
 def as_beta(beta: Any) -> float:

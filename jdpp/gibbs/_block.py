@@ -79,7 +79,7 @@ def run_blocks(
         subset, totals = state
         subsample = subsampler.draw(jax.random.fold_in(key, 0), subset.indices)[0]
         factored = subsampler.factored(subsample)
-        eigenpairs = subsampler.eigenpairs(factored)
+        eigenpairs = factored.eigenpairs()
         items, count = subsampler.choose(jax.random.fold_in(key, 1), subsample, eigenpairs)
         drawn = jnp.sum(items < n, dtype=jnp.int32)
         status = first_failure(

@@ -100,6 +100,8 @@ def objects():
         "inhomogeneous model": continuous.Inhomogeneous(continuous.Gaussian(10.0, 0.1), polygon, [1.0, -0.5]),
         "envelope": continuous.Envelope(jnp.asarray(0.5), jnp.ones(1), *jnp.ones((4, 2, 1))),
         "finite rank": finite_rank,
+        "rough finite rank": continuous.FiniteRank(finite_rank.window, 0.3, x, F, kernel=kernels.Exponential()),
+        "extended model": continuous.polyharmonic(continuous.Box(0, 1), 3, size=4),
         "estimate": continuous.correlation_estimate(key, finite_rank, 20),
         "coupling": nonsymmetric.independent_coupling(marginal),
         "attractive": nonsymmetric.attractive_coupling(marginal, 0.5),
@@ -122,6 +124,8 @@ PROBES = {
     "fixed": lambda dpp: jdpp.log_prob(dpp, [2]),
     "design": lambda dpp: jdpp.log_prob(dpp, [1, 2]),
     "strata": lambda dpp: jdpp.log_prob(dpp, [1, 2]),
+    "extended model": lambda model: model.log_prob([0.1, 0.3, 0.6, 0.8]),
+    "rough finite rank": lambda model: model.intensity(PLACES),
     "mapped model": lambda model: model.intensity(PLACES),
     "jacobi ensemble": _at_places(lambda model: model.correlation_kernel),
     **dict.fromkeys(

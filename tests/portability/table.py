@@ -256,6 +256,7 @@ NOT_TRACEABLE = {
     "flat.smoothness_order",
     "nonsymmetric.check_validity",
     "continuous.as_window",
+    "continuous.polyharmonic",
     "continuous.points_needed",
     "learning.standard_errors",
     *(f"learning.{name}" for name in learning.__all__ if name.startswith("fit")),

@@ -97,7 +97,7 @@ class LeverageProposal(Sketched):
         return subsample, verdict(fine_uniforms(jax.random.fold_in(key, 2), 1, chance.dtype)[0] < chance, is_disproved)
 
     def _finish(self, key: Array, result: Subsample) -> tuple[Array, Array]:
-        eigenpairs = self._subsampler.eigenpairs(self._subsampler.factored(result))
+        eigenpairs = self._subsampler.factored(result).eigenpairs()
         items, count = self._subsampler.choose(key, result, eigenpairs)
         failures = (count > len(items), Status.OVERFLOW), (jnp.sum(items < self.n) != count, Status.IMPRECISE)
         return items, first_failure(status_of(eigenpairs.is_definite), *failures)
@@ -109,7 +109,7 @@ def _propose(subsampler: Subsampler, offset: Array, slope: Array, key: Array) ->
     factored = subsampler.factored(subsample)
     log_chance, is_definite = factored.log_normalizer - offset - slope * count.astype(slope.dtype), jnp.array(True)
     if subsampler.size is not None:
-        eigenpairs = subsampler.eigenpairs(factored)
+        eigenpairs = factored.eigenpairs()
         log_chance, is_definite = log_chance + eigenpairs.log_table(subsampler.size)[-1, -1], eigenpairs.is_definite
     return subsample, jnp.exp(log_chance), ~(is_definite & (log_chance <= factored.leeway))
 

@@ -16,7 +16,8 @@ from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.continuous import FiniteRank, Pattern, Window
-from jdpp.continuous._bumps import Bumps
+from jdpp.continuous._bumps import Bumps, Kernel, as_kernel, bump_width
+from jdpp.continuous._monte_carlo import deviation_bound
 from jdpp.continuous._windows import as_positive
 from jdpp.learning._continuous import selection, solvers
 from jdpp.learning._continuous.data import training_data
@@ -43,8 +44,9 @@ def fit_continuous(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     tolerance: float = 1e-5,
+    kernel: Kernel | None = None,
 ) -> Fit[FiniteRank]:
-    """Learn a likelihood kernel a(x, y) = Φ(x)ᵀ B Φ(y), where Φ are the features of a Gaussian kernel.
+    """Learn a likelihood kernel a(x, y) = Φ(x)ᵀ B Φ(y), where Φ are the features of a kernel.
 
     This is algorithm 1 of Fanuel and Bardenet: Nonparametric estimation of continuous DPPs with kernel
     methods. It minimises -mean log det a(xᵢ, xⱼ) + log det(I + a) + λ tr B over B ⪰ 0. With numbers for both
@@ -56,15 +58,16 @@ def fit_continuous(
         key: a JAX random key, for the start, the held-out patterns and uniform quadrature.
         patterns: one array (n, dim), a list of them, or a `Pattern`. Sizes may differ, and may be zero.
         window: where all patterns were observed.
-        bandwidth: σ in exp(-‖x - y‖² / 2σ²), in the units of the coordinates.
+        bandwidth: σ in exp(-‖x - y‖² / 2σ²), or in kernel(x / σ, y / σ), in the units of the coordinates.
         penalty: λ. As in the paper the window has mass 1 here, so λ does not depend on the units. An "auto" setting is
             chosen by the likelihood of held-out quarters of the patterns, and the fit is then repeated on all. For a
             single pattern the bandwidth is 0.6 times the median distance to the nearest neighbour, and two random
-            halves of the pattern choose the rest.
+            halves of the pattern choose the rest. "theory" is the least that theorem 4 allows at δ = 0.05, for a given
+            bandwidth and the uniform rule. It then holds with probability 0.9.
         method: "lbfgs", preconditioned, on a thin factor of B; "picard", equation 14; or "closed_form", proposition 12,
             for a single pattern that also serves as the quadrature rule.
         shrinkage: a share in [0, 1) by which B is blended with the identity, after which it is scaled to the mean
-            observed size; or None to leave B as it is. With "auto" the features also follow a smooth estimate of the
+            observed size; or None to leave B as it is. The features then also follow a smooth estimate of the
             intensity, so that the blend keeps a trend.
         quadrature: the rule for det(I + a): "gauss" (the default), "uniform" (`num_points` random points, as in the
             paper), an array of points, or a tuple of points and positive weights.
@@ -75,6 +78,8 @@ def fit_continuous(
         max_steps: the most steps; by default enough for the method.
         tolerance: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than
             `tolerance` times its size.
+        kernel: one of `jdpp.kernels`, or a bounded, continuous, positive definite function of two points (dim,), such
+            as the Laplace kernel `Exponential()` or a Sobolev one, `Matern`. By default the Gaussian.
 
     Returns:
         A `Fit` whose history is the objective above. The model records bandwidth, penalty and shrinkage.
@@ -98,7 +103,13 @@ def fit_continuous(
         raise ValueError(f'method must be "lbfgs", "picard" or "closed_form", not {method!r}.')
     if method != "lbfgs" and (optimizer is not None or rank is not None):
         raise ValueError(f'optimizer and rank belong to method="lbfgs", not to {method!r}.')
-    width, weight = _setting(bandwidth, "bandwidth"), _setting(penalty, "penalty")
+    kernel, width = None if kernel is None else as_kernel(kernel, window), _setting(bandwidth, "bandwidth")
+    if isinstance(penalty, str) and penalty == "theory":
+        if width is None or method == "closed_form" or not (quadrature is None or str(quadrature) == "uniform"):
+            raise ValueError('penalty="theory" needs a number as the bandwidth, and the uniform rule of theorem 4.')
+        count, quadrature = as_count(num_points, "num_points", 1), "uniform"
+        penalty = 2 * float(deviation_bound(window, np.asarray(width, window.low.dtype), kernel, count, 0.05))
+    weight = _setting(penalty, "penalty")
     shrinkages = _shrinkages(shrinkage, searching=width is None or weight is None)
     rule = as_rule(rule_key, quadrature, num_points, batch, window, method == "closed_form")
     max_landmarks = as_count(max_landmarks, "max_landmarks", 1)
@@ -113,13 +124,13 @@ def fit_continuous(
         columns = rank or min(max(2 * size, 64), total, len(problem.moments))
         return solvers.thin_factor(start_key, problem, columns, optimizer, steps, tolerance)
 
-    trend = batch if shrinkages is tolerances.SHRINKAGES else None
-    posed = functools.lru_cache(3)(functools.partial(_pose, batch, trend, window, rule, max_landmarks))
+    trend = batch if shrinkages and any(shrinkages) else None
+    posed = functools.lru_cache(3)(functools.partial(_pose, batch, trend, window, rule, max_landmarks, kernel))
     if width is None or weight is None or (shrinkages and len(shrinkages) > 1):
         part, folds = selection.split(split_key, batch, keep_largest=not (shrinkages and all(shrinkages)))
         # A rule made of the data would reward whatever it does not see, so the choice uses the Gauss rule.
         same = part is batch and rule is None
-        pose = posed if same else functools.partial(_pose, part, trend, window, None, max_landmarks)
+        pose = posed if same else functools.partial(_pose, part, trend, window, None, max_landmarks, kernel)
 
         def evaluate(width: float) -> selection.Choice:
             if part is not batch:
@@ -132,6 +143,8 @@ def fit_continuous(
 
         # Halves of a pattern repel less than the whole, so they are no guide to the bandwidth.
         first = width or selection.first_bandwidth(batch, window)
+        if not width and (own := bump_width(window, first, kernel)) < np.inf:
+            first *= first / own
         _, width, weight, share = evaluate(first) if width else selection.best_bandwidth(first, evaluate, part is batch)
     else:
         share = shrinkages[0] if shrinkages else None
@@ -162,20 +175,30 @@ def _shrinkages(value: float | str | None, searching: bool) -> tuple[float, ...]
 
 
 def _pose(
-    batch: Pattern, trend: Pattern | None, window: Window, rule: Rule | None, max_landmarks: int, bandwidth: float
+    batch: Pattern,
+    trend: Pattern | None,
+    window: Window,
+    rule: Rule | None,
+    max_landmarks: int,
+    kernel: Kernel | None,
+    bandwidth: float,
 ) -> tuple[Bumps, Problem]:
     """The problem at this bandwidth, if its features can tell all points of each pattern apart."""
-    landmarks, *quadrature = landmarks_and_rule(rule, batch, window, bandwidth, max_landmarks)
-    scales = np.ones(len(landmarks)) if trend is None else trend_scales(trend, window, landmarks, bandwidth)
-    basis, problem = represent(batch, bandwidth, landmarks, scales, *quadrature)
+    width = bump_width(window, bandwidth, kernel)
+    landmarks, *quadrature = landmarks_and_rule(rule, batch, window, width, max_landmarks, kernel is None)
+    scales = np.ones(len(landmarks))
+    if trend is not None and width < np.inf:
+        scales = trend_scales(trend, window, landmarks, width)
+    basis, problem = represent(batch, kernel, bandwidth, landmarks, scales, *quadrature)
     pivots = np.asarray(_pivots(problem))
     # Rounding leaves dependent features a pivot of about this size.
-    lost = ~(pivots > rounding(pivots.dtype, pivots.shape[1]))
+    height = 1 if kernel is None else np.max(np.sum(np.asarray(problem.features) ** 2, axis=2))
+    lost = np.asarray(problem.mask) & ~(pivots > height * rounding(pivots.dtype, pivots.shape[1]))
     if lost.any():
         remedy = " or use float64 (jax.config.update('jax_enable_x64', True))" * (pivots.itemsize < 8)
         index = np.argmax(lost.any(axis=1))
         raise PrecisionError(
-            f"At bandwidth {bandwidth:.3g} the Gaussian kernel cannot tell the {batch.size[index]} points of "
+            f"At bandwidth {bandwidth:.3g} the kernel cannot tell the {batch.size[index]} points of "
             f"pattern {index} apart in {pivots.dtype}: they are too many for it, or two all but coincide. "
             f"Lower the bandwidth{remedy}."
         )
@@ -197,7 +220,7 @@ def _pivots(problem: Problem) -> Array:
 def _model(window: Window, basis: Bumps, problem: Problem, factor: Array, share: float | None) -> FiniteRank:
     shrinkage = None if share is None else jnp.asarray(np.asarray(share, factor.dtype))
     coefficients = _coefficients(window, basis, problem, factor, shrinkage, bool(share))
-    model = FiniteRank(window, float(basis.bandwidth), basis.landmarks, coefficients)
+    model = FiniteRank(window, float(basis.bandwidth), basis.landmarks, coefficients, kernel=basis.kernel)
     return model.with_settings(problem.penalty, shrinkage)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import tolerances, tuning
-from jdpp._base.errors import LimitError
+from jdpp._base.errors import InvalidKernelError, LimitError
 from jdpp._base.tolerances import epsilon, rounding
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.continuous import Pattern, Window
-from jdpp.continuous._bumps import Bumps, bumps, weighted_gram
+from jdpp.continuous._bumps import Bumps, Kernel, bumps, weighted_gram
 from jdpp.continuous._model import log_det, log_minor
 from jdpp.continuous._windows import grid
 
@@ -82,7 +82,13 @@ def _near(window: Window, points: Array, margin: float) -> Array:
 
 
 def represent(
-    batch: Pattern, bandwidth: float, landmarks: np.ndarray, scales: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    batch: Pattern,
+    kernel: Kernel | None,
+    bandwidth: float,
+    landmarks: np.ndarray,
+    scales: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[Bumps, Problem]:
     """An orthonormal basis of the span of the landmarks' bumps, and the problem in it, as yet without penalty.
 
@@ -93,26 +99,34 @@ def represent(
     extra = -len(nodes) % (4 * tuning.FIT_SIZE_STEP)
     nodes, weights = np.pad(nodes, [(0, extra), (0, 0)], mode="edge"), np.pad(weights, (0, extra))
     arrays = (jax.device_put(np.asarray(x, dtype)) for x in (bandwidth, landmarks, scales, nodes, weights))
-    basis, all_features, mask, all_moments = _represent(batch, *arrays)
+    basis, all_features, mask, all_moments = _represent(batch, kernel, *arrays)
     # NumPy selects the columns without compiling for each count.
     features, moments = np.asarray(all_features), np.asarray(all_moments)
+    if kernel is not None and not (np.isfinite(features).all() and np.isfinite(moments).all()):
+        raise InvalidKernelError("kernel must be finite and positive definite on the box round the window.")
     seen = moments + np.sum(features**2, axis=(0, 1)) / np.sum(np.asarray(batch.size))
     count = np.count_nonzero(seen > max(epsilon(dtype), 1e-11) * seen.max())
     keep = np.sort(np.argsort(-seen)[: tuning.FIT_SIZE_STEP * math.ceil(count / tuning.FIT_SIZE_STEP)])
     even = np.full(len(features), 1 / len(features), dtype)
     problem = Problem(*jax.device_put((features[:, :, keep], mask, even, moments[keep], np.zeros((), dtype))))
-    return Bumps(basis.bandwidth, basis.landmarks, jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem
+    return basis._replace(coefficients=jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem
 
 
 @compiled()
 def _represent(
-    batch: Pattern, bandwidth: Array, landmarks: Array, scales: Array, nodes: Array, weights: Array
+    batch: Pattern,
+    kernel: Kernel | None,
+    bandwidth: Array,
+    landmarks: Array,
+    scales: Array,
+    nodes: Array,
+    weights: Array,
 ) -> tuple[Bumps, Array, Array, Array]:
-    kernel = bumps(landmarks, landmarks, bandwidth)
-    jitter = rounding(kernel.dtype, 0) * jnp.max(jnp.sum(kernel, axis=1))
-    root = linalg.cholesky(linalg.add_to_diagonal(kernel, jitter))
+    gram = bumps(landmarks, landmarks, bandwidth, kernel)
+    jitter = rounding(gram.dtype, 0) * jnp.max(jnp.sum(jnp.abs(gram), axis=1))
+    root = linalg.cholesky(linalg.add_to_diagonal(gram, jitter))
     whitener = linalg.solve_triangular(root, jnp.diag(scales), lower=True).T
-    moments, rotation = linalg.eigh(weighted_gram(Bumps(bandwidth, landmarks, whitener), nodes, weights))
-    basis = Bumps(bandwidth, landmarks, whitener @ rotation[:, ::-1])
+    moments, rotation = linalg.eigh(weighted_gram(Bumps(bandwidth, landmarks, whitener, kernel), nodes, weights))
+    basis = Bumps(bandwidth, landmarks, whitener @ rotation[:, ::-1], kernel)
     features = jnp.where(batch.mask[:, :, None], jax.vmap(basis)(batch.points), 0)
     return basis, features, batch.mask, jnp.maximum(moments[::-1], 0)

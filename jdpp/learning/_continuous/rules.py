@@ -46,16 +46,26 @@ def as_rule(key: Array, value: Any, num_points: int, batch: Pattern, window: Win
 
 
 def landmarks_and_rule(
-    rule: Rule | None, batch: Pattern, window: Window, bandwidth: float, max_landmarks: int
+    rule: Rule | None, batch: Pattern, window: Window, width: float, max_landmarks: int, is_gaussian: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Landmarks, nodes and weights.
+    """Landmarks, nodes and weights, for bumps of this width.
 
     By the representer theorem the data and the nodes are all the landmarks that the solution needs. A grid
     takes their place when they are too many, and with the Gauss rule, so that their number is fixed.
     """
+    if not is_gaussian:
+        # A rough kernel has detail at any width, of which the points can show what their spacing allows.
+        width = min(width, (float(window.volume) / max(np.max(np.asarray(batch.size)), 4)) ** (1 / window.dim))
+
+    def on_grid() -> np.ndarray:
+        points = grid_landmarks(window, width, max_landmarks)
+        # Another kernel need not be defined beyond the window's box.
+        return (
+            points if is_gaussian else np.unique(points.clip(np.asarray(window.low), np.asarray(window.high)), axis=0)
+        )
+
     if rule is None:
-        landmarks = grid_landmarks(window, bandwidth, max_landmarks)
-        nodes, weights = map(np.asarray, quadrature(window, bandwidth))
+        landmarks, (nodes, weights) = on_grid(), map(np.asarray, quadrature(window, width / (1 if is_gaussian else 2)))
         return landmarks, nodes, weights / weights.sum(dtype=float)
     landmarks = np.unique(np.concatenate([*batch.to_list(), rule.nodes]), axis=0)
-    return landmarks if len(landmarks) <= max_landmarks else grid_landmarks(window, bandwidth, max_landmarks), *rule
+    return landmarks if len(landmarks) <= max_landmarks else on_grid(), *rule

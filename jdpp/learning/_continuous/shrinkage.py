@@ -1,7 +1,7 @@
 """Blends a fitted B with the identity, and rescales the blend to the observed number of points.
 
 The trace penalty makes B too small, and leaves it a rank near the size of the largest pattern, so that a larger
-pattern has probability zero. B = I, the Gaussian kernel itself, has neither fault and no knowledge of the data.
+pattern has probability zero. B = I, the kernel itself, has neither fault and no knowledge of the data.
 """
 
 import jax

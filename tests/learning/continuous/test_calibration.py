@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.calibration import outcomes
 from jdpp import continuous, learning
@@ -18,9 +19,10 @@ def unit_square():
 
 
 def test_converged_fits_reach_the_truth_and_poisson_and_their_intervals_cover():
-    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 4)]
+    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 6)]
     assert all(x.converged and x.shortfall < 0.05 for x in runs)
-    assert np.mean([hit for x in runs for hit in x.covered.values()]) > 0.85
+    hits = [hit for x in runs for hit in x.covered.values()]
+    assert stats.binom.cdf(np.sum(hits), len(hits), 0.95) > 0.01
 
 
 def test_a_count_at_the_existence_bound_varies_less_than_poissons(unit_square):
