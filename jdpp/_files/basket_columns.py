@@ -6,7 +6,7 @@ from collections import Counter
 
 from jdpp._files import basket_headers as headers
 from jdpp._files import text
-from jdpp._files.basket_cells import WHOLE, filled
+from jdpp._files.basket_cells import WHOLE, canonical, filled, plain
 from jdpp._files.text import Row
 
 # With fewer rows, a pattern in a column is no sign of anything; numbers fall into patterns more easily than names.
@@ -45,11 +45,7 @@ def _has_row_names(titles: list[str], rows: list[Row]) -> bool:
             "row_names=True or row_names=False."
         )
     pairs = len(rows) >= _MANY and all(len(filled(row)) == 2 for row in rows) and len(set(first)) < len(first)
-    if (
-        pairs
-        and first == sorted(first, key=lambda cell: (len(cell), cell))
-        and text.counts_rows(list(dict.fromkeys(first)))
-    ):
+    if pairs and text.counts_rows([cell for cell, _ in itertools.groupby(first)]):
         raise ValueError(
             "Every row has two cells and the first counts up, so a row is ambiguous: a basket's number and one of its "
             "ids, or a basket of two. Pass row_names=True or row_names=False."
@@ -91,7 +87,7 @@ def basket_column(titles: list[str], rows: list[Row], labels: list[int], items: 
     named = [
         at for at, name in others.items() if headers.BASKET_TITLE.fullmatch(name) and (name != "t" or at in labels)
     ]
-    named += [at for at in labels if at not in named + items and _groups(rows, at) < len(rows)]
+    named += [at for at in labels if at not in named + items and count_groups(rows, at) < len(rows)]
     unknown = [at for at, name in others.items() if at not in labels and not headers.AMOUNT_TITLE.fullmatch(name)]
     if not named and len(unknown) == len(items) == 1 and headers.CUSTOMER_TITLE.fullmatch(others[unknown[0]]):
         return unknown
@@ -101,18 +97,22 @@ def basket_column(titles: list[str], rows: list[Row], labels: list[int], items: 
     proper = [at for at in named if not others.get(at, "").startswith("user")] or named
     # Beside a leading name for the baskets, a column without repeats only numbers the lines.
     if any(at in labels and headers.BASKET_TITLE.fullmatch(others.get(at, "")) for at in proper):
-        lines = [at for at in proper if at not in labels and _groups(rows, at) == len(rows)]
+        lines = [at for at in proper if at not in labels and count_groups(rows, at) == len(rows)]
         named, proper = ([at for at in columns if at not in lines] for columns in (named, proper))
-    finest = max(proper, key=lambda at: _groups(rows, at))
-    count = _groups(rows, finest)
-    may_number_lines = count == len(rows) and finest not in labels and any(_groups(rows, at) < count for at in proper)
-    if may_number_lines or _groups(rows, *named) > count:
+    finest = max(proper, key=lambda at: count_groups(rows, at))
+    count = count_groups(rows, finest)
+    has_coarser = any(count_groups(rows, at) < count for at in proper)
+    if (count == len(rows) and finest not in labels and has_coarser) or count_groups(rows, *named) > count:
         raise ask(titles, f"The columns {[titles[at] for at in sorted(named)]} group the rows in different ways")
     return [finest]
 
 
-def _groups(rows: list[Row], *columns: int) -> int:
-    return len({tuple(row.cell(at) for at in columns) for row in rows})
+def labels_of(rows: list[Row], *columns: int) -> list[tuple[str, ...]]:
+    return [tuple(canonical(plain(row.cell(at))) for at in columns) for row in rows]
+
+
+def count_groups(rows: list[Row], *columns: int) -> int:
+    return len(set(labels_of(rows, *columns)))
 
 
 def check_untitled(titles: list[str], rows: list[Row], items: list[int]) -> None:

@@ -59,7 +59,7 @@ def _titles_columns(rows: list[Row], columns: list[str | int]) -> bool:
         return True
     if len(rows) == 1 or any(top in below or WHOLE.fullmatch(top) for top, *below in chosen):
         return False
-    raise _ambiguous_header(rows[0], "the names of the columns")
+    raise text.ambiguous_header(rows[0], "basket")
 
 
 def _is_numeric(row: Row) -> bool:
@@ -98,7 +98,7 @@ def _has_header(rows: list[Row]) -> bool:
         if full and len(names) > 1 and top.cells == [str(column) for column in range(len(top.cells))]:
             if any(not cell.isdecimal() for cell in later):
                 return True
-            raise _ambiguous_header(top, "the column names that pandas writes")
+            raise text.ambiguous_header(top, "basket", "the column names that pandas writes")
         return False
     if any(name in later for name in names):
         return False
@@ -107,12 +107,12 @@ def _has_header(rows: list[Row]) -> bool:
     if are_titles(names, later) or (full and _titled_flag_columns(top, body) > 1):
         return True
     if all(SLOT_TITLE.fullmatch(name.lower()) for name in names) and not any(re.search(r"\d", cell) for cell in later):
-        raise _ambiguous_header(top, "the names of the columns")
+        raise text.ambiguous_header(top, "basket")
     if len(names) == 1 < len(top.cells) and all(row.cells[-1] for row in body):
-        raise _ambiguous_header(top, "a caption, as it alone is padded with empty cells")
+        raise text.ambiguous_header(top, "basket", "a caption, as it alone is padded with empty cells")
     # Among ids that keep coming back, a full first row of ids that never do is suspect.
     if full and len(names) == len(top.cells) and len(body) >= 10 and 10 * list(later.values()).count(1) < later.total():
-        raise _ambiguous_header(top, "the names of the columns")
+        raise text.ambiguous_header(top, "basket")
     return False
 
 
@@ -132,11 +132,8 @@ def are_titles(names: list[str], later: Counter[str]) -> bool:
     if len(known) > 1 or (len(names) > 1 and any(re.match("item|product|sku", name) for name in known)):
         return True
     slots = [re.sub(r"\D", "", name) for name in lowered if SLOT_TITLE.fullmatch(name)]
-    if (
-        len(slots) > 1
-        and text.counts_rows(sorted(slots, key=int))
-        and not any(SLOT_TITLE.fullmatch(cell.lower()) for cell in later)
-    ):
+    has_slots = len(slots) > 1 and text.counts_rows(sorted(slots, key=int))
+    if has_slots and not any(SLOT_TITLE.fullmatch(cell.lower()) for cell in later):
         return True
     labels = [name for name in lowered[:2] if text.names_rows(name) or BASKET_TITLE.fullmatch(name)]
     rest = names[len(labels) :]
@@ -150,9 +147,3 @@ def are_titles(names: list[str], later: Counter[str]) -> bool:
     stem = numbered[0][1]
     shared = any(match[1] == stem for cell in later if (match := NUMBERED_TITLE.fullmatch(cell)))
     return text.counts_rows([match[2] for match in numbered]) and not shared
-
-
-def _ambiguous_header(top: Row, alternative: str) -> ValueError:
-    return ValueError(
-        f"Line {top.line}, {top.cells[:6]}, is ambiguous: a basket, or {alternative}. Pass header=True or header=False."
-    )

@@ -6,8 +6,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from jdpp._files import basket_cells, basket_columns, text
-from jdpp._files.basket_cells import ABSENT, PRESENT, canonical, filled, plain
-from jdpp._files.basket_columns import ask
+from jdpp._files.basket_cells import ABSENT, PRESENT, filled, plain
+from jdpp._files.basket_columns import ask, count_groups, labels_of
 from jdpp._files.basket_headers import are_titles, split_header
 from jdpp._files.text import MISSING, Row
 
@@ -54,7 +54,8 @@ def baskets_of(rows: list[Row], layout: Layout, doubts: list[str]) -> tuple[list
     _check_shifted(titles, rows, labels + keys + items)
     cells = _only(rows, items)
     baskets = basket_cells.ids_of(cells, layout.separator)
-    grouped = _grouped(rows, keys, baskets) if layout.basket or _repeats(rows, keys) else baskets
+    is_long = layout.basket or (keys and count_groups(rows, *keys) < len(rows))
+    grouped = _grouped(rows, keys, baskets) if is_long else baskets
 
     if len(grouped) < len(rows) and len(layout.item or []) < 2:
         _check_one_id_a_row(titles, cells, baskets, layout.separator)
@@ -66,12 +67,7 @@ def baskets_of(rows: list[Row], layout: Layout, doubts: list[str]) -> tuple[list
             if layout.separator is None:
                 basket_cells.check_joined(baskets, [])
             raise ask(titles, "Each row holds one id, and no title says which column names the baskets")
-        if (
-            not untitled
-            and not baskets[0].cells
-            and not labels
-            and any(re.search(r"[^\d.,]", c) for c in filled(rows[0]))
-        ):
+        if not (untitled or baskets[0].cells or labels) and re.search(r"[^\d.,]", "".join(filled(rows[0]))):
             doubts.append(
                 f"Line {rows[0].line} has no ids and was read as an empty basket. Remove it if it holds units."
             )
@@ -88,17 +84,9 @@ def _only(rows: list[Row], columns: list[int]) -> list[Row]:
     return [row._replace(cells=[cell for at, cell in enumerate(row.cells) if at in chosen]) for row in rows]
 
 
-def _labels(rows: list[Row], keys: list[int]) -> list[tuple[str, ...]]:
-    return [tuple(canonical(plain(row.cell(at))) for at in keys) for row in rows]
-
-
-def _repeats(rows: list[Row], keys: list[int]) -> bool:
-    return bool(keys) and len(set(_labels(rows, keys))) < len(rows)
-
-
 def _grouped(rows: list[Row], keys: list[int], parts: list[Row]) -> list[Row]:
     """One basket for each label, in the order of first appearance. `parts` holds the ids of each row."""
-    labels = _labels(rows, keys)
+    labels = labels_of(rows, *keys)
     first, *later = (label[0] for label in labels)
     if first not in MISSING and not any(map(str.isdecimal, first)) and later and all(map(str.isdecimal, later)):
         raise ValueError(
@@ -156,20 +144,13 @@ def _flags(titles: list[str], rows: list[Row]) -> list[list[bool]] | None:
     """The cells as flags, if that is what they are: as lists of ids they would repeat ids, or be true and false."""
     if not rows or len({len(row.cells) for row in rows}) > 1:
         return None
-    width = max(
-        at + 1 if cell else 0
-        for cells in [titles or [""], *(row.cells for row in rows)]
-        for at, cell in enumerate(cells or [""])
-    )
+    every_row = [titles, *(row.cells for row in rows)]
+    width = max((at + 1 for cells in every_row for at, cell in enumerate(cells) if cell), default=0)
     table = [[plain(cell).lower() for cell in row.cells[:width]] for row in rows]
     values = Counter(cell for cells in table for cell in cells)
     # A spreadsheet may leave absent items blank, but then it has no zeros.
     allowed = PRESENT | (ABSENT if values.keys() & ABSENT else {""})
-    repeats = sum(
-        len(set(known)) < len(known)
-        for cells in table
-        if (known := [cell for cell in cells if cell in PRESENT | ABSENT])
-    )
+    repeats = sum(any(cells.count(flag) > 1 for flag in PRESENT | ABSENT) for cells in table)
     if values.keys() <= allowed:
         named = bool(titles) and width > 1 and not are_titles(titles[:width], Counter())
         if repeats or values.keys() & {"true", "false"} or (named and values.keys() & ABSENT):

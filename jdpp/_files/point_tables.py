@@ -172,10 +172,7 @@ def _is_numbered_header(rows: list[Row]) -> bool:
         return True
     only_fractions = len(rows) > 1 and all("." in cell or "," in cell for row in rows[1:] for cell in row.cells)
     if first[0] == "0" and text.counts_rows(first) and only_fractions:
-        raise ValueError(
-            f"Line {rows[0].line}, {first}, is ambiguous: a point, or the column names that pandas writes. "
-            "Pass header=True or header=False."
-        )
+        raise text.ambiguous_header(rows[0], "point", "the column names that pandas writes")
     return False
 
 

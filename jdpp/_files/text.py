@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import csv
 import operator
 import os
 import re
@@ -142,19 +143,21 @@ def split(line: Line, delimiter: str) -> Row:
     if not isinstance(delimiter, str) or len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, or ' ' for any white space, not {delimiter!r}.")
     if '"' not in line.text:
-        raw = line.text.split(None if delimiter == " " else delimiter)
-    elif delimiter == " ":
-        raw = re.findall(rf"{_QUOTED}(?=\s|$)|\S+", line.text)
-    else:
-        mark = re.escape(delimiter)
-        raw = re.findall(rf"( *{_QUOTED} *|[^{mark}]*){mark}", line.text + delimiter)
-    raw = [cell.strip() for cell in raw]
-    quoted = [cell.startswith('"') for cell in raw]
-    if any(flag and not re.fullmatch(_QUOTED, cell) for flag, cell in zip(quoted, raw, strict=True)):
-        raise ValueError(f"Line {line.number} has a quote that is not closed. A cell cannot span lines.")
-    cells = [cell[1:-1].replace('""', '"').strip() if flag else cell for flag, cell in zip(quoted, raw, strict=True)]
-    bare_number = any(re.match(r"[+-]?\.?\d", cell) for cell in raw[1:])
-    return Row(line.number, cells, bare_number and quoted[0] and cells[0].isdecimal())
+        return Row(line.number, [cell.strip() for cell in line.text.split(delimiter.strip(" ") or None)], False)
+    mark = re.escape(delimiter)
+    tight = " ".join(line.text.split()) if delimiter == " " else re.sub(rf'" +(?={mark}|$)', '"', line.text)
+    try:
+        cells = next(csv.reader([tight], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise ValueError(f"Line {line.number} has a quote that is not closed. A cell cannot span lines.") from None
+    labelled = re.match(r' *" *\d+ *"', tight) and re.search(rf"{mark}\s*[+-]?\.?\d", re.sub(_QUOTED, "q", tight))
+    return Row(line.number, [cell.strip() for cell in cells], bool(labelled))
+
+
+def ambiguous_header(top: Row, kind: str, alternative: str = "the names of the columns") -> ValueError:
+    return ValueError(
+        f"Line {top.line}, {top.cells[:6]}, is ambiguous: a {kind}, or {alternative}. Pass header=True or header=False."
+    )
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
