@@ -36,7 +36,7 @@ lint: $(VENV)/installed
 
 benchmarks: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
-	for name in sampling first_draw toolbox large select summaries nonsymmetric nonsymmetric_tools flat continuous_sampling estimation ensembles point_patterns calibration precision tuning first_call by_hand sharded_items launches; do $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.report $(if $(DATA),--data $(DATA))
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

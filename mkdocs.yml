@@ -75,6 +75,13 @@ nav:
       - continuous.md
       - files.md
       - glossary.md
+  - Papers:
+      - papers.md
+      - papers/extended.md
+      - papers/thinning.md
+      - papers/flat.md
+      - papers/nonsymmetric.md
+      - papers/continuous.md
   - Other libraries:
       - dppy.md
       - spatstat.md
@@ -83,5 +90,4 @@ nav:
   - About:
       - promises.md
       - benchmarks.md
-      - papers.md
       - architecture.md

@@ -35,25 +35,27 @@ def registries(path: str, seeds: int) -> None:
     for seed in range(seeds):
         fit = functools.partial(learning.fit_low_rank, jax.random.key(seed), training, 30)
         fits[f"nonsymmetric, ranks 30 + 30, key {seed}"] = functools.partial(fit, skew_rank=30)
+    fits["the last with `tries_penalty=0.1`"] = functools.partial(fit, skew_rank=30, tries_penalty=0.1)
     fits["symmetric, rank 30"] = functools.partial(learning.fit_low_rank, jax.random.key(0), training, 30)
     fits["symmetric, full, Picard"] = functools.partial(learning.fit_picard, training)
     fits["independent"] = lambda: learning.Fit(independent(training), np.zeros(1), True)
 
-    print_header("model", "log-likelihood", "mean percentile rank", "AUC", "steps", "converged", "time to fit")
+    print_header("model", "log-likelihood", "mean percentile rank", "AUC", "tries a draw", "converged", "time to fit")
     for name, run in fits.items():
-        seconds, (model, history, converged) = once(run)
+        seconds, (model, _, converged) = once(run)
         log_likelihood = jdpp.log_prob(model, test).mean()
         rank = learning.mean_percentile_rank(model, test)
         area = learning.auc(jax.random.key(0), model, test, repeats=5)
-        cells = f"{log_likelihood:.3f}", f"{rank:.2f}", f"{area:.3f}", len(history) - 1, converged, duration(seconds)
+        tries = "" if model.hermitian else f"{jdpp.prepare(model, method='rejection').expected_tries:.0f}"
+        cells = f"{log_likelihood:.3f}", f"{rank:.1f}", f"{area:.2f}", tries, converged, duration(seconds)
         print_row(name, *cells)
     print()
 
 
 def scaling() -> None:
     """Ranks 30 + 30 on 4,000 baskets of 1 to 8 items. The difference of two warm fits leaves the set-up out."""
-    print_header("items", "time per step", "per item", "set-up", "compilation")
-    for n, steps in ((1_000, 200), (10_000, 100), (30_000, 40), (100_000, 20)):
+    print_header("items, at ranks 30 + 30", "time per step", "per item", "set-up", "compilation")
+    for n, steps in ((1_000, 200), (100_000, 20)):
         rng = np.random.default_rng(0)
         baskets = [rng.choice(n, size, replace=False) for size in np.minimum(rng.geometric(0.4, 4000), 8)]
         subsets = jdpp.Subset.from_lists(baskets, n)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 import jdpp
-from benchmarks.timing import duration, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, print_device, print_header, print_ratio, print_row, side_by_side
 from jdpp._numerics import eigen, whitening
 
 RNG, ITEMS, KEY = np.random.default_rng(0), np.arange(12), jax.random.key(0)
@@ -99,10 +99,24 @@ def compare(job: str, ours: Function, theirs: Function, data: np.ndarray) -> Non
     programs, compiling, memory = zip(*(compiled(function, placed) for function in (ours, theirs)), strict=True)
     with without_slow_branches():
         _, bare_compiling, bare_memory = compiled(ours, placed)
-    running = side_by_side(*(lambda program=program: program(placed) for program in programs), rounds=5, burst=5)[0]
+    running = side_by_side(*(lambda program=program: program(placed) for program in programs), burst=5)[0]
     pairs = compiling, running, memory, (bare_compiling, compiling[1]), (bare_memory, memory[1])
     shape = " × ".join(map("{:,}".format, data.shape))
-    print_row(job, shape, duration(compiling[0]), duration(running[0]), *(f"{a / b:.1f}" for a, b in pairs))
+    cells = [f"{a / b:.1f}" for a, b in pairs]
+    if data.ndim == 3 and len(data) > 1:
+        # The hand-written batch runs on more threads than there are cores, so its time says little.
+        cells[1] = ""
+    elif job.startswith("gradient of `log_prob`, "):
+        print_ratio(job.replace("`", ""), "hand-written JAX", *running)
+    if job == "gradient of `log_prob`, factor" and len(data) == 1:
+        print_ratio("compiling the gradient of log_prob", "hand-written JAX", *compiling)
+    print_row(
+        job.removeprefix("gradient of "),
+        shape.removeprefix("1 × "),
+        duration(compiling[0]),
+        duration(running[0]),
+        *cells,
+    )
 
 
 def gradient(function: Function) -> Function:

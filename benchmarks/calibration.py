@@ -1,6 +1,6 @@
 """Whether a converged fit reaches the likelihood of the truth and of Poisson, and its intervals cover.
 
-python -m benchmarks.calibration [REPEATS]
+python -m benchmarks.calibration [REPEATS [FIT ...]]
 """
 
 import itertools
@@ -86,7 +86,9 @@ def outcomes(fit: str, data: str, shape: str, repeats: int) -> Iterator[Outcome]
 
 
 def main(repeats: int, fits: list[str]) -> None:
-    print_header("fit", "converged: regular", "Poisson", "clustered", "worst shortfall", "intensity", "repulsion")
+    print_header(
+        "fit", "converged: regular", "Poisson", "clustered", "worst shortfall", "intensity covered", "repulsion covered"
+    )
     for fit in fits:
         # Without repulsion a β-Ginibre fit runs down to its floor, which is slow.
         few = 0 if fit == "beta_ginibre" else repeats // 3
@@ -99,11 +101,11 @@ def main(repeats: int, fits: list[str]) -> None:
         print_row(
             fit,
             *(f"{sum(x.converged for x in run)} of {len(run)}" if run else "" for run in runs),
-            f"{max(x.shortfall for x in settled):.2f}",
-            *(f"{np.mean(x):.0%}" if x else "" for x in hits),
+            f"{max(0, *(x.shortfall for x in settled)):.2f}",
+            *(f"{np.sum(x)} of {len(x)}" if x else "" for x in hits),
         )
         jax.clear_caches()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 30, sys.argv[2:] or list(FITS))
+    main(int(sys.argv[1]) if sys.argv[1:] else 12, sys.argv[2:] or list(FITS))

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from benchmarks.timing import duration, median_seconds, once, print_device, print_header, print_row
-from jdpp import continuous, read_points
+from jdpp import continuous, kernels, read_points
 from jdpp.learning import fit_continuous, fit_stationary
 
 
@@ -25,16 +25,13 @@ def square() -> continuous.Box:
 
 
 def figure_1(patterns: list[np.ndarray]) -> None:
-    """The default goes first, so it pays for all the compilation that the two methods share."""
+    """At most 100 steps. The default goes first, so it pays for all the compilation that the two methods share."""
     print_header("method", "objective", "steps", "time, compile included", "never rises")
-    seconds = []
     for method in ("lbfgs", "picard"):
-        options = {"bandwidth": 0.1, "penalty": 0.1, "quadrature": "uniform", "method": method}
+        options = {"bandwidth": 0.1, "penalty": 0.1, "quadrature": "uniform", "method": method, "max_steps": 100}
         elapsed, fit = once(functools.partial(fit_continuous, jax.random.key(0), patterns[0], square(), **options))
-        seconds.append(elapsed)
         history = np.asarray(fit.history)
         print_row(method, f"{history[-1]:.3f}", len(history) - 1, duration(elapsed), np.all(np.diff(history) <= 0))
-    print(f"\nThe default is {seconds[1] / seconds[0]:.0f} times sooner.")
 
 
 def held_out(patterns: list[np.ndarray]) -> None:
@@ -54,19 +51,22 @@ def held_out(patterns: list[np.ndarray]) -> None:
 
     print_header("model", "log-likelihood", "interior intensity", "pair correlation error", "time, compile included")
     for name, function, options in [
-        ("fit_stationary", fit_stationary, {}),
-        ("fit_stationary, Gaussian family", fit_stationary, {"family": "gaussian"}),
-        ("fit_continuous", fit_continuous, {}),
-        ("fit_continuous, no shrinkage", fit_continuous, {"shrinkage": None}),
-        ("fit_continuous, fixed", fit_continuous, {"bandwidth": 0.1, "penalty": 1e-4}),
+        ("`fit_stationary`", fit_stationary, {}),
+        ("its Gaussian family", fit_stationary, {"family": "gaussian"}),
+        ("`fit_continuous`", fit_continuous, {}),
+        ("with the Laplace kernel", fit_continuous, {"kernel": kernels.Exponential()}),
+        ("the paper's estimator", fit_continuous, {"shrinkage": None}),
+        ("at the paper's settings", fit_continuous, {"bandwidth": 0.1, "penalty": 1e-4}),
     ]:
         seconds, fit = once(functools.partial(function, jax.random.key(0), train, square(), **options))
         if isinstance(fit.model, continuous.FiniteRank):
-            name += f" (σ = {fit.model.bandwidth:.2g}, λ = {fit.model.penalty:.2g}, shrinkage {fit.model.shrinkage})"
+            name += f" (σ = {fit.model.bandwidth:.2g}, λ = {fit.model.penalty:.2g})"
         report(name, fit.model, duration(seconds))
     report("the true model", truth, "")
     rate = np.mean([len(points) for points in train])
-    print_row("Poisson", f"{np.mean([len(points) for points in test]) * np.log(rate) - rate:.1f}", rate, "1", "")
+    print_row(
+        "Poisson", f"{np.mean([len(points) for points in test]) * np.log(rate) - rate:.1f}", f"{rate:.1f}", "1", ""
+    )
 
 
 def scaling() -> None:

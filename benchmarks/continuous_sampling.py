@@ -7,9 +7,8 @@ import shutil
 import subprocess
 
 import jax
-import numpy as np
 
-from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
+from benchmarks.timing import duration, once, print_device, print_header, print_ratio, print_row, warm_and_compile
 from jdpp import continuous
 
 CASES = [
@@ -49,34 +48,26 @@ def time_case(name: str, parameters: tuple[float, float], dim: int, draws: int) 
     peer = spatstat_seconds(*parameters, dim)
     against = [duration(peer), f"{peer * draws / batch:.0f}"] if peer else ["no result", ""]
     print_row(name, duration(batch / draws), duration(preparing + compiling), *against)
+    if peer and name == CASES[0][0]:
+        print_ratio("a pattern of 100 points", "spatstat", batch / draws, peer)
 
 
-def check_moments(draws: int = 500) -> None:
-    """The intensity and the pair correlation of the first case, from separate calls for single draws."""
-    model, window = continuous.Gaussian(100, 0.05), continuous.Box([0, 0], [1, 1])
-    keys = list(jax.random.split(jax.random.key(1), draws))
-    continuous.sample(keys[0], model, window)
-    seconds, patterns = once(lambda: [continuous.sample(key, model, window).to_list() for key in keys])
-    edges, pairs = np.linspace(0, 0.15, 11), np.zeros(10)
-    for points in patterns:
-        steps = np.abs(points[:, None] - points[None])[np.triu_indices(len(points), 1)]
-        pairs += np.histogram(np.hypot(*steps.T), edges, weights=2 / np.prod(1 - steps, axis=1))[0]
-    found = pairs / (draws * 100**2 * np.pi * np.diff(edges**2))
-    expected = 1 + np.diff(np.exp(-2 * edges**2 / 0.05**2)) * 0.05**2 / (2 * np.diff(edges**2))
-    sizes = np.array([len(points) for points in patterns])
-    print(
-        f"\n{draws} separate calls, unprepared: {duration(seconds / draws)} each, intensity {sizes.mean():.2f} ± "
-        f"{sizes.std() / draws**0.5:.2f}, pair correlation within {np.abs(found - expected).max():.3f} in 10 bins."
+def polyharmonic(size: int = 30, draws: int = 40) -> None:
+    field = continuous.Polygon([[0.0, 0], [90, 10], [100, 70], [60, 55], [45, 95], [5, 80]])
+    building, model = once(lambda: continuous.polyharmonic(field, size=size))
+    batch, compiling = warm_and_compile(lambda: continuous.sample(jax.random.key(0), model, shape=draws), 2, 6)
+    print_row(
+        f"polyharmonic, {size} points in a polygon", duration(batch / draws), duration(building + compiling), "", ""
     )
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_device()
-    print_header("unit box", "jdpp per draw", "set-up and compile", "spatstat per draw", "ratio")
+    print_header("model", "jdpp per draw", "set-up and compile", "spatstat per draw", "times faster")
     for case in CASES:
         time_case(*case)
-    check_moments()
+    polyharmonic()
 
 
 if __name__ == "__main__":

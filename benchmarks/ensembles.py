@@ -13,7 +13,7 @@ import numpy as np
 from dppy import beta_ensembles
 from dppy.multivariate_jacobi_ope import MultivariateJacobiOPE
 
-from benchmarks.timing import duration, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, print_device, print_header, print_ratio, print_row, side_by_side
 from jdpp import continuous, ensembles
 
 # DPPy's circular model uses an alias that NumPy 2 removed.
@@ -28,16 +28,18 @@ def compare(name: str, size: int, draws: int, ours: Callable[..., Any], theirs: 
     )
     own, peer = batch / draws, peer / calls
     print_row(name, size, draws, duration(own), duration(peer), f"{peer / own:.1f}", duration(compiling))
+    if (name, size) in [("hermite", 20), ("laguerre", 1000)]:
+        print_ratio(f"{name.title()} ensemble of {size:,}", "DPPy", own, peer)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_device()
-    print_header("ensemble", "points", "batch", "jdpp", "DPPy", "ratio", "compile")
+    print_header("ensemble", "points", "batch", "jdpp", "DPPy", "times faster", "compile")
     key = jax.random.key(0)
     for name in sys.argv[1:] or [*ensembles.__all__, "plane"]:
         if name == "plane":
-            for size, draws in [(100, 50), (300, 10)]:
+            for size, draws in [(100, 50)]:
                 ours = partial(continuous.sample, key, continuous.JacobiEnsemble(size, 2))
                 compare("JacobiEnsemble, 2-D", size, draws, ours, MultivariateJacobiOPE(size, np.zeros((2, 2))).sample)
             continue

@@ -2,9 +2,12 @@
 
 python -m benchmarks.estimation
 python -m benchmarks.estimation FILE...   the intervals of a survey of each file's marks, at the points x and y
+
+For a FILE, in R: write.csv(as.data.frame(spatstat.data::longleaf), "longleaf.csv")
 """
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -34,7 +37,7 @@ def survey(path: str, size: int) -> None:
     totals, errors = (f(dpp, draws, draws.take(values)) for f in (estimation.total, estimation.standard_error))
     simple = n * values.std(ddof=1) * np.sqrt(1 / size - 1 / n)
     covered = np.mean(np.abs(totals - values.sum()) < 1.96 * errors)
-    print_row(path, f"{size} of {n}", f"{covered:.1%}", f"{np.mean(errors) / simple:.2f}")
+    print_row(Path(path).stem, f"{size} of {n}", f"{covered:.1%}", f"{np.mean(errors) / simple:.2f}")
 
 
 def main() -> None:

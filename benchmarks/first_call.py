@@ -1,9 +1,8 @@
 """New kernels, new shapes and single draws, from NumPy arrays to a list, beside DPPy.
 
-`python -m benchmarks.first_call [--float64] [scripts] [shapes] [verbs] [draws] [stack] [scores] [flat] [jit]`
+`python -m benchmarks.first_call [--float64] [scripts] [shapes] [verbs] [draws] [stack]`
 """
 
-import statistics
 import subprocess
 import sys
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 
 import jdpp
 from benchmarks import peers
-from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, once, print_device, print_header, print_ratio, print_row, side_by_side
 
 RNG = np.random.default_rng(0)
 FEATURES = "import numpy as np; F = np.random.default_rng(0).normal(size=(500, 32)); "
@@ -38,10 +37,12 @@ def theirs(features: np.ndarray, size: int, dense: bool = False) -> list[int]:
     return peer.sample_exact_k_dpp(size)
 
 
-def compare(job: str, first: Callable[[], list], second: Callable[[], list], rounds: int = 9, burst: int = 3) -> None:
+def compare(job: str, first: Callable[[], list], second: Callable[[], list], rounds: int = 5, burst: int = 3) -> None:
     # A list is ready, and waiting for each of its integers would take longer than drawing them.
     (seconds, peer), compiling = side_by_side(lambda: len(first()), lambda: len(second()), rounds=rounds, burst=burst)
     print_row(job, duration(seconds), duration(peer), f"{peer / seconds:.1f}", duration(compiling))
+    if job.startswith(("100,", "dense")):
+        print_ratio(f"one draw from a new kernel ({job})", "DPPy", seconds, peer)
 
 
 def scripts() -> None:
@@ -50,7 +51,8 @@ def scripts() -> None:
         lambda code=code: subprocess.run([sys.executable, "-c", FEATURES + code], check=True, capture_output=True)
         for code in SCRIPTS.values()
     )
-    times = side_by_side(*runs, rounds=9)[0]
+    times = side_by_side(*runs)[0]
+    print_ratio("a whole script with one draw", "DPPy", times[1], times[-1])
     for name, seconds in zip(SCRIPTS, times, strict=True):
         print_row(name, duration(seconds), f"{seconds / times[0]:.2f}")
 
@@ -83,86 +85,24 @@ def verbs() -> None:
 
 
 def draws() -> None:
-    print_header("one draw from a new kernel", "jdpp", "DPPy", "times faster", "first call")
+    print_header("n, features, size", "jdpp", "DPPy", "times faster", "first call")
     for n, width, size in ((100, 384, 16), (1000, 768, 50), (5000, 768, 100)):
         F = RNG.normal(size=(n, width)) / width**0.5
-        compare(f"({n:,}, {width}, {size})", lambda F=F, k=size: ours(F, k), lambda F=F, k=size: theirs(F, k))
+        compare(f"{n:,}, {width}, {size}", lambda F=F, k=size: ours(F, k), lambda F=F, k=size: theirs(F, k))
     L = (F := RNG.normal(size=(3000, 3000))) @ F.T / 3000
-    compare("dense, n = 3,000, size 20", lambda: ours(L, 20, True), lambda: theirs(L, 20, True), rounds=5, burst=1)
+    compare("dense, n = 3,000, size 20", lambda: ours(L, 20, True), lambda: theirs(L, 20, True), rounds=3, burst=1)
 
 
 def stack() -> None:
     F, keys = RNG.normal(size=(2000, 50, 10)), jax.random.split(jax.random.key(0), 2000)
     draw = jax.jit(jax.vmap(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 5))))
-    print_header("under jit and vmap", "jdpp", "DPPy", "times faster", "first call")
-    compare(
-        "2,000 kernels of (50, 10, 5)", lambda: draw(keys, F).to_list(), lambda: [theirs(x, 5) for x in F], rounds=5
-    )
-
-
-def scores() -> None:
-    """The normaliser is timed apart, and taken off."""
-    print_header("20,000 subsets of 10", "jdpp", "NumPy's slogdet", "times faster", "gradient over value")
-    F = RNG.normal(size=(20_000, 64)) / 8
-    L = F[:500] @ F[:500].T + np.eye(500) / 10
-    matrices = {
-        "64 features, 1,000 items": jdpp.LowRank(F[:1000]),
-        "64 features, 20,000 items": jdpp.LowRank(F),
-        "dense, 500 items": L,
-    }
-    for name, matrix in matrices.items():
-        subsets = np.array([RNG.choice(matrix.shape[0], 10, replace=False) for _ in range(20_000)])
-
-        def gather(A: np.ndarray = subsets, is_dense: bool = matrix is L) -> np.ndarray:
-            return L[A[..., None], A[:, None]] if is_dense else (rows := F[A]) @ rows.swapaxes(1, 2)
-
-        dpp = jdpp.LEnsemble(matrix)
-        slope, of_normalizer = (
-            jax.jit(jax.grad(f)) for f in (lambda dpp, A: jdpp.log_prob(dpp, A).sum(), jdpp.log_normalizer)
-        )
-        batch = jdpp.Subset.from_lists(subsets, dpp.n)
-        (value, apart, gradient, gradient_apart, peer), _ = side_by_side(
-            lambda dpp=dpp, subsets=subsets: jdpp.log_prob(dpp, subsets),
-            lambda dpp=dpp: jdpp.log_normalizer(dpp),
-            lambda dpp=dpp, slope=slope, batch=batch: slope(dpp, batch),
-            lambda dpp=dpp, slope=of_normalizer: slope(dpp),
-            lambda gather=gather: np.linalg.slogdet(gather()),
-            rounds=5,
-            burst=3,
-        )
-        value -= apart
-        print_row(
-            name, duration(value), duration(peer), f"{peer / value:.1f}", f"{(gradient - gradient_apart) / value:.1f}"
-        )
-
-
-def flat() -> None:
-    seconds = _in_fresh_processes(
-        "x = np.random.default_rng(0).normal(size=(3000, 64))",
-        "jdpp.sample(key, jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), x, size=100))",
-    )
-    print(f"Gaussian flat limit of 3,000 points in 64 dimensions at size 100, to the first draw: {duration(seconds)}")
-
-
-def jit() -> None:
-    seconds = _in_fresh_processes(
-        "draw = jax.jit(lambda key, F: jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F)), 10)))",
-        "draw(key, F)",
-    )
-    print(f"Under the user's jit, 10 of 500 × 32: {duration(seconds)} for the first call.")
-
-
-def _in_fresh_processes(set_up: str, draw: str) -> float:
-    """The median time of a first call, without the imports."""
-    timed = f"start = time.perf_counter(); {draw}.to_list(); print(time.perf_counter() - start)"
-    command = [sys.executable, "-c", f"{FEATURES}{JAX}import time, jdpp; {set_up}; {timed}"]
-    return statistics.median(float(subprocess.run(command, check=True, capture_output=True).stdout) for _ in range(5))
+    compare("2,000 of 50, 10, 5 under `vmap`", lambda: draw(keys, F).to_list(), lambda: [theirs(x, 5) for x in F], 3, 1)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", "--float64" in sys.argv)
     print_device()
-    parts = {part.__name__: part for part in (scripts, shapes, verbs, draws, stack, scores, flat, jit)}
+    parts = {part.__name__: part for part in (scripts, shapes, verbs, draws, stack)}
     for name in [name for name in sys.argv[1:] if name in parts] or parts:
         parts[name]()
         print()

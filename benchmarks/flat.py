@@ -39,8 +39,7 @@ def setup(n: int) -> None:
     features = jax.random.normal(key, (n, RANK))
     peer = jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features)), SIZE)
     baseline, compilation = timing.warm_and_compile(lambda: jdpp.prepare(peer), 3, 6)
-    print(f"Size {SIZE} on {n:,} points in the plane, through prepare\n")
-    timing.print_header("process", "set-up", "ratio", "compilation", "peak memory")
+    timing.print_header(f"size {SIZE} on {n:,} points", "set-up", "ratio", "compilation", "peak memory")
     for name, warm, first, peak in rows:
         timing.print_row(
             name, timing.duration(warm), f"{warm / baseline:.2f}", timing.duration(first), f"{peak:.2f} GiB"
@@ -60,8 +59,7 @@ def direct(points: jax.Array, epsilon: float, size: int) -> jax.Array | None:
 
 def breakdown() -> None:
     points, epsilons = jax.random.uniform(jax.random.key(0), (200, 2)), 10 * 10 ** (-np.arange(61) / 10)
-    print("Gaussian kernel of length scale 1 / ε on 200 points of the unit square\n")
-    timing.print_header("size", "refused from ε", "closest at ε", "relative distance to the limit there")
+    timing.print_header("size", "refused from ε", "closest at ε", "distance there")
     for size in (5, 20, 50):
         limit = jdpp.inclusion_probabilities(jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), points, size=size))
         distances = []

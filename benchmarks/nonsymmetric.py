@@ -9,11 +9,13 @@ from dppy.exact_sampling import dpp_sampler_generic_kernel
 import jdpp
 from benchmarks import peers
 from benchmarks.timing import (
-    compiled_bytes,
     duration,
     median_seconds,
     once,
     print_device,
+    print_header,
+    print_ratio,
+    print_row,
     side_by_side,
     warm_and_compile,
 )
@@ -28,15 +30,9 @@ def dense() -> None:
     ours, compiling = warm_and_compile(lambda: jdpp.sample(key, jdpp.Marginal(K, hermitian=False)))
     lu = median_seconds(lambda: scipy.linalg.lu_factor(host))
     peer = once(lambda: dpp_sampler_generic_kernel(host, random_state=0))[0]
-    print(f"Dense, n = {n:,}, set-up included: {duration(ours)}, and {duration(compiling)} to compile.")
-    print(
-        f"  DPPy {duration(peer)}, {peer / ours:.0f} times slower. "
-        f"LAPACK's LU {duration(lu)}; jdpp takes {ours / lu:.2f} times that."
-    )
-    draw = jax.jit(lambda key, K: jdpp.sample(key, jdpp.Marginal(K, hermitian=False)))
-    for size in (n + 1, 8000):
-        seconds = once(lambda: draw.lower(key, jax.ShapeDtypeStruct((size, size), K.dtype)).compile())[0]  # noqa: B023
-        print(f"  Tracing and compiling under jit at n = {size:,}: {duration(seconds)}")
+    beside = f"DPPy: {duration(peer)}; LAPACK's LU: {duration(lu)}"
+    print_row(f"a draw, dense, n = {n:,}, with set-up", duration(ours), duration(compiling), beside)
+    print_ratio("a nonsymmetric draw", "DPPy", ours, peer)
 
 
 def low_rank() -> None:
@@ -51,14 +47,13 @@ def low_rank() -> None:
     (ours, peer), compiling = side_by_side(
         lambda: jdpp.sample(key, sampler), lambda: peers.core_updates(factor, core, rng)
     )
-    memory = compiled_bytes(jdpp.sample, key, sampler) / factor.nbytes
-    print(f"Low rank, n = {n:,}, rank {rank} + {rank}: {duration(ours)} a draw, {duration(setup)} of set-up,")
-    print(f"  {duration(compiling)} to compile, and {memory:.2f} times the factor's memory on top of it.")
-    print(f"  NumPy loop {duration(peer)}, {peer / ours:.1f} times slower.")
+    job = f"a draw, n = {n:,}, rank {rank} + {rank}, after {duration(setup)}"
+    print_row(job, duration(ours), duration(compiling), f"a NumPy loop: {duration(peer)}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_device()
+    print_header("task", "time", "compile", "beside")
     dense()
     low_rank()

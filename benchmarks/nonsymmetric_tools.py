@@ -13,8 +13,6 @@ import jdpp
 from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
 from jdpp import nonsymmetric
 
-jax.config.update("jax_enable_x64", True)
-
 KEY = jax.random.key(0)
 SIZE = 40
 
@@ -60,6 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--items", type=int, default=1000, help="the order of the dense kernel")
     n = parser.parse_args().items
+    jax.config.update("jax_enable_x64", True)
     print_device()
     print_header("task", "time", "compile", "beside")
 
@@ -78,8 +77,8 @@ def main() -> None:
         report(f"`prepare` at size {SIZE}, {name}", prepare)
         sampler: Any = prepare()
         report(
-            "4 draws from it",
-            functools.partial(jdpp.sample, KEY, sampler, shape=4),
+            "2 draws from it",
+            functools.partial(jdpp.sample, KEY, sampler, shape=2),
             f"{sampler.expected_tries:.1f} tries a draw on average",
         )
 

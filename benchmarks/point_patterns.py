@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jdpp
-from benchmarks.timing import duration, once, print_device, print_header, print_row, warm_and_compile
+from benchmarks.timing import duration, once, print_device, print_header, print_ratio, print_row, warm_and_compile
 from jdpp import continuous, learning
 
 FIT = """
@@ -46,6 +46,7 @@ def first_fit() -> None:
     """Each side starts in a new process, and its imports are not counted."""
     draw = continuous.sample(jax.random.key(0), continuous.Gaussian(100, 0.05), continuous.Box([0, 0], [1, 1]))
     print_header(f"{len(draw)} points", "first fit", "second fit", "range")
+    firsts = []
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder) / "points.txt", np.asarray(draw))
         for name, command in [("jdpp", [sys.executable, "-c", FIT]), ("dppm", ["Rscript", "-e", DPPM])]:
@@ -53,6 +54,9 @@ def first_fit() -> None:
                 output = subprocess.run([*command, str(path)], capture_output=True, text=True, check=True).stdout
                 scale, first, _, second = map(float, output.split())
                 print_row(name, duration(first), duration(second), f"{scale:.4f}")
+                firsts.append(first)
+    if len(firsts) == 2:
+        print_ratio("a first fit of a pattern", "spatstat", *firsts)
 
 
 def coast() -> None:
@@ -63,22 +67,22 @@ def coast() -> None:
     points, area = np.asarray(window.uniform(key, (1000,))), float(window.volume)
     model = continuous.Gaussian(60 / area, 0.1)
     seconds = once(lambda: continuous.envelope_test(key, model, points[:60], window))[0]
-    print(f"A first envelope test of 60 points: {duration(seconds)}")
+    print(f"In a polygon of 150 edges, a first envelope test of 60 points takes {duration(seconds)}.")
     distances, steps = np.linspace(0.05, 0.5, 10), (points[:, None] - points)[np.triu_indices(1000, 1)]
     seconds, compiling = warm_and_compile(lambda: continuous.k_function(points, window, distances))
     steps = steps[np.hypot(*steps.T) <= distances[-1]]
     weights = 2 * area**2 / (1000 * 999) / np.asarray(window.overlap(steps), float)
     exact = [weights[np.hypot(*steps.T) <= r].sum() for r in distances]
     error = np.max(np.abs(np.asarray(continuous.k_function(points, window, distances)) / exact - 1))
-    print(f"K of 1,000 points: {duration(seconds)} after {duration(compiling)} of compiling, within {error:.2%}")
+    print(f"K of 1,000 takes {duration(seconds)} after {duration(compiling)} of compiling, and is {error:.2%} off.")
 
 
 def bronzefilter(path: str) -> None:
     """The log-likelihood of a trend in both coordinates."""
     points, window = jdpp.read_points(path), continuous.Box([0, 0], [18, 7])
-    seconds, (model, history, converged) = once(lambda: learning.fit_inhomogeneous(jax.random.key(0), points, window))
-    print(f"{model.stationary}, slopes {model.coefficients}; {len(history) - 1} steps in {duration(seconds)}")
-    print(f"converged: {converged}; log-likelihood {continuous.log_prob(model, points):.1f}")
+    seconds, (model, _, converged) = once(lambda: learning.fit_inhomogeneous(jax.random.key(0), points, window))
+    outcome = f"{'converges' if converged else 'stops'} at a log-likelihood of {continuous.log_prob(model, points):.1f}"
+    print(f"On the {len(points)} grain profiles, a fit with a trend {outcome} in {duration(seconds)}.")
 
 
 if __name__ == "__main__":

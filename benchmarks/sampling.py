@@ -13,14 +13,13 @@ from dppy.finite_dpps import FiniteDPP
 
 import jdpp
 from benchmarks import peers
-from benchmarks.timing import compiled_bytes, duration, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import compiled_bytes, duration, print_device, print_header, print_ratio, print_row, side_by_side
 from benchmarks.timing import warm_and_compile as clock
 
 # n, rank, size, draws in a batch
 CASES = [
     (100, 100, 10, 20_000),
     (2_000, 200, 20, 4_096),
-    (100_000, 100, 20, 4_096),
     (1_000_000, 64, 20, 4_096),
     (100_000, 200, 100, 256),
 ]
@@ -52,8 +51,8 @@ def measure(n: int, rank: int, size: int, draws: int) -> dict[str, Any]:
     peer_set_up, peer_draw = dppy_jobs(host_factor, size)
     varying = jdpp.LEnsemble(jdpp.LowRank(jnp.asarray(host_factor)))
     dpp = jdpp.FixedSize(varying, size)
-    (setup, peer_setup), setup_compile = side_by_side(lambda: jdpp.prepare(dpp), peer_set_up, burst=3)
-    sampler, keys = jdpp.prepare(dpp), jax.random.split(key, draws)
+    (setup, peer_setup), setup_compile = side_by_side(lambda: jdpp.prepare(dpp), peer_set_up)
+    sampler = jdpp.prepare(dpp)
 
     def per_draw(sampler: jdpp.Sampler) -> float:
         return clock(lambda: jdpp.sample(key, sampler, shape=(draws,)), repeats=3)[0] / draws
@@ -64,7 +63,8 @@ def measure(n: int, rank: int, size: int, draws: int) -> dict[str, Any]:
         lambda: jdpp.sample(key, sampler, shape=(draws,)), lambda: len([peer_draw() for _ in range(repeats)])
     )
     ours, peer = ours / draws, peer / repeats
-    mapped = jax.jit(jax.vmap(jdpp.sample, (0, None)))
+    if n in (100, 1_000_000):
+        print_ratio(f"repeated draws of {size} from {n:,}", "DPPy", ours, peer)
     single_precision = jax.tree.map(lambda x: x.astype(jnp.float32), dpp)
     output = 100_000 * (size + 2) * 4
     return {
@@ -73,12 +73,10 @@ def measure(n: int, rank: int, size: int, draws: int) -> dict[str, Any]:
         "times faster": f"{peer / ours:,.0f}",
         "varying size": duration(per_draw(jdpp.prepare(jdpp.rescale(varying, size)))),
         "float32": duration(per_draw(jdpp.prepare(single_precision))),
-        "own vmap": duration(clock(lambda: mapped(keys, sampler), repeats=3)[0] / draws),
         "one call": duration(clock(lambda: jdpp.sample(key, sampler), repeats=50)[0]),
         "set-up": duration(setup),
         "DPPy set-up": duration(peer_setup),
-        "compile set-up": duration(setup_compile),
-        "compile draws": duration(compiling),
+        "compiling both": duration(setup_compile + compiling),
         "set-up memory / factor": f"{1 + compiled_bytes(jdpp.prepare, dpp) / host_factor.nbytes:.1f}",
         "memory of 100,000 draws / output": (
             f"{compiled_bytes(lambda s: jdpp.sample(key, s, shape=(100_000,)), sampler) / output:.1f}"

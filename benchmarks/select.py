@@ -12,7 +12,7 @@ import scipy.sparse
 from pyversity import diversify
 
 import jdpp
-from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, once, print_device, print_header, print_ratio, print_row, side_by_side
 
 SMALL = [(100, 384, 10), (100, 1024, 50), (1000, 768, 20), (576, 4096, 128)]
 LARGE = (20_000, 768, 500)
@@ -56,31 +56,17 @@ def compare(shape: tuple[int, int, int], topics: int, scored: bool) -> None:
     mine, _, other = (log_determinant(features, scores, items) for items in picks)
     data = ("topics" if topics else "normal") + ("" if scored else ", no scores")
     cells = (f"{duration(seconds)}, {theirs / seconds:.1f}×" for seconds in ours)
+    if scored != (n == 600) and not topics and (n, size) in [(100, 10), (600, 120), (20_000, 500)]:
+        print_ratio(f"select, {size} of {n:,} × {dimension:,}", "pyversity", ours[0], theirs)
     print_row(f"{n:,}, {dimension:,}, {size}", data, duration(theirs), *cells, f"{mine - other:.2g}")
 
 
-def against_pyversity(cases: list[tuple[tuple[int, int, int], int, bool]]) -> None:
-    print_header("n, dimension, size", "data", "pyversity", "select", "under jit", "gain in log det")
-    for case in cases:
-        compare(*case)
-
-
-def small() -> None:
-    against_pyversity([(shape, 0, True) for shape in SMALL])
-
-
-def harder() -> None:
-    against_pyversity([(shape, *data) for data in [(20, True), (0, False)] for shape in SMALL[2:]])
-
-
-def tokens() -> None:
-    against_pyversity([((600, 3584, 120), 0, False)])
-    features = embeddings(600, 3584)[0]
-    print(f"\nThe product of all rows alone: {duration(side_by_side(lambda: features @ features.T, burst=5)[0][0])}\n")
-
-
-def large() -> None:
-    against_pyversity([(LARGE, 0, True), (LARGE, 0, False), (LARGE, 20, True)])
+def cosines() -> None:
+    print_header("n, dimension, size", "data", "pyversity", "`select`", "under `jit`", "gain in log det")
+    for shape in (*SMALL, LARGE):
+        for topics in (0, 20) if shape[0] > 100 else (0,):
+            compare(shape, topics, scored=True)
+    compare((600, 3584, 120), 0, scored=False)
 
 
 def sparse(n: int = 50_000, dimension: int = 100_000, entries: int = 60) -> None:
@@ -135,17 +121,18 @@ def gaussian(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def report(name: str, points: np.ndarray, seconds: float, items: np.ndarray) -> None:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     chosen = points[items].astype(float)
     value = np.linalg.slogdet(gaussian(chosen, chosen) + 1e-4 * np.eye(len(items)))[1]
-    print_row(f"{len(items):,} of {len(points):,}", name, duration(seconds), f"{value:.1f}", f"{peak:.2f} GiB")
+    print_row(f"{len(items):,} of {len(points):,}", name, duration(seconds), f"{value:.1f}")
 
 
 def kernel(n: int = 100_000, size: int = 5000) -> None:
-    """The time includes compilation, and the peak memory is the process's so far."""
-    print_header("Gaussian kernel", "by", "time", "log det", "peak memory")
+    """The time includes compilation."""
+    print_header("Gaussian kernel", "by", "time", "log det")
     points = cloud(n)
-    report("jdpp", points, *once(lambda: jdpp.select(points, size, kernel=jdpp.kernels.Gaussian(0.5))))
+    seconds, items = once(lambda: jdpp.select(points, size, kernel=jdpp.kernels.Gaussian(0.5)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    report(f"jdpp, in {peak:.1f} GiB", points, seconds, items)
 
 
 def kernel_numpy(n: int = 100_000, size: int = 5000, stride: int = 1) -> None:
@@ -162,7 +149,7 @@ def kernel_numpy(n: int = 100_000, size: int = 5000, stride: int = 1) -> None:
     if stride == 1:
         report("NumPy, lazy rows", points, seconds, np.array(items))
     else:
-        print_row(f"{size:,} of {n:,}", f"NumPy, from every {stride}th step", duration(stride * seconds), "", "")
+        print_row(f"{size:,} of {n:,}", f"NumPy, from every {stride}th step", duration(stride * seconds), "")
 
 
 def kernel_numpy_sampled() -> None:
@@ -174,15 +161,17 @@ def submodlib(n: int = 5000, size: int = 250) -> None:
     """It needs the n × n kernel. Its set-up is timed with its lazy search, and the kernel's evaluation is not."""
     from submodlib import LogDeterminantFunction
 
-    kernel(n, size)
     points = cloud(n)
+    ours = once(lambda: jdpp.select(points, size, kernel=jdpp.kernels.Gaussian(0.5)))
+    report("jdpp", points, *ours)
     similarity = gaussian(points, points)
 
     def search() -> np.ndarray:
         function = LogDeterminantFunction(n=n, mode="dense", lambdaVal=1e-4, sijs=similarity)
         return np.array([item for item, _ in function.maximize(size, optimizer="LazyGreedy", show_progress=False)])
 
-    report("submodlib", points, *once(search))
+    report("submodlib", points, *(theirs := once(search)))
+    print_ratio("select under a kernel, first call", "submodlib", ours[0], theirs[0])
 
 
 if __name__ == "__main__":
@@ -191,6 +180,6 @@ if __name__ == "__main__":
     else:
         print_device()
         kernels = (kernel, kernel_numpy_sampled, kernel_numpy, submodlib)
-        for section in (*kernels, first, small, harder, tokens, large, sparse, batch):
+        for section in (*kernels, cosines, first, sparse, batch):
             if section.__name__ in sys.argv[1:] or (not sys.argv[1:] and section is not kernel_numpy):
                 section()

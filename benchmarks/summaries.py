@@ -23,7 +23,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import PolynomialFeatures, scale
 
 import jdpp
-from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
+from benchmarks.timing import duration, once, print_device, print_header, print_ratio, print_row, side_by_side
 
 SIZES = (10, 20, 40, 80)
 
@@ -69,7 +69,7 @@ def labels(splits: int = 20) -> None:
         name: [accuracies(*data, seed) for seed in range(splits)]
         for name, data in (sets | {"tumours": (scale(tumours.data), tumours.target)}).items()
     }
-    print_header(f"% right at {SIZES} labels", *results)
+    print_header(f"% right at {', '.join(map(str, SIZES))} labels", *results)
     for method in results["digits"][0]:
         means = (100 * np.mean([split[method] for split in runs], axis=0) for runs in results.values())
         print_row(method, *(", ".join(f"{x:.1f}" for x in mean) for mean in means))
@@ -95,7 +95,7 @@ def million() -> None:
     points, before = clusters(1_000_000), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     seconds = once(lambda: jdpp.summarize(points, 100))[0]
     growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**20
-    print(f"100 of 1,000,000 × 64: first call {duration(seconds)}, peak memory {growth:.2f} GiB beyond the input\n")
+    print(f"100 of 1,000,000 × 64: first call {duration(seconds)}, peak memory {growth:.2f} GiB beyond the input.\n")
 
 
 def landmarks() -> None:
@@ -106,7 +106,8 @@ def landmarks() -> None:
     print_header("100 of 100,000 × 64", "Nyström error", "time")
     for name, call, seconds in zip(sides, calls, times, strict=True):
         print_row(name, f"{nystrom_error(points, call(), length):.4f}", duration(seconds))
-    print(f"\n`summarize` compiles for {duration(compiling)}\n")
+    print_ratio("summarize, 100 of 100,000", "k-means", *times[:2])
+    print(f"\n`summarize` compiles for {duration(compiling)}.\n")
 
 
 def designs() -> None:
@@ -124,6 +125,7 @@ def designs() -> None:
         peer_seconds, (theirs, _) = once(functools.partial(optimal_design, levels, size, 2, "D", "fedorov", 1e-6))
         cells = efficiency(levels[jdpp.greedy_map(dpp, size)]), efficiency(levels[ours]), duration(seconds)
         print_row(size, *cells, duration(first), efficiency(theirs), duration(peer_seconds))
+    print_ratio("a D-optimal design", "pydoe3", seconds, peer_seconds)
 
 
 def pivots(rank: int = 60) -> None:

@@ -1,8 +1,11 @@
 """Clocks and tables shared by the benchmarks."""
 
+import os
+import platform
 import statistics
 import time
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -29,7 +32,7 @@ def median_seconds(function: Callable[[], Any], repeats: int = 5, budget: float 
     return statistics.median(times)
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 5, burst: int = 1) -> tuple[list[float], float]:
+def side_by_side(*functions: Callable[[], Any], rounds: int = 3, burst: int = 1) -> tuple[list[float], float]:
     """Median warm times of functions that take turns, so that a drift in the machine's speed hits all alike.
 
     Also the extra time of the first call of the first function, which is tracing and compilation.
@@ -70,8 +73,18 @@ def print_row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def print_ratio(job: str, peer: str, seconds: float, peer_seconds: float) -> None:
+    """One bar of the picture that `benchmarks.report` draws."""
+    print(f"<!-- {job} | {peer} | {peer_seconds / seconds:.3g} -->", flush=True)
+
+
 def compiled_bytes(function: Callable[..., Any], *arguments: Any) -> int:
     """Bytes of the outputs and temporaries of `function`, from the compiler's own allocation."""
     memory = jax.jit(function).lower(*arguments).compile().memory_analysis()
     assert memory is not None
     return memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+if __name__ == "__main__":
+    peers = ", ".join(f"{name} {version(name)}" for name in ("JAX", "NumPy", "DPPy", "pyversity"))
+    print(f"Measured on {os.cpu_count()} cores ({platform.machine()}, {jax.default_backend()}) with {peers}.")

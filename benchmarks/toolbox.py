@@ -10,7 +10,16 @@ import numpy as np
 
 import jdpp
 from benchmarks import peers
-from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side, warm_and_compile
+from benchmarks.timing import (
+    duration,
+    once,
+    print_device,
+    print_header,
+    print_ratio,
+    print_row,
+    side_by_side,
+    warm_and_compile,
+)
 
 
 def gaussian_gram(n: int, lengthscale: float, scale: float = 1.0) -> jdpp.Gram:
@@ -40,12 +49,14 @@ def gibbs_row(L: jax.Array, size: int, chains: int = 64, steps: int = 5000) -> N
     rate, peer_rate = chains * steps / seconds, steps / peer_seconds
     peer_moves = np.mean(np.any(np.diff(process.list_of_samples[-1], axis=0) != 0, axis=1))
     ratios = rate / peer_rate, rate * np.mean(ours()[1]) / (peer_rate * peer_moves)
+    if size == 20:
+        print_ratio("Gibbs steps, 64 chains", "DPPy", peer_rate, rate)
     print_row(f"size {size}", f"{peer_rate:,.0f}", f"{rate:,.0f}", *(f"{x:.1f}" for x in ratios), duration(compiling))
 
 
 def greedy() -> None:
     print()
-    print_header("greedy, 100 of 10,000", "jdpp", "NumPy", "ratio")
+    print_header("greedy, 100 of 10,000", "jdpp", "NumPy", "times faster")
     for spread in (0.2, 0.0):
         greedy_row(spread)
 
@@ -61,7 +72,9 @@ def greedy_row(spread: float) -> None:
     sides = lambda: jdpp.greedy_map(dpp, 100), lambda: peers.incremental_cholesky(host, 100)
     ours, theirs = side_by_side(*sides, rounds=9, burst=5)[0]
     name = f"qualities that vary by {spread:.0%}" if spread else "equal qualities"
-    print_row(name, duration(ours), duration(theirs), f"{ours / theirs:.2f}")
+    print_row(name, duration(ours), duration(theirs), f"{theirs / ours:.2f}")
+    if not spread:
+        print_ratio("greedy search in a dense kernel", "NumPy", ours, theirs)
 
 
 def scores_and_draws() -> None:
@@ -94,11 +107,13 @@ def scores_and_draws() -> None:
     for name, sides in jobs.items():
         ours, theirs = side_by_side(*sides, rounds=5, burst=3)[0]
         print_row(name, duration(ours), duration(theirs), f"{theirs / ours:.1f}")
+        if name == "the same, dense":
+            print_ratio("log_prob at a fixed size, dense", "NumPy", ours, theirs)
 
 
 def cloud() -> None:
     print_header("points", "rank", "error bound", "mean size", "approximate", "prepare", "1,000 draws", "peak memory")
-    for n in (100_000, 300_000, 1_000_000):
+    for n in (100_000, 1_000_000):
         # A process of its own, started before this one grows, so that the peak is this size's alone.
         subprocess.run([sys.executable, "-m", "benchmarks.toolbox", "one-cloud", str(n)], check=True)
 

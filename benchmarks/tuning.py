@@ -110,9 +110,9 @@ def compare(name: str, switched_off: Any, words: str, make: Callable[[], Job], i
     jax.clear_caches()
     sides = [functools.partial(within, is_off, within(is_off, make)) for is_off in (False, True)]
     if is_first_call:
-        times = list(np.median([[first_call(side) for side in sides] for _ in range(3)], axis=0))
+        times = list(np.median([[first_call(side) for side in sides] for _ in range(2)], axis=0))
     else:
-        times = side_by_side(*sides, rounds=5, burst=1)[0]
+        times = side_by_side(*sides, rounds=3)[0]
     print_row(name, words, *map(duration, times), f"{times[1] / times[0]:.2f}")
 
 

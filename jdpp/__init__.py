@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from jdpp._files.storage import load, save
     from jdpp.flat import flat_limit_expand
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Baskets",

@@ -14,7 +14,7 @@ import pytest
 import jdpp
 from tests.isolated import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # It starts processes of its own, and has its own test.
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("[a-z]*.py")) if path.stem != "distributed"]
 
@@ -62,6 +62,10 @@ def test_examples_run_and_draw_a_picture(example, tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     runpy.run_path(str(example), run_name="__main__")
     assert [path for path in tmp_path.iterdir() if path.suffix in (".png", ".jpg")]
+
+
+def test_the_pictures_are_small():
+    assert not [path.name for path in (ROOT / "docs" / "images").rglob("*.*") if path.stat().st_size > 150_000]
 
 
 def public_functions():
