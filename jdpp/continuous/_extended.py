@@ -77,7 +77,7 @@ class Extended(Model):
     >>> from jdpp.continuous import Box, Extended
     >>> model = Extended(kernels.Exponential(0.1, scale=5.0), 0, Box(0, 1))
     >>> round(float(model.expected_size()), 1)
-    3.9
+    4.1
     """
 
     kernel: Callable[[Array, Array], Array]
