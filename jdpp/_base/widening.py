@@ -111,13 +111,13 @@ def through_float64(function: Callable[..., T], *arguments: Any) -> T:
     def pull_back(leaves: list[Any], cotangent: T) -> list[Any]:
         def of(moving: list[Any]) -> T:
             merged = (old if new is None else new for old, new in zip(leaves, moving, strict=True))
-            return function(*structure.unflatten(merged))
+            return function(*jax.tree.unflatten(structure, merged))
 
         return jax.vjp(of, [leaf if moves else None for leaf, moves in zip(leaves, is_moving, strict=True)])[1](
             cotangent
         )
 
-    wrapped: Any = jax.custom_vjp(lambda leaves: run(function, *structure.unflatten(leaves)))
+    wrapped: Any = jax.custom_vjp(lambda leaves: run(function, *jax.tree.unflatten(structure, leaves)))
     wrapped.defvjp(lambda leaves: (wrapped(leaves), leaves), functools.partial(run, pull_back))
     return wrapped(leaves) if any(is_moving) else run(function, *arguments)
 

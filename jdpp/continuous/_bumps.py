@@ -61,7 +61,7 @@ def pairwise(kernel: Kernel, x: Array, y: Array) -> Array:
         # Axis by axis this is four times as fast as a sum over a short last axis.
         rates = jnp.broadcast_to(1 / kernel.lengthscale.astype(x.dtype), x.shape[1:])
         squares = sum(((x[:, None, axis] - y[None, :, axis]) * rates[axis]) ** 2 for axis in range(x.shape[1]))
-        return jax.vmap(jax.vmap(kernel.at_squared))(squares)
+        return jax.vmap(jax.vmap(kernel.at_squared))(jnp.asarray(squares))
     entries = jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))(x, y)
     if entries.size != len(x) * len(y) or jnp.iscomplexobj(entries):
         raise ValueError(f"kernel must give one real number for two points, not {entries.dtype} {entries.shape[2:]}.")

@@ -124,7 +124,7 @@ class Extended(Model):
                 "kernel's scale, or use a finite process on points of the window."
             )
         draw, own = (
-            int(np.clip(n * typical, *ends)) for n, *ends in (tolerances.DRAW_NODES, tolerances.INTEGRAL_NODES)
+            min(max(n * typical, low), high) for n, low, high in (tolerances.DRAW_NODES, tolerances.INTEGRAL_NODES)
         )
         with outside_trace():
             rules = [rule_within(self.window, count) for count in (draw, own, tolerances.FINE_NODES * own)]
@@ -203,9 +203,9 @@ class Extended(Model):
                 f"Exact draws of {self._typical} points are out of reach: each would take {effort.tries:.2g} tries on "
                 f"{effort.slots} points. Ask for fewer, or use jdpp.gibbs on a finite process."
             )
-        headroom = jnp.asarray(as_positive(headroom, "headroom"), self.window.low.dtype)
+        margin = jnp.asarray(as_positive(headroom, "headroom"), self.window.low.dtype)
         sizes = jnp.asarray(max_tries, jnp.int32), max_size or capacity, capacity
-        return IntermediateSampler(self.window, *sizes, self, headroom, self._is_own(window), effort)
+        return IntermediateSampler(self.window, *sizes, self, margin, self._is_own(window), effort)
 
     def _window(self, window: Window | None) -> Window:
         return super()._window(self.window if window is None else window)

@@ -148,6 +148,7 @@ class Inhomogeneous(Model):
 
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
         inner = self.stationary.make_sampler(window, max_size, max_tries, periodic=periodic)
+        assert isinstance(inner, ProjectionMixture)
         return ThinnedSampler(inner.window, inner.max_tries, inner.max_size, inner._capacity, inner, self)
 
     def log_retention(self, points: Array) -> Array:
@@ -261,7 +262,7 @@ def _log_prob(
 class ThinnedSampler(ProjectionMixture):
     """Draws of the stationary model, each of whose points tosses a coin."""
 
-    _inner: Sampler
+    _inner: ProjectionMixture
     _model: Inhomogeneous
 
     def select(self, key: Array) -> SelectedFunctions:

@@ -108,7 +108,7 @@ def fit_continuous(
         if width is None or method == "closed_form" or not (quadrature is None or str(quadrature) == "uniform"):
             raise ValueError('penalty="theory" needs a number as the bandwidth, and the uniform rule of theorem 4.')
         count, quadrature = as_count(num_points, "num_points", 1), "uniform"
-        penalty = 2 * float(deviation_bound(window, np.asarray(width, window.low.dtype), kernel, count, 0.05))
+        penalty = 2 * float(deviation_bound(window, jnp.asarray(width, window.low.dtype), kernel, count, 0.05))
     weight = _setting(penalty, "penalty")
     shrinkages = _shrinkages(shrinkage, searching=width is None or weight is None)
     rule = as_rule(rule_key, quadrature, num_points, batch, window, method == "closed_form")
