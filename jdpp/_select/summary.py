@@ -152,7 +152,9 @@ def _median_distance(points: Array) -> Any:
     """Of those that are not zero. NumPy finds it a hundred times sooner than XLA sorts."""
     distances = on_host(_distances(points))
     xp: Any = np if isinstance(distances, np.ndarray) else jnp
-    return xp.nanmedian(xp.where(distances > 0, distances, xp.where(xp.any(distances > 0), np.nan, 1)))
+    positive = xp.where(distances > 0, distances, xp.where(xp.any(distances > 0), np.nan, 1))
+    # JAX's median interpolates in the widest type.
+    return xp.nanquantile(positive, distances.dtype.type(0.5))
 
 
 @compiled()
