@@ -54,8 +54,8 @@ ROWS = {
     "TILED_ITEMS": (NEVER, "sequential draw, n = 2,000", job(draw, lambda: jdpp.prepare(dense(), method="sequential"))),
     "ROW_BY_ROW_ENTRIES": (
         NEVER,
-        "greedy, 100 of 10,000, equal qualities",
-        job(lambda dpp: jdpp.greedy_map(dpp, 100), lambda: jdpp.LEnsemble(jdpp.as_dense(gaussian(10_000)))),
+        "approximation of rank 300, 20,000 points",
+        job(functools.partial(jdpp.low_rank_approximation, max_rank=300), lambda: gaussian(20_000)),
     ),
     "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
     "STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
@@ -112,7 +112,7 @@ def compare(name: str, switched_off: Any, words: str, make: Callable[[], Job], i
     if is_first_call:
         times = list(np.median([[first_call(side) for side in sides] for _ in range(2)], axis=0))
     else:
-        times = side_by_side(*sides, rounds=3)[0]
+        times = side_by_side(*sides, rounds=9)[0]
     print_row(name, words, *map(duration, times), f"{times[1] / times[0]:.2f}")
 
 
