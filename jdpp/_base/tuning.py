@@ -84,8 +84,8 @@ SUBSTITUTED_AT_ONCE = 16
 PROPOSALS_PER_KEY = 32
 # An accelerator waits for the host after each pool, so its pools have at least this many proposals for each item.
 ACCELERATOR_POOL = 12
-# Above this many items, the tables stop at cells of several, whose own entries decide between them. Filling a
-# table as large as the eigenvectors would take a third of the set-up.
+# Above this many items, the tables stop at cells of several, whose own entries decide between them. Otherwise
+# they would be as large as the eigenvectors.
 SINGLE_ITEM_TABLES = 2**14
 TABLE_CELL = 4
 # A size that needs more tries than this on average is improbable. It is drawn on request only.
