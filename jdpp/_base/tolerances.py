@@ -279,7 +279,7 @@ RIPPLE_STEPS, RIPPLE_WIDTH = (0.02, 0.05, 0.1, 0.2), 0.1
 SPLINE_WIDENING, SPLINE_RESTARTS = 4, 10
 # Directions in which the extreme covariates are sought, whose intensities bound the range.
 COVARIATE_DIRECTIONS = 256
-# Newton steps for a Poisson trend, each at most one standard deviation of the covariates long.
+# The most Newton steps for a Poisson trend.
 POISSON_STEPS = 60
 # The smallest β that a fit tries, in turn.
 BETA_FLOORS = (0.4, 0.15, 0.05)

@@ -178,16 +178,28 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, 
     basis = np.linalg.inv(triangle) / units[:, None]
     standard, target = (values - origin) @ basis, (seen.mean(axis=0) - origin) @ basis
     slopes, ridge = np.zeros(len(basis)), 2 * tolerances.FIT_RIDGE / len(seen)
-    for _ in range(tolerances.POISSON_STEPS):
+
+    def normalised(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        """The intercept that gives the intensity a mean of 1, and each node's share of it."""
         logs = standard @ slopes
         masses = weights * np.exp(logs - logs.max())
-        intercept, masses = -logs.max() - math.log(masses.sum()), masses / masses.sum()
+        return -logs.max() - math.log(masses.sum()), masses / masses.sum()
+
+    def loss(slopes: np.ndarray) -> float:
+        return (ridge / 2 * slopes - target) @ slopes - normalised(slopes)[0]
+
+    for _ in range(tolerances.POISSON_STEPS):
+        intercept, masses = normalised(slopes)
         centred = standard - masses @ standard
         spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))
         step = np.linalg.solve(spread, target - masses @ standard - ridge * slopes)
-        if np.linalg.norm(step) < tolerances.half_precision(float):
+        # Twice what the step would gain for each point.
+        if step @ spread @ step < tolerances.half_precision(float):
             break
-        slopes += step / max(1, np.linalg.norm(step))
+        # A full step overshoots on a rare covariate, such as a road, and can then cycle.
+        while loss(slopes + step) > loss(slopes):
+            step /= 2
+        slopes += step
     rows = np.column_stack([np.ones(len(standard)), standard])
     information = rows.T @ (masses[:, None] * rows) + ridge * np.eye(len(slopes) + 1)
     return origin, basis, np.append(intercept, slopes), information, len(seen) * (intercept + slopes @ target)

@@ -35,14 +35,18 @@ def test_the_spline_reaches_poisson_on_clusters():
     assert all(x.converged and x.shortfall < 0.05 for x in outcomes("spline", "clustered", "square", 1))
 
 
-def test_a_narrow_road_gets_its_coefficient(unit_square):
-    rng, width = np.random.default_rng(0), 0.03
+@pytest.mark.parametrize(("width", "count"), [(0.03, 4), (0.02, 6)])
+def test_a_narrow_road_gets_its_coefficient(unit_square, width, count):
+    rng = np.random.default_rng(0)
     off, on = rng.uniform(size=(2, 6, 30, 2))
     off[..., 0] = (0.5 + width / 2 + (1 - width) * off[..., 0]) % 1
     on[..., 0] = 0.5 + width * (on[..., 0] - 0.5)
-    patterns = list(np.concatenate([off, on[:, :4]], axis=1))
+    patterns = list(np.concatenate([off, on[:, :count]], axis=1))
     fit = learning.fit_inhomogeneous(KEY, patterns, unit_square, covariates=lambda p: abs(p[0] - 0.5) <= width / 2)
-    assert fit.converged is True and abs(fit.model.coefficients[0] - np.log(4 / width / (30 / (1 - width)))) < 0.05
+    assert fit.converged is True
+    assert abs(fit.model.coefficients[0] - np.log(count / width / (30 / (1 - width)))) < 0.05
+    # What the fit maximised is the model's likelihood only if its lattice was made for the right peak.
+    assert abs(fit.history[-1] + np.mean(fit.model.log_prob(patterns))) < 0.05
 
 
 def test_the_nonparametric_fit_keeps_the_trend_of_one_pattern():
