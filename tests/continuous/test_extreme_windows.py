@@ -99,6 +99,7 @@ def test_a_strip_has_one_likelihood_whatever_is_traced():
     np.testing.assert_allclose(values, expected, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_first_and_last_event_of_a_series_do_not_collide():
     model, times = Gaussian(1.0, 0.3, dim=1), np.arange(601.0)
     shorter = [log_prob(model, times[: end + 1], Box(0, end)) for end in (50, 100)]
@@ -120,6 +121,7 @@ def test_a_heavy_tail_does_not_raise_the_intensity_in_a_small_window():
     reference.assert_mean(sample(KEY, Cauchy(1.0, 0.08, 0.1, dim=1), Box(0, 0.5), shape=40_000).size, 0.5)
 
 
+@pytest.mark.slow
 def test_a_very_rough_kernel_keeps_its_intensity_everywhere_in_float32():
     with jax.enable_x64(False):
         draws = sample(KEY, Matern(8.0, 0.05, 0.02, dim=1), Box(0, 1), shape=1000)

@@ -59,6 +59,7 @@ def test_likelihood_and_draws_on_a_map():
     reference.assert_counts_follow(np.asarray(draws.size), KERNEL, RULE)
 
 
+@pytest.mark.slow
 def test_k_on_a_long_coast_is_within_a_hundredth_of_exact():
     angles, distances = np.linspace(0, 2 * np.pi, 60, endpoint=False), np.array([0.1, 0.2, 0.4])
     with jax.enable_x64(False):

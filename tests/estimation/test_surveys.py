@@ -63,6 +63,7 @@ def test_the_squared_error_is_unbiased_where_all_pairs_occur():
     np.testing.assert_allclose(law @ errors**2, np.cov(masks @ values / 0.5, aweights=law, ddof=0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_beat_simple_random_sampling():
     rng = np.random.default_rng(0)
     points = rng.uniform(size=(1000, 2))

@@ -73,6 +73,7 @@ def test_conditional_density_is_the_schur_complement(dtype):
     np.testing.assert_allclose(found[0], schur / schur.sum(), atol=1e-6 if dtype == np.float32 else 1e-13)
 
 
+@pytest.mark.slow
 def test_conditional_density_of_a_limit():
     x = POINTS[:5, 0]
     dpp, products = jdpp.flat_limit_expand(kernels.Gaussian(), x, size=3), ((x - x[0]) * (x - x[3])) ** 2

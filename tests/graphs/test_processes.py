@@ -56,6 +56,7 @@ def test_trees_are_drawn_by_the_product_of_their_weights():
     assert_follows(jdpp.sample(jax.random.key(0), dpp, shape=20_000), TREE_LAW)
 
 
+@pytest.mark.slow
 def test_every_tree_of_the_40_by_40_grid_has_the_same_probability():
     nodes = np.arange(1600).reshape(40, 40)
     across, down = (np.stack([grid[:, :-1].ravel(), grid[:, 1:].ravel()], axis=1) for grid in (nodes, nodes.T))

@@ -56,6 +56,7 @@ def test_a_slightly_wrong_ratio_is_caught(monkeypatch):
 
 
 @pytest.mark.tiny
+@pytest.mark.slow
 def test_auto_follows_the_expected_tries():
     factor = np.random.default_rng(0).normal(size=(2000, 4)) / 2000**0.5
     assert jdpp.prepare(process(None, factor, CORE / 4)).method == "rejection"

@@ -94,6 +94,7 @@ def test_proposition_3_9():
         nonsymmetric.orthogonal(1.1 * rotation(N)[:, :5], angles)
 
 
+@pytest.mark.slow
 def test_proposition_3_10():
     vectors = rotation(N)[:, :4]
     law = law_of(nonsymmetric.orthogonal(vectors, 1.2))

@@ -210,6 +210,7 @@ def test_a_float32_array_has_no_second_leaf():
     assert len(jax.tree.leaves(jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(F.astype(np.float32))), 2))) == 1
 
 
+@pytest.mark.slow
 def test_the_digits_of_an_array_that_was_replaced_do_not_count():
     dpp = HARD["dense"]()
     leaves, structure = jax.tree.flatten(dpp)

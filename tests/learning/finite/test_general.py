@@ -53,6 +53,7 @@ def test_penalised_length_scale_at_a_fixed_size_matches_enumeration():
     np.testing.assert_allclose(result.history[-1], best.fun, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_minibatches_reach_the_optimum_and_follow_the_key():
     first, again, other = (fit(coins, np.zeros(4), MASKS, batch_size=50, key=jax.random.key(k)) for k in (1, 1, 2))
     assert first.converged
@@ -90,6 +91,7 @@ def test_minibatches_converge_on_more_subsets_than_are_monitored():
     np.testing.assert_allclose(frequencies(result.model), 0.3, atol=0.02)
 
 
+@pytest.mark.slow
 def test_parameters_may_be_named_like_the_state_of_a_line_search():
     start = {"value": np.zeros(2), "grad": np.zeros(2)}
     result = fit(lambda params: coins(jnp.concatenate([params["value"], params["grad"]])), start, MASKS)

@@ -83,6 +83,7 @@ def test_auc_matches_its_expectation():
     np.testing.assert_allclose(area, np.mean(wins), atol=4e-3)
 
 
+@pytest.mark.slow
 def test_an_invalid_nonsymmetric_kernel_is_an_error():
     with pytest.raises(jdpp.InvalidKernelError, match="negative"):
         next_item_scores(skew(FACTOR, -CORE), MASKS)

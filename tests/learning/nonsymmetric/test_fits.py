@@ -24,6 +24,7 @@ def scaled(log_scale):
     return jdpp.LEnsemble(jnp.exp(log_scale) * L)
 
 
+@pytest.mark.slow
 def test_fit_marginal_recovers_attraction():
     truth = nonsymmetric.from_parity(contraction(4))
     assert (truth.K * truth.K.T).min() < -0.02
