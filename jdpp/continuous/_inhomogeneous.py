@@ -148,7 +148,6 @@ class Inhomogeneous(Model):
 
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
         inner = self.stationary.make_sampler(window, max_size, max_tries, periodic=periodic)
-        assert isinstance(inner, ProjectionMixture)
         return ThinnedSampler(inner.window, inner.max_tries, inner.max_size, inner._capacity, inner, self)
 
     def log_retention(self, points: Array) -> Array:

@@ -25,8 +25,7 @@ from jdpp.continuous import _stationary_likelihood as likelihood
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._plan import Plan
-from jdpp.continuous._projection import size_bound
-from jdpp.continuous._sampler import Sampler
+from jdpp.continuous._projection import ProjectionMixture, size_bound
 from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, cast, common_dtype
@@ -102,7 +101,9 @@ class Stationary(IsotropicModel):
             enforce([*_likelihood_checks(model, window, method), too_few])
         return values
 
-    def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
+    def make_sampler(
+        self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False
+    ) -> ProjectionMixture:
         capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else tolerances.SAMPLING_MARGINS
         with eagerly_if_known(self, window):
             model, window = cast((self, window), common_dtype(self, window))
