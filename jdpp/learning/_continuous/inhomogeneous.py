@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from jdpp._base import tolerances
@@ -179,17 +180,16 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, 
     standard, target = (values - origin) @ basis, (seen.mean(axis=0) - origin) @ basis
     slopes, ridge = np.zeros(len(basis)), 2 * tolerances.FIT_RIDGE / len(seen)
 
-    def normalised(slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        """The intercept that gives the intensity a mean of 1, and each node's share of it."""
-        logs = standard @ slopes
-        masses = weights * np.exp(logs - logs.max())
-        return -logs.max() - math.log(masses.sum()), masses / masses.sum()
+    def intercept_at(slopes: np.ndarray) -> float:
+        """The one that gives the intensity a mean of 1."""
+        return -scipy.special.logsumexp(standard @ slopes, b=weights)
 
-    def loss(slopes: np.ndarray) -> float:
-        return (ridge / 2 * slopes - target) @ slopes - normalised(slopes)[0]
+    def loss(slopes: np.ndarray, intercept: float) -> float:
+        return (ridge / 2 * slopes - target) @ slopes - intercept
 
+    intercept = intercept_at(slopes)
     for _ in range(tolerances.POISSON_STEPS):
-        intercept, masses = normalised(slopes)
+        masses = weights * np.exp(intercept + standard @ slopes)
         centred = standard - masses @ standard
         spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))
         step = np.linalg.solve(spread, target - masses @ standard - ridge * slopes)
@@ -197,9 +197,9 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, 
         if step @ spread @ step < tolerances.half_precision(float):
             break
         # A full step overshoots on a rare covariate, such as a road, and can then cycle.
-        while loss(slopes + step) > loss(slopes):
+        while loss(slopes + step, moved := intercept_at(slopes + step)) > loss(slopes, intercept):
             step /= 2
-        slopes += step
+        slopes, intercept = slopes + step, moved
     rows = np.column_stack([np.ones(len(standard)), standard])
     information = rows.T @ (masses[:, None] * rows) + ridge * np.eye(len(slopes) + 1)
     return origin, basis, np.append(intercept, slopes), information, len(seen) * (intercept + slopes @ target)
