@@ -51,22 +51,38 @@ def draws_from_a_stack() -> Job:
 
 # threshold: (the value that switches its path off, the job in words, the job)
 ROWS = {
-    "TILED_ITEMS": (NEVER, "sequential draw, n = 2,000", job(draw, lambda: jdpp.prepare(dense(), method="sequential"))),
-    "ROW_BY_ROW_ENTRIES": (
+    "_sampling.no_eigenvectors.elimination.TILED_ITEMS": (
+        NEVER,
+        "sequential draw, n = 2,000",
+        job(draw, lambda: jdpp.prepare(dense(), method="sequential")),
+    ),
+    "_matrices.pivoted.ROW_BY_ROW_ENTRIES": (
         NEVER,
         "approximation of rank 300, 20,000 points",
         job(functools.partial(jdpp.low_rank_approximation, max_rank=300), lambda: gaussian(20_000)),
     ),
-    "SINGLE_ITEM_TABLES": (NEVER, "set-up, 300,000 × 64", job(jdpp.prepare, lambda: low_rank(300_000, 64, 20))),
-    "STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
-    "THINNED_FIXED_SIZE_FROM": (
+    "_sampling.eigenvectors.proposals.SINGLE_ITEM_TABLES": (
+        NEVER,
+        "set-up, 300,000 × 64",
+        job(jdpp.prepare, lambda: low_rank(300_000, 64, 20)),
+    ),
+    "_numerics.stacked.STACKED_FROM": (NEVER, "a draw from each of 2,000 kernels, 50 × 10", draws_from_a_stack),
+    "_sampling.no_eigenvectors.candidate_walk.THINNED_FIXED_SIZE_FROM": (
         NEVER,
         "first draw of 10, dense, n = 600",
         job(draw, lambda: jdpp.FixedSize(dense(600), 10)),
     ),
-    "STEPS_IN_BUCKET": (1, "size distribution, dense, n = 520", job(jdpp.size_distribution, lambda: dense(520))),
-    "COSTLY_SVD_WIDTH": (NEVER, "set-up, 2,000 × 200", job(jdpp.prepare, lambda: low_rank(2000, 200, 20))),
-    "TALL_ITEMS": (
+    "_base.buckets.STEPS_IN_BUCKET": (
+        1,
+        "size distribution, dense, n = 520",
+        job(jdpp.size_distribution, lambda: dense(520)),
+    ),
+    "_numerics.orthonormal.COSTLY_SVD_WIDTH": (
+        NEVER,
+        "set-up, 2,000 × 200",
+        job(jdpp.prepare, lambda: low_rank(2000, 200, 20)),
+    ),
+    "flat._graded.TALL_ITEMS": (
         NEVER,
         "set-up of a flat limit, 300,000 points",
         job(jdpp.prepare, lambda: jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), normal(300_000, 2), size=30)),
@@ -121,6 +137,6 @@ if __name__ == "__main__":
     print_device()
     print_header("path", "job", "with", "without", "gain")
     for name, (off, *row) in ROWS.items():
-        compare(f"`{name}`", mock.patch.object(tuning, name, off), *row)
+        compare(f"`{name.split('.')[-1]}`", mock.patch(f"jdpp.{name}", off), *row)
     for name, other in OTHERS.items():
         compare(name, *other)

@@ -9,12 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Int32
 
-from jdpp._base import tuning
 from jdpp._base.arguments import as_count, unboxed
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up, unguarded
 from jdpp._matrices.matrix import mask_of
+
+# A batch of this many subsets is worth a program of its exact width.
+MANY_SUBSETS = 1024
 
 
 class Subset(Pytree):
@@ -239,7 +241,7 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
         if not converted.check().indices.is_fully_addressable:
             return converted
         indices, largest = np.asarray(converted.indices), int(np.max(np.asarray(converted.size), initial=0))
-        is_exact = tight or converted.size.size >= tuning.MANY_SUBSETS
+        is_exact = tight or converted.size.size >= MANY_SUBSETS
         width = largest if is_exact else min(round_up(largest), n)
         if width == converted.max_size:
             return converted

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import jdpp
-from jdpp._base import tuning
 from jdpp._base.buckets import bucket
 from jdpp._sampling.eigenvectors.dual import Dual
 from jdpp._sampling.no_eigenvectors.candidate_walk import CandidateWalk
@@ -103,7 +102,7 @@ def test_an_error_speaks_of_the_users_own_items():
 )
 def test_a_fixed_size_without_eigenvectors(name, dtype, tries, columns, monkeypatch):
     for setting, value in {"THINNING_TRIES": tries, "THINNED_COLUMNS": columns}.items():
-        monkeypatch.setattr(tuning, setting, value)
+        monkeypatch.setattr(f"jdpp._sampling.no_eigenvectors.candidate_walk.{setting}", value)
     if tries > 1:
         monkeypatch.setattr(CandidateWalk, "_draw_group", RepeatingSampler._draw_group)
     jax.clear_caches()

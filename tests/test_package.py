@@ -79,13 +79,6 @@ def test_control_flow_goes_through_the_wrappers_that_shard_map_needs():
     assert [path.name for path in SOURCES if raw.search(path.read_text())] == ["loops.py"]
 
 
-def test_thresholds_stand_in_two_files():
-    """The readers' rules for telling layouts apart bear on neither accuracy nor speed."""
-    constant = re.compile(r"^_?[A-Z][A-Z_, ]+ = [({]?-?\d", re.MULTILINE)
-    holders = {path.stem for path in SOURCES if constant.search(path.read_text()) and part_of(path) != "_files"}
-    assert holders == {"tolerances", "tuning"}
-
-
 def test_only_the_guarded_wrappers_call_lapack():
     routine = re.compile(r"(jnp|lax|scipy)\.linalg\.(?!norm)|from jax\.scipy\.linalg import (?!block_diag)")
     offenders = [path.name for path in SOURCES if routine.search(path.read_text()) and path.parent.name != "_numerics"]

@@ -8,12 +8,19 @@ import numpy as np
 
 from jdpp._base import tuning
 
+# A length beyond the coarse buckets keeps this many leading bits.
+BUCKET_BITS = 6
+# An eigendecomposition leaves out most of the padding, by a choice among this many lengths.
+STEPS_IN_BUCKET = 4
+# XLA reads a host array in place if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
+
 
 def bucket(n: int) -> int:
     """The padded length for n items: coarse where compiling dwarfs the work, and within 3% of a large n."""
     if n <= tuning.COARSE_BUCKETS[-1]:
         return next(length for length in tuning.COARSE_BUCKETS if n <= length)
-    step = 1 << (n.bit_length() - tuning.BUCKET_BITS)
+    step = 1 << (n.bit_length() - BUCKET_BITS)
     return -(-n // step) * step
 
 
@@ -22,7 +29,7 @@ def lengths_within(length: int) -> tuple[int, ...]:
     if length not in tuning.COARSE_BUCKETS[1:]:
         return (length,)
     previous = tuning.COARSE_BUCKETS[tuning.COARSE_BUCKETS.index(length) - 1]
-    step = (length - previous) // tuning.STEPS_IN_BUCKET
+    step = (length - previous) // STEPS_IN_BUCKET
     return tuple(range(previous + step, length + 1, step))
 
 
@@ -38,8 +45,8 @@ def host_copy(array: np.ndarray, dtype: np.dtype, leading: tuple[int, ...] = (),
     """A copy that a CPU device can read in place, with its first axes filled up to the lengths `leading`."""
     shape = (*leading, *array.shape[len(leading) :])
     length = math.prod(shape) * dtype.itemsize
-    memory = np.empty(length + tuning.ALIGNMENT, np.uint8)
-    start = -memory.__array_interface__["data"][0] % tuning.ALIGNMENT
+    memory = np.empty(length + ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % ALIGNMENT
     result = memory[start : start + length].view(dtype).reshape(shape)
     # What overflows is found, and named, by the checks of the function that uses it.
     with np.errstate(over="ignore"):

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_points, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import is_known
+
+# A cloud this many times its extent from the origin loses a digit in a cast.
+FAR_FROM_ORIGIN = 10
 
 
 def _exact(value: Any) -> np.ndarray | None:
@@ -50,7 +52,7 @@ def centred(value: Any) -> Any:
     with np.errstate(invalid="ignore"):
         middle, extent = (exact.min(0) + exact.max(0)) / 2, np.ptp(exact, axis=0)
     # An axis that varies by its own rounding alone is constant, and centring would make a shape of the noise.
-    far = (np.abs(middle) > tolerances.FAR_FROM_ORIGIN * extent) & (extent > 1e3 * epsilon(float) * np.abs(middle))
+    far = (np.abs(middle) > FAR_FROM_ORIGIN * extent) & (extent > 1e3 * epsilon(float) * np.abs(middle))
     return exact - np.where(far & rounded_away(value, cloud).any(0), middle, 0)
 
 

@@ -5,8 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdpp._base import tolerances, tuning
 from jdpp._base.pytree import Pytree
+
+# Beside an entry of this size, what underflows in float32 is below the last bit of a `Remainder`.
+SMALLEST_SCALE = 2.0**-78
+# Numbers that NumPy splits into two float32 parts at a time.
+SPLIT_AT_ONCE = 2**17
 
 WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(np.complex128)}
 _LIMITS = np.finfo(np.float32)
@@ -61,7 +65,7 @@ def _low_part(exact: np.ndarray, rounded: np.ndarray) -> tuple[np.ndarray, bool]
     """Also whether an entry is near an end of float32's range. The work is done in blocks that stay in the cache."""
     low, signals = np.empty(rounded.shape, rounded.dtype), []
     exact, rounded, flat = (np.atleast_1d(x) for x in (exact, rounded, low))
-    rows = max(tuning.SPLIT_AT_ONCE * len(flat) // max(flat.size, 1), 1)
+    rows = max(SPLIT_AT_ONCE * len(flat) // max(flat.size, 1), 1)
     with np.errstate(all="call", call=lambda kind, _: signals.append(kind)):
         for block in (slice(start, start + rows) for start in range(0, len(flat), rows)):
             # The cast of the difference signals an underflow long before that of the entry would.
@@ -80,4 +84,4 @@ def _needs_more_range(exact: np.ndarray) -> bool:
     sizes = np.atleast_2d(np.where(np.isfinite(exact), np.abs(exact), 0))
     diagonal = [np.diagonal(sizes, axis1=-2, axis2=-1)] * (sizes.shape[-1] == sizes.shape[-2])
     scales = np.concatenate([x.ravel() for x in (sizes.max(axis=-1), sizes.max(axis=-2), *diagonal)])
-    return bool(np.any((scales > _LIMITS.max) | ((scales > 0) & (scales < tolerances.SMALLEST_SCALE))))
+    return bool(np.any((scales > _LIMITS.max) | ((scales > 0) & (scales < SMALLEST_SCALE))))

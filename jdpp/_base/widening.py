@@ -18,6 +18,9 @@ from jdpp._base.remainders import WIDER, Remainder
 from jdpp._base.tracing import is_known, is_staging, is_tracing
 from jdpp._base.versions import HAS_FLOAT64_BRANCHES, enable_x64
 
+# An array counts as rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
+ROUNDED_ENTRIES = 8
+
 T = TypeVar("T")
 R = TypeVar("R", bound=Rounded)
 
@@ -155,4 +158,4 @@ def _was_rounded_to(values: np.ndarray, dtype: Any) -> bool:
             return False
     bits = values.astype(dtype).view(f"u{np.dtype(dtype).itemsize}")
     odd = values[(bits % 2 == 1) & (values != np.round(values))]
-    return len(np.unique(odd[:4096])) >= tolerances.ROUNDED_ENTRIES
+    return len(np.unique(odd[:4096])) >= ROUNDED_ENTRIES

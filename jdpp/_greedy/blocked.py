@@ -24,6 +24,20 @@ from jdpp._matrices.matrix import take_rows
 from jdpp._matrices.pivoted import Leader, Objective, Path, eliminate
 from jdpp._numerics.linalg import abs_squared, adjoint
 
+# Up to this many picks from a dense kernel, equal qualities are searched without a list.
+FLAT_DENSE_PICKS = 128
+# One item in this many of a dense kernel is listed.
+STORED_LIST_SHARE = 8
+# A product of matrices makes this many rows of a kernel in the time that one row takes alone: of few items, and
+# of more than the cache holds.
+ROWS_PER_PRODUCT = (4, 12)
+# (largest size, picks that update all items in one product). A wide block is faster, unless it stays half empty.
+PICKS_PER_UPDATE = ((32, 8), (256, 16), (1024, 32), (2**31, 64))
+# A list has at least this many items and at most as many a pick. A round on it takes at most this many picks.
+LISTED_PER_PICK, PICKS_PER_ROUND = 32, 256
+# A wide factor is read this many columns at a time, which skips those that are still zero.
+FACTOR_PANEL = 512
+
 
 def search(
     matrix: Matrix,
@@ -53,7 +67,7 @@ def search(
             return plain(Dense(matrix.block(*[jnp.arange(matrix.n)] * 2)))
         if matrix.n <= tuning.PLAIN_SEARCH_ITEMS or objective.guide is not None:
             return plain()
-        if is_flat is False or size > (tuning.FLAT_DENSE_PICKS if isinstance(matrix, Dense) else tuning.FLAT_PICKS):
+        if is_flat is False or size > (FLAT_DENSE_PICKS if isinstance(matrix, Dense) else tuning.FLAT_PICKS):
             return blocked()
         return plain() if is_flat is True else loops.cond(any_lane(jnp.asarray(is_flat)), plain, blocked)
 
@@ -63,8 +77,8 @@ def search(
 def takes_whole_kernel(n: int, size: int, is_flat: bool) -> bool:
     """Whether one product for all entries beats reading a row a pick. Uneven gains let a long search read few."""
     if n <= tuning.PLAIN_SEARCH_ITEMS:
-        return size * tuning.ROWS_PER_PRODUCT[0] > n
-    return is_flat and size * tuning.ROWS_PER_PRODUCT[1] > n and n * n <= tuning.ENTRIES_AT_ONCE
+        return size * ROWS_PER_PRODUCT[0] > n
+    return is_flat and size * ROWS_PER_PRODUCT[1] > n and n * n <= tuning.ENTRIES_AT_ONCE
 
 
 class _Listed(Lazy):
@@ -111,7 +125,7 @@ class _Factor(NamedTuple):
                 take_rows(columns, others)
             )
 
-        panel = tuning.FACTOR_PANEL
+        panel = FACTOR_PANEL
         if self.columns.shape[1] < 2 * panel:
             return subtract(entries, self.columns)
 
@@ -147,14 +161,12 @@ def _inverse_root(block: Array, scales: Array) -> Array:
 
 
 def _block_width(size: int) -> int:
-    return next(width for most, width in tuning.PICKS_PER_UPDATE if size <= most)
+    return next(width for most, width in PICKS_PER_UPDATE if size <= most)
 
 
 def list_length(n: int, size: int) -> int:
     """So many items that the kernel on them costs about half as much as one update of all."""
-    return min(
-        max(math.isqrt(n * _block_width(size) // 2), tuning.LISTED_PER_PICK), tuning.LISTED_PER_PICK * size, n - 1
-    )
+    return min(max(math.isqrt(n * _block_width(size) // 2), LISTED_PER_PICK), LISTED_PER_PICK * size, n - 1)
 
 
 def blocked_search(
@@ -164,10 +176,10 @@ def blocked_search(
     n, width, length = matrix.n, _block_width(size), list_length(matrix.n, size)
     # Stored entries cost nothing to compute, so a list of them is read row by row, and can be longer.
     if is_stored := isinstance(matrix, Dense):
-        length = max(length, min(n // tuning.STORED_LIST_SHARE, tuning.ENTRIES_IN_CACHE // size))
-    steps = min(size, length, tuning.PICKS_PER_ROUND)
+        length = max(length, min(n // STORED_LIST_SHARE, tuning.ENTRIES_IN_CACHE // size))
+    steps = min(size, length, PICKS_PER_ROUND)
     capacity = size + width
-    capacity += -capacity % tuning.FACTOR_PANEL if capacity >= 2 * tuning.FACTOR_PANEL else 0
+    capacity += -capacity % FACTOR_PANEL if capacity >= 2 * FACTOR_PANEL else 0
 
     def one_round(state: tuple[Array, _Factor, Path]) -> tuple[Array, _Factor, Path]:
         alive, factor, path = state

@@ -24,6 +24,11 @@ from jdpp._processes import Extended, Process, require_process
 from jdpp._processes.pivoting import Picks, Remainder, search_checks
 from jdpp._subset import Subset, from_items
 
+# Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
+VALIDATED_ITEMS = 128
+# Qualities count as equal if the diagonal varies by less than this share.
+FLAT_DIAGONAL = 0.01
+
 
 class GreedyOrder(Pytree):
     """The picks of `greedy_order`.
@@ -130,7 +135,7 @@ def _greedy_order(dpp: Process, report: Report | None, size: int) -> GreedyOrder
     dpp = lax.stop_gradient(dpp)
     picks = _picks(dpp, size, report)
     valid = all_hold(search_checks(dpp, picks, size)) & jnp.all(jnp.isfinite(picks.gains))
-    if dpp.n <= tuning.VALIDATED_ITEMS:
+    if dpp.n <= VALIDATED_ITEMS:
         valid &= dpp.is_valid(affordably=True)
     return GreedyOrder(picks.items, picks.gains, status_of(valid), dpp.n)
 
@@ -143,5 +148,5 @@ def _picks(dpp: Process, size: int, report: Report | None) -> Picks:
     objective = Objective(
         jnp.where(left.is_open, jnp.zeros_like(diagonal), -jnp.inf), pivot_noise(left.magnitude, size)
     )
-    is_flat = jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) > (1 - tuning.FLAT_DIAGONAL) * jnp.max(diagonal)
+    is_flat = jnp.min(jnp.where(diagonal > 0, diagonal, jnp.inf)) > (1 - FLAT_DIAGONAL) * jnp.max(diagonal)
     return left.completed(search(left.L, diagonal, objective, size, left.limit, report, is_flat), True)

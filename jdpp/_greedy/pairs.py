@@ -14,6 +14,9 @@ from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.pivoted import Path, pivot_noise
 from jdpp._numerics.linalg import abs_squared
 
+# A pair of a skew kernel is sought among this many of the longest rows, whose lengths this many products estimate.
+PAIR_ROWS, PAIR_PROBES = 256, 8
+
 
 class _Elimination(NamedTuple):
     """What is left of the matrix is matrix - columnsᵀ rows. Its entry (i, j) has terms of size √(left_i right_j)."""
@@ -99,12 +102,12 @@ def _best_pair(matrix: Matrix, state: _Elimination, size: int) -> tuple[Array, A
     """The best pair with an item among the longest rows, or (n, n); the root of its gain; its rows and columns."""
     n, residual = matrix.n, state.path.residual
     firsts = jnp.arange(n, dtype=jnp.int32)
-    if n > tuning.PAIR_ROWS:
+    if n > PAIR_ROWS:
         # Products with a few generic vectors estimate the lengths.
-        probes = jax.random.normal(jax.random.key(0), (n, tuning.PAIR_PROBES), residual.dtype).astype(matrix.dtype)
+        probes = jax.random.normal(jax.random.key(0), (n, PAIR_PROBES), residual.dtype).astype(matrix.dtype)
         probes = jnp.where(state.is_open[:, None], probes, 0)
         lengths = jnp.sum(jnp.abs(matrix.times(probes) - state.columns.T @ (state.rows @ probes)), axis=1)
-        count = min(max(tuning.ENTRIES_AT_ONCE // n, tuning.PAIR_PROBES), tuning.PAIR_ROWS)
+        count = min(max(tuning.ENTRIES_AT_ONCE // n, PAIR_PROBES), PAIR_ROWS)
         firsts = lax.top_k(jnp.where(state.is_open, lengths, -1), count)[1]
     rows, columns = state.lines(matrix, firsts)
     left, right = jnp.sqrt(state.left), jnp.sqrt(state.right)

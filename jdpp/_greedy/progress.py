@@ -12,6 +12,9 @@ from tqdm import tqdm
 from jdpp._base import loops, tuning
 from jdpp._base.pytree import Pytree
 
+# A search that fills a factor of fewer entries ends before a progress bar would show. A bar hears of these many picks.
+REPORTED_ENTRIES, PICKS_PER_REPORT = 2**20, 32
+
 _bars: dict[int, Any] = {}
 
 
@@ -28,13 +31,13 @@ class Report(Pytree):
             bar.update(int(picks) - bar.n)
 
     def now_and_then(self, picks: Array) -> None:
-        loops.cond(picks % tuning.PICKS_PER_REPORT < 2, lambda: self(picks), lambda: None)
+        loops.cond(picks % PICKS_PER_REPORT < 2, lambda: self(picks), lambda: None)
 
 
 @contextlib.contextmanager
 def progress(name: str, n: int, size: int, is_eager: bool) -> Iterator[Report | None]:
     """A `Report`, or None if the search is short or traced, or nobody watches. Wait for the result within the block."""
-    if n * size < tuning.REPORTED_ENTRIES or not is_eager:
+    if n * size < REPORTED_ENTRIES or not is_eager:
         yield None
         return
     with tqdm(total=size, desc=name, unit="pick", disable=None, leave=False, delay=tuning.QUIET_SECONDS) as bar:

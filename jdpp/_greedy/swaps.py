@@ -19,6 +19,9 @@ from jdpp._numerics import determinants, linalg
 from jdpp._numerics.linalg import adjoint
 from jdpp._processes import Process
 
+# An exchange takes about one swap for each item.
+SWAPS_PER_ITEM = 200
+
 
 class _Search(NamedTuple):
     swaps: Array
@@ -59,7 +62,7 @@ def local_optimum(dpp: Process, items: Array, status: Array) -> tuple[Array, Arr
 
     worst = jnp.array(jnp.inf, dpp.real_dtype)
     start = _Search(jnp.zeros((), jnp.int32), status == Status.OK, items, items, -worst, worst)
-    end = while_any(lambda search: search.goes_on & (search.swaps <= tolerances.SWAPS_PER_ITEM * size), step, start)
+    end = while_any(lambda search: search.goes_on & (search.swaps <= SWAPS_PER_ITEM * size), step, start)
     is_first_try = dpp.precision.is_provisional and dpp.real_dtype == jnp.float32
     allowed = tolerances.accuracy(L.dtype) if is_first_try else tolerances.ROUGH_LOG
     return end.items, first_failure(

@@ -13,6 +13,11 @@ from jdpp._base.errors import PrecisionError
 from jdpp._base.tracing import eagerly_if_known, is_known
 from jdpp._base.versions import enable_x64
 
+# Rounding may move a point by this share of the kernel's length scale.
+COORDINATE_ERROR = 1e-4
+# Pairs of neighbours on which a kernel function is tried, to see whether rounding the points changes it.
+COORDINATE_PROBES = 256
+
 
 def are_far(points: Array, lengthscale: Array | None) -> bool:
     """Whether the type of known points moves in steps that a kernel of this width notices."""
@@ -21,7 +26,7 @@ def are_far(points: Array, lengthscale: Array | None) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         extent, largest = np.max(np.ptp(columns, axis=0), initial=0), np.max(np.abs(columns), initial=0)
     length = extent / 100 if lengthscale is None else min(extent, np.min(np.asarray(lengthscale)))
-    return not tolerances.epsilon(points.dtype) * largest <= tolerances.COORDINATE_ERROR * length
+    return not tolerances.epsilon(points.dtype) * largest <= COORDINATE_ERROR * length
 
 
 def require_insensitive(kernel: Callable[[Array, Array], Array], exact: Any, dtype: np.dtype) -> None:
@@ -31,7 +36,7 @@ def require_insensitive(kernel: Callable[[Array, Array], Array], exact: Any, dty
         return
     columns = exact.reshape(len(exact), -1)
     ordered = exact[np.argsort(columns[:, np.argmax(np.max(np.abs(columns), axis=0))])]
-    firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), tolerances.COORDINATE_PROBES).astype(int))
+    firsts = np.unique(np.linspace(0, max(len(ordered) - 2, 0), COORDINATE_PROBES).astype(int))
     pairs = np.stack([ordered[firsts], ordered[np.minimum(firsts + 1, len(ordered) - 1)]])
     with eagerly_if_known(kernel), enable_x64(True):
         exact, rounded = (jax.vmap(kernel)(*jnp.asarray(ends, float)) for ends in (pairs, pairs.astype(dtype)))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tolerances, tuning
+from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_inexact, as_rounded, unboxed
 from jdpp._base.buckets import with_rows
 from jdpp._base.lanes import map_in_chunks
@@ -23,6 +23,12 @@ from jdpp._matrices.dense import Dense
 from jdpp._matrices.matrix import Matrix, take_rows
 from jdpp._numerics.distances import squared_distances
 from jdpp.kernels import Gaussian, RadialKernel
+
+# The Gaussian kernel has no kink, so a squared distance may come from terms of up to this many squared length scales.
+# Entries then err by about 2ε.
+HARMLESS_SQUARES = 8
+# From this many coordinates, all distances between points are faster by a matrix product.
+PRODUCT_DIMENSION = 8
 
 
 class Lazy(Matrix):
@@ -171,10 +177,10 @@ class Gram(Lazy):
     def dense(self) -> Array:
         return self.leading_columns(self.n)
 
-    def leading_columns(self, count: int, harmless: float = tolerances.HARMLESS_SQUARES) -> Array:
+    def leading_columns(self, count: int, harmless: float = HARMLESS_SQUARES) -> Array:
         require_dense_fits(self.n, count, self.dtype)
         kernel, points, low = self.kernel, self.points, self._low_digits
-        is_wide = points.ndim == 2 and points.shape[1] >= tuning.PRODUCT_DIMENSION and not jnp.iscomplexobj(points)
+        is_wide = points.ndim == 2 and points.shape[1] >= PRODUCT_DIMENSION and not jnp.iscomplexobj(points)
         if not (is_wide and isinstance(kernel, RadialKernel)):
             chunk = max(tuning.ENTRIES_AT_ONCE // count, 1)
             return map_in_chunks(lambda item: self.row(item, count), jnp.arange(self.n), chunk)

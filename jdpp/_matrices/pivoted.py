@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import loops, meshes, tolerances, tuning
+from jdpp._base import loops, meshes, tolerances
 from jdpp._base.indexing import first_largest, put
 from jdpp._base.lanes import any_lane
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import Matrix, take_rows
+
+# From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all. It
+# takes this many in one pass.
+ROW_BY_ROW_ENTRIES, ROWS_A_PASS = 2**19, 8
+# Up to this many gains, one slow pass for the best item beats several fast ones.
+ONE_PASS_ITEMS = 1024
 
 
 class Pick(NamedTuple):
@@ -90,7 +96,7 @@ class Leader(NamedTuple):
     @classmethod
     def of(cls, objective: Objective, residual: Array) -> "Leader":
         gains, pivots = objective.gains(residual), objective.pivots(residual)
-        if len(gains) > tuning.ONE_PASS_ITEMS:
+        if len(gains) > ONE_PASS_ITEMS:
             gain, item = first_largest(gains)
             return cls(gain, item, take_rows(pivots, item))
 
@@ -232,15 +238,15 @@ def _less(line: Array, weights: Array, rows: Array, filled: Array) -> Array:
     """line - weights @ rows. Of a large factor a CPU reads only the rows that are `filled`."""
 
     def subtract(panel: Array, line: Array) -> Array:
-        for offset in range(tuning.ROWS_A_PASS):
-            index = panel * tuning.ROWS_A_PASS + offset
+        for offset in range(ROWS_A_PASS):
+            index = panel * ROWS_A_PASS + offset
             line -= weights.at[index].get(mode="fill", fill_value=0) * take_rows(rows, index)
         return line
 
     def whole() -> Array:
         return line - weights @ rows
 
-    if rows.size < tuning.ROW_BY_ROW_ENTRIES:
+    if rows.size < ROW_BY_ROW_ENTRIES:
         return whole()
-    panels = -(-filled // tuning.ROWS_A_PASS)
+    panels = -(-filled // ROWS_A_PASS)
     return loops.by_platform(cpu=lambda: loops.fori_loop(jnp.zeros_like(panels), panels, subtract, line), default=whole)

@@ -15,6 +15,9 @@ from jdpp._matrices.pivoted import Path
 from jdpp._matrices.ridge import Ridge
 from jdpp._numerics import linalg
 
+# The slack follows the norm, but a negative eigenvalue among weak items must also be small beside the 1 of I + L.
+NEGLIGIBLE_EIGENVALUE = 1e-3
+
 
 def _definite_by_construction(matrix: Matrix) -> bool:
     return isinstance(matrix, LowRank) and matrix.core is None
@@ -29,7 +32,7 @@ def leeway(matrix: Matrix, norm: Array | float, floor: Array) -> Array:
 def _item_leeway(matrix: Matrix, floor: Array) -> Array:
     """`leeway` for each item of a dense semi-definite matrix, which a far larger item does not widen."""
     own = matrix.slack(matrix.n) * matrix.n * jnp.abs(lax.stop_gradient(matrix.diagonal()))
-    return own + 4 * floor + tolerances.NEGLIGIBLE_EIGENVALUE
+    return own + 4 * floor + NEGLIGIBLE_EIGENVALUE
 
 
 def symmetry_checks(
@@ -56,7 +59,7 @@ def symmetry_checks(
             weights = lax.rsqrt(_item_leeway(matrix, floor))
             return jnp.max(jnp.abs(small - linalg.adjoint(small)) * jnp.outer(weights, weights)) <= 1
 
-        holds &= loops.cond(any_lane(asymmetry > tolerances.NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
+        holds &= loops.cond(any_lane(asymmetry > NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
     yield Check(holds, message)
 
 

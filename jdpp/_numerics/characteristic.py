@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tuning
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
+
+# Each half step of Osborne's method takes about a square root of the imbalance between rows and columns.
+BALANCING_PASSES = 12
 
 
 def balance(matrix: Array) -> Array:
@@ -19,7 +22,7 @@ def balance(matrix: Array) -> Array:
         # Half of Osborne's step, because all rows move at once.
         return jnp.where((rows > 0) & (columns > 0), scales * (columns / rows) ** 0.25, scales)
 
-    scales = loops.fori_loop(0, tolerances.BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
+    scales = loops.fori_loop(0, BALANCING_PASSES, improve, jnp.ones(len(matrix), sizes.dtype))
     return matrix * (scales[:, None] / scales[None, :])
 
 

@@ -4,8 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops
 from jdpp._base.lanes import any_lane, map_in_chunks
+
+# A squared distance may come from a matrix product if its terms are at most this many times as large.
+CANCELLED_SQUARES = 4
+# Where differences must decide, a gradient holds this many at a time for each member of a batch.
+DIFFERENCES_AT_ONCE = 2**15
 
 
 def squared_distances(points: Array, low: Array | None, lengths: Array, count: int, harmless: float) -> Array:
@@ -20,7 +25,7 @@ def squared_distances(points: Array, low: Array | None, lengths: Array, count: i
     squares = jnp.sum(centred * centred, axis=1)
     sums, is_diagonal = squares[:, None] + squares[None, :count], jnp.eye(len(points), count, dtype=bool)
     by_product = jnp.where(is_diagonal, 0, sums - 2 * centred @ centred[:count].T)
-    is_accurate = (tolerances.CANCELLED_SQUARES * by_product >= sums) | (sums < harmless) | is_diagonal
+    is_accurate = (CANCELLED_SQUARES * by_product >= sums) | (sums < harmless) | is_diagonal
 
     def row(item: Array) -> Array:
         differences = points[:count] - points[item][None, :]
@@ -28,7 +33,7 @@ def squared_distances(points: Array, low: Array | None, lengths: Array, count: i
         return jnp.sum((differences / lengths[None, :]) ** 2, axis=1)
 
     def by_differences() -> Array:
-        chunk = max(tuning.DIFFERENCES_AT_ONCE // points.size, 1)
+        chunk = max(DIFFERENCES_AT_ONCE // points.size, 1)
         return map_in_chunks(jax.checkpoint(row), jnp.arange(len(points)), chunk)
 
     return loops.cond(any_lane(~jnp.all(is_accurate)), jax.checkpoint(by_differences), lambda: by_product)

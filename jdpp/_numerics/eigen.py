@@ -26,6 +26,13 @@ from jdpp._numerics.jacobi import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._numerics.orthonormal import tall_svd
 
+# Eigenvalues beyond this power of the largest float, or its inverse, leave too little room for what is made of them.
+USABLE_RANGE = 0.8
+# Beyond this many entries, Jacobi's rotations of a factor would take minutes, and reserve several copies of it.
+ROTATED_ENTRIES = 2**22
+# Up to this n r², one SVD of a factor is about as fast as the route by its Gram matrix, and compiles sooner.
+DIRECT_SVD_WORK = 2**19
+
 Size = Array | int | None
 
 
@@ -138,7 +145,7 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     factor = lax.stop_gradient(factor)
     n, rank = factor.shape
 
-    if n < 2 * rank or (n * rank**2 <= tuning.DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER):
+    if n < 2 * rank or (n * rank**2 <= DIRECT_SVD_WORK and n <= tuning.SMALL_GATHER):
         vectors, singular_values, right = stacked.svd(factor)
     else:
         vectors, singular_values, right = tall_svd(factor)
@@ -154,7 +161,7 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
         return Eigen(raw, vectors, _along((1 + n / rank) * unit**2 * magnitudes() + floor, vectors), none), right
 
     # Rotations would gather the rows of a factor that is spread over devices; the checks refuse what is in doubt.
-    if factor.size > tuning.ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
+    if factor.size > ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
         return plain, adjoint(right)
     in_doubt = plain.is_in_doubt(size)
     needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
@@ -183,7 +190,7 @@ def _settled(needed: Array, plain: Any, careful: Callable[[], Any], precision: P
     """`careful()` where it is needed. A first try leaves that to the second, which may have float64."""
     if precision.is_provisional:
         raw, *rest = jax.tree.leaves(plain)
-        largest, reach = jnp.max(raw, initial=0), jnp.finfo(raw.dtype).max ** tolerances.USABLE_RANGE
+        largest, reach = jnp.max(raw, initial=0), jnp.finfo(raw.dtype).max ** USABLE_RANGE
         needed |= (largest > reach) | ((largest > 0) & (largest < 1 / reach))
         return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
     return loops.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)

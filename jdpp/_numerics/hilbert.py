@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops
 from jdpp._numerics import linalg
+
+# A curve through more principal components than this would halve few of them between two sampled items.
+CURVE_AXES = 6
 
 
 def hilbert_order(points: Array) -> Array:
@@ -15,7 +18,7 @@ def hilbert_order(points: Array) -> Array:
     if points.shape[1] > 3:
         points = _in_unit_cube(points)
         points -= jnp.mean(points, axis=0, keepdims=True)
-        points @= linalg.eigh(linalg.gram(points))[1][:, ::-1][:, : tolerances.CURVE_AXES]
+        points @= linalg.eigh(linalg.gram(points))[1][:, ::-1][:, :CURVE_AXES]
     # The position along the curve fills two words.
     levels = 30 // points.shape[1]
     cells = jnp.minimum((_in_unit_cube(points) * 4**levels).astype(jnp.int32), 4**levels - 1)

@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.lanes import any_lane, while_any
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
+
+# Each pass of orthonormalisation divides the condition number by about ε^(-1/2), so this is enough for any matrix.
+ORTHONORMAL_PASSES = 4
+# A matrix that needed a second pass gets full accuracy.
+REFINED_CONDITION = 16
+# From this many columns, sparing that route its SVD is worth a branch. It can if their lengths are within this ratio.
+COSTLY_SVD_WIDTH, EVEN_LENGTHS = 96, 2
 
 T = TypeVar("T")
 
@@ -45,11 +52,11 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
 
     def refine(state: tuple[int, Orthonormalized]) -> tuple[int, Orthonormalized]:
         passes, last = state
-        return passes + 1, _after(last, _one_pass(last.partial @ last.finish, tolerances.REFINED_CONDITION))
+        return passes + 1, _after(last, _one_pass(last.partial @ last.finish, REFINED_CONDITION))
 
     def repeated() -> Orthonormalized:
         def unfinished(state: tuple[int, Orthonormalized]) -> Array:
-            return (state[0] < tolerances.ORTHONORMAL_PASSES) & ~state[1].converged
+            return (state[0] < ORTHONORMAL_PASSES) & ~state[1].converged
 
         return while_any(unfinished, refine, (1, first._replace(is_singular=None)))[1]
 
@@ -72,7 +79,7 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
         small = by_svd() if basis.is_singular is None else loops.cond(any_lane(~basis.is_singular), by_svd, as_found)
         return basis.partial @ small[0], *small[1:]
 
-    return orthonormalize(matrix, rotated, singular=matrix.shape[1] >= tuning.COSTLY_SVD_WIDTH)
+    return orthonormalize(matrix, rotated, singular=matrix.shape[1] >= COSTLY_SVD_WIDTH)
 
 
 def _after(last: Orthonormalized, this: Orthonormalized) -> Orthonormalized:
@@ -93,7 +100,7 @@ def _one_pass(matrix: Array, max_condition: float, singular: bool = False) -> Or
     lengths = jnp.sqrt(jnp.real(jnp.diagonal(gram)))
     live, is_even = lengths != 0, None
     if singular:
-        is_even = jnp.max(lengths) < tuning.EVEN_LENGTHS * jnp.min(lengths)
+        is_even = jnp.max(lengths) < EVEN_LENGTHS * jnp.min(lengths)
         lengths = jnp.where(is_even, jnp.max(lengths), lengths)
     lengths = jnp.where(live, lengths, 1)
     # The eigenvalue -1 keeps the zero columns apart from the others, so that they can stay in their places.

@@ -8,6 +8,9 @@ from jdpp._base import loops, tolerances
 from jdpp._base.indexing import look_up
 from jdpp._base.lanes import while_any
 
+# Convergence is quadratic, but a dependent column needs a sweep for every factor ε on its way to zero.
+JACOBI_SWEEPS = 60
+
 
 def orthogonalized_rows(vectors: Array, n: int) -> Array:
     """Rotate the rows in pairs, as in a round robin, until their first n entries are orthogonal.
@@ -43,5 +46,5 @@ def orthogonalized_rows(vectors: Array, n: int) -> Array:
 
     even = jnp.concatenate([vectors, jnp.zeros_like(vectors[: count % 2])])
     start = 0, even, jnp.ones((), jnp.finfo(vectors.dtype).dtype)
-    _, rows, worst = while_any(lambda state: (state[0] < tolerances.JACOBI_SWEEPS) & (state[2] > limit), sweep, start)
+    _, rows, worst = while_any(lambda state: (state[0] < JACOBI_SWEEPS) & (state[2] > limit), sweep, start)
     return jnp.where(worst <= limit, rows[:count], jnp.nan)

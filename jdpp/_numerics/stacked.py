@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import loops, meshes, tolerances, tuning
+from jdpp._base import loops, meshes, tolerances
 from jdpp._base.lanes import any_lane, apply_in_chunks
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared
 from jdpp._numerics.orthonormal import tall_svd
 from jdpp._numerics.rotations import orthogonalized_rows
+
+# Up to this many columns, a batch of this many matrices is decomposed faster by rotations, this many at a time.
+STACKED_WIDTH, STACKED_FROM, STACKED_AT_ONCE = 16, 256, 64
+# cuSOLVER decomposes a batch of matrices in one call up to this many rows.
+BATCHED_SOLVER_ROWS = 32
 
 Decomposed = tuple[Array, Array, Array]
 
@@ -37,17 +42,15 @@ def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed,
         found, is_clear = _by_gram_matrices(matrices)
         return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: found)
 
-    is_many = (
-        axis_size >= tuning.STACKED_FROM and width <= tuning.STACKED_WIDTH and meshes.devices_behind(matrices) == 1
-    )
+    is_many = axis_size >= STACKED_FROM and width <= STACKED_WIDTH and meshes.devices_behind(matrices) == 1
     # cuSOLVER takes a batch only of small matrices, and gets one call for each of the others.
-    default = jax.vmap(tall_svd) if n > max(tuning.BATCHED_SOLVER_ROWS, 2 * width) else by_lapack
+    default = jax.vmap(tall_svd) if n > max(BATCHED_SOLVER_ROWS, 2 * width) else by_lapack
     return loops.by_platform(matrices, cpu=by_rotations if is_many else by_lapack, default=default), (True,) * 3
 
 
 def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:
     """Also whether all are well conditioned, and free of the ties at which LAPACK would choose other vectors."""
-    left, values, right = apply_in_chunks(_of_chunk, matrices, tuning.STACKED_AT_ONCE)
+    left, values, right = apply_in_chunks(_of_chunk, matrices, STACKED_AT_ONCE)
     squares, epsilon = (values / values[:, :1]) ** 2, tolerances.epsilon(values.dtype)
     is_accurate = 8 * epsilon < tolerances.accuracy(values.dtype) * squares[:, -1]
     is_distinct = squares[:, :-1] - squares[:, 1:] > tolerances.TIED_UNITS * epsilon

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import tolerances
+# Half of the nodes of Poisson's integral for a Bessel function, which serves up to 2.5 times this argument.
+BESSEL_NODES = 24
 
 
 def bessel(order: float, z: Array) -> Array:
@@ -15,7 +16,7 @@ def bessel(order: float, z: Array) -> Array:
     from scipy import special
 
     # Poisson's integral is the mean of cos(z t) under the weight (1 - t²)^(order - 1/2).
-    half = tolerances.BESSEL_NODES
+    half = BESSEL_NODES
     nodes, weights = (part[half:] for part in special.roots_jacobi(2 * half, order - 0.5, order - 0.5))
     nodes, weights = nodes.astype(z.dtype), (weights / weights.sum()).astype(z.dtype)
     switch = max(2.5 * half, 12 * math.sqrt(order))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
@@ -24,6 +24,9 @@ from jdpp._numerics import linalg
 from jdpp._numerics.linalg import adjoint
 from jdpp._numerics.orthonormal import span
 from jdpp._processes import Extended, LEnsemble, Process, Spectral, require_process
+
+# A low-rank approximation starts with room for about this many entries, and doubles when it needs more.
+FIRST_FACTOR_ENTRIES = 2**27
 
 
 def low_rank_approximation(
@@ -60,7 +63,7 @@ def low_rank_approximation(
     max_rank = min(as_count(max_rank, "max_rank", minimum=1), L.rank_bound)
     if is_known(tolerance) and not 0 <= tolerance < 1:
         raise ValueError(f"tolerance bounds a total variation, so it lies in [0, 1), not {tolerance}.")
-    capacity = min(max(tuning.FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
+    capacity = min(max(FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
 
     key = None if key is None else as_key(key, "key")
 

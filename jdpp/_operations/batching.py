@@ -16,6 +16,9 @@ from jdpp._numerics.determinants import definite_log_determinants
 from jdpp._numerics.linalg import pad_with_identity
 from jdpp._subset import Subset
 
+# Determinants that one elimination in array operations takes.
+SWEPT_AT_ONCE = 512
+
 
 def broadcast_subsets(*subsets: Subset) -> list[Subset]:
     """The subsets with one batch shape."""
@@ -50,7 +53,7 @@ def many_log_minors(L: Matrix, indices: Array, careful: Callable[[Array], Array]
         read = jax.vmap(lambda items: pad_with_identity(L.principal_block(items), items < L.n))
         # Reading a factor's rows again costs a gradient less than keeping them.
         blocks = (jax.checkpoint(read) if L.is_factored else read)(indices)
-        logs, accurate = apply_in_chunks(eliminate, blocks, tuning.SWEPT_AT_ONCE)
+        logs, accurate = apply_in_chunks(eliminate, blocks, SWEPT_AT_ONCE)
         return loops.cond(any_lane(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
 
     width = indices.shape[-1]

@@ -17,6 +17,9 @@ from jdpp._operations.batching import broadcast_subsets, many_log_minors, map_ov
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 
+# Up to this width, a large batch of determinants is faster by array operations than by LAPACK.
+SWEPT_WIDTH = 24
+
 
 def log_normalizer(dpp: Process) -> Float[Array, ""]:
     """log of the sum of all subsets' weights.
@@ -92,7 +95,7 @@ def _log_prob(dpp: Process, subset: Subset) -> Array:
             return map_over_indices(dpp.log_weight, max(whole, 4 * width**2), indices)
 
         indices, is_minor = subset.indices[..., :width], dpp.varying.traits.is_l_ensemble
-        if not is_minor or not 0 < width <= tuning.SWEPT_WIDTH or subset.size.size < tuning.SWEPT_FROM:
+        if not is_minor or not 0 < width <= SWEPT_WIDTH or subset.size.size < tuning.SWEPT_FROM:
             return one_by_one(indices)
         log_minors = many_log_minors(dpp.matrix, indices, one_by_one)
         return (

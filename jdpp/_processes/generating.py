@@ -23,6 +23,10 @@ from jdpp._processes import tilting
 from jdpp._processes.l_ensemble import LEnsemble
 from jdpp._processes.process import Process
 
+# Structured kernels put zeros of G on roots of unity, where a solve fails. So nodes for solves lie on a circle of
+# radius exp(OFF_CIRCLE / count), and the number has no meaning on purpose.
+OFF_CIRCLE = 0.3719
+
 
 def cyclic_product(matrix: Matrix, weights: Array | None = None) -> Array:
     """A small array with the nonzero eigenvalues of diag(weights) @ matrix."""
@@ -123,7 +127,7 @@ def all_nodes(order: int, size: int) -> int:
 
 def log_radius(count: Array, real_dtype: jnp.dtype) -> Array:
     """Log-radius of a circle on which `count` nodes miss the zeros of G."""
-    return tolerances.OFF_CIRCLE / count.astype(real_dtype)
+    return OFF_CIRCLE / count.astype(real_dtype)
 
 
 def _with_derivative(law: Law, K: Array, size: int | None) -> Array:

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops
 from jdpp._numerics import polynomials
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process
+
+# Newton's method in a bracket needs a few steps; this many cover bisection over the whole range of float64.
+TILT_STEPS = 100
 
 
 class Moments(NamedTuple):
@@ -56,7 +59,7 @@ def search(moments_at: Callable[[Array], Moments], start: Array, mean: Array | i
 
     reach, miss = jnp.full_like(start, 4), jnp.full_like(start, jnp.inf)
     first = _Search(start, start - limit, start + limit, reach, start, miss, 0, jnp.array(False))
-    last = loops.while_loop(lambda state: ~state.done & (state.steps < tolerances.TILT_STEPS), step, first)
+    last = loops.while_loop(lambda state: ~state.done & (state.steps < TILT_STEPS), step, first)
     return last.best, last.miss
 
 

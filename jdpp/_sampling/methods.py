@@ -22,6 +22,16 @@ from jdpp._sampling.sampler import Method, Sampler
 from jdpp._sampling.superposition import Superposition
 from jdpp._sketching.pair import with_pair
 
+# Up to this many items, thinning saves less than its longer compilation costs.
+SEQUENTIAL_ITEMS = 512
+# One try from a dominating process takes as long as the sequential sampler needs for this many items.
+ITEMS_PER_TRY = 200
+# On fewer items the sequential sampler is quick enough, and compiles sooner.
+HERMITIAN_PROPOSAL_ITEMS = 2000
+# "auto" counts this much for a sketch, most of it compilation, and takes a prepared sampler to make this many draws.
+SKETCH_COST = 3e11
+OPEN_ENDED_DRAWS = 10_000
+
 METHODS: dict[str, Method] = {
     sampler.method: sampler
     for sampler in (ChainRule, Rejection, Thinning, Sequential, Superposition, Pivotal, Intermediate)
@@ -46,14 +56,14 @@ def choose_method(dpp: Process, method: str, draws: int | None) -> Method:
 
 
 def _fastest(dpp: Process, draws: int | None) -> Method:
-    if not Superposition.obstacle(dpp) and (dpp.hermitian or dpp.n > tuning.SEQUENTIAL_ITEMS):
+    if not Superposition.obstacle(dpp) and (dpp.hermitian or dpp.n > SEQUENTIAL_ITEMS):
         return Superposition
     if not dpp.hermitian:
         return Sequential
     if not Pivotal.obstacle(dpp):
         return Pivotal
     if draws is not None and draws <= tuning.FEW_DRAWS and dpp.traits.fixed_size is None and not dpp.traits.is_factored:
-        return Sequential if dpp.n <= tuning.SEQUENTIAL_ITEMS else Thinning
+        return Sequential if dpp.n <= SEQUENTIAL_ITEMS else Thinning
     return ChainRule if dpp.n <= tuning.CHAIN_RULE_ITEMS else Rejection
 
 
@@ -76,13 +86,13 @@ def _intermediate_if_better(dpp: Process, draws: int | None) -> Sampler | None:
     is_needed = traits.is_lazy and not dense_fits(n, n, dpp.dtype)
     # A few draws cost a dense kernel little more than the Cholesky factorisation that validates it.
     few = draws is not None and draws <= tuning.FEW_DRAWS
-    budget = (traits.is_lazy * n**3 if few else eigen_cost(n)) - tuning.SKETCH_COST
+    budget = (traits.is_lazy * n**3 if few else eigen_cost(n)) - SKETCH_COST
     if traits.is_factored or traits.is_ridged or not (is_needed or budget > 0) or Intermediate.obstacle(dpp):
         return None
     if is_needed:
         return Intermediate.prepare(dpp)
     with eagerly_if_known(dpp):
-        most_cost = budget / (tuning.OPEN_ENDED_DRAWS if draws is None else max(draws, 1))
+        most_cost = budget / (OPEN_ENDED_DRAWS if draws is None else max(draws, 1))
         try:
             sampler = with_pair(dpp, lambda pair: plan(pair, traits.fixed_size, most_cost))
         except (InvalidKernelError, LimitError):
@@ -97,7 +107,7 @@ def _is_valid(dpp: Process) -> Array:
 
 
 def _hermitian_proposal_if_better(dpp: Process) -> Sampler | None:
-    if dpp.n < tuning.HERMITIAN_PROPOSAL_ITEMS or HermitianProposal.obstacle(dpp):
+    if dpp.n < HERMITIAN_PROPOSAL_ITEMS or HermitianProposal.obstacle(dpp):
         return None
     try:
         sampler = call(HermitianProposal.prepare, dpp)
@@ -105,4 +115,4 @@ def _hermitian_proposal_if_better(dpp: Process) -> Sampler | None:
         return None
     # A kernel that may be invalid goes to the sequential sampler, which checks every item.
     is_usable = int(sampler.status) == Status.OK and bool(sampler._is_certified) and int(sampler.max_tries) > 0
-    return sampler if is_usable and float(sampler.expected_tries) <= dpp.n / tuning.ITEMS_PER_TRY else None
+    return sampler if is_usable and float(sampler.expected_tries) <= dpp.n / ITEMS_PER_TRY else None

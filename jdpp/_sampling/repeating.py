@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.errors import LimitError, Status, first_failure
 from jdpp._base.lanes import any_lane, apply_in_chunks, map_in_chunks
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
+
+# A queue holds this many draws for each lane at most, and on a CPU at least the second number.
+QUEUED_ROUNDS = 32
+DRAWS_PER_LANE = 16
 
 
 class _Queue(NamedTuple):
@@ -53,13 +57,13 @@ class RepeatingSampler(Sampler):
 
     def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
         group = functools.partial(self._draw_group, on_cpu=on_cpu)
-        return apply_in_chunks(group, keys, tuning.QUEUED_ROUNDS * self._lanes(on_cpu))
+        return apply_in_chunks(group, keys, QUEUED_ROUNDS * self._lanes(on_cpu))
 
     def _draw_group(self, keys: Array, on_cpu: bool) -> Subset:
         """A lane that is done takes the next draw, so it does not wait for the unluckiest of the others."""
         count = len(keys)
         # Lanes idle while the last draws end, so a short queue gets few.
-        lanes = min(self._lanes(on_cpu), -(-count // tuning.DRAWS_PER_LANE) if on_cpu else count)
+        lanes = min(self._lanes(on_cpu), -(-count // DRAWS_PER_LANE) if on_cpu else count)
         words, impl = jax.random.key_data(keys), jax.random.key_impl(keys)
 
         def key_of(draw: Array, number: Array) -> Array:

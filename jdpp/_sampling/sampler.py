@@ -13,6 +13,9 @@ from jdpp._base.pytree import static
 from jdpp._processes import Process
 from jdpp._subset import Subset
 
+# The most draws in one batch.
+ACCELERATOR_DRAWS, CPU_DRAWS = 2**15, 256
+
 
 class Method(Protocol):
     """What makes a sampler. Usually that is the sampler's own class."""
@@ -72,8 +75,8 @@ class Sampler(Rounded):
     def _lanes(self, on_cpu: bool) -> int:
         """Draws in one batch: what stays in a CPU's cache, or what fills an accelerator."""
         if on_cpu:
-            return min(max(tuning.ENTRIES_IN_CACHE // max(self.entries_per_draw, 1), 1), tuning.CPU_DRAWS)
-        return min(max(tuning.ACCELERATOR_ENTRIES // max(self.entries_per_draw, 1), 1), tuning.ACCELERATOR_DRAWS)
+            return min(max(tuning.ENTRIES_IN_CACHE // max(self.entries_per_draw, 1), 1), CPU_DRAWS)
+        return min(max(tuning.ACCELERATOR_ENTRIES // max(self.entries_per_draw, 1), 1), ACCELERATOR_DRAWS)
 
     def error(self, status: Status) -> Exception:
         """The exception for a draw that ended with `status`."""

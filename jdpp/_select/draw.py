@@ -13,6 +13,9 @@ from jdpp._select.cosine import Cosine
 from jdpp._select.search import Source, similarity_of
 from jdpp._subset import Subset
 
+# An item whose squared quality is e to this power above or below the marginal one is in every draw or in none.
+LOG_QUALITY_REACH = 50.0
+
 
 def drawn_items(key: Array, source: Source, merit: Array, settings: Array, size: int, included: int) -> Array:
     """`size` items by descending merit, padded with n. All are n if a traced draw fails."""
@@ -33,7 +36,7 @@ def _process(source: Source, merit: Array, settings: Array, size: int, included:
     leading, items = lax.top_k(merit, size)
     # The law does not change if qualities are relative to the last one that the plain ranking takes.
     has_choice = jnp.sum(merit > -jnp.inf) > size
-    gaps, reach = merit - jnp.where(has_choice, leading[-1], 0), tolerances.LOG_QUALITY_REACH
+    gaps, reach = merit - jnp.where(has_choice, leading[-1], 0), LOG_QUALITY_REACH
     log_squares = jnp.minimum(gaps / jnp.maximum(diversity, jnp.finfo(merit.dtype).tiny ** 0.5), reach)
     qualities = jnp.where(has_choice & _is_free(merit) & (log_squares > -reach), jnp.exp(log_squares / 2), 0)
     L: Matrix = Ridge(similarity, ridge)

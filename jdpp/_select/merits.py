@@ -13,6 +13,10 @@ from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
 from jdpp._select.candidates import require_finite
 
+# Low scores are sentinels below a gap this many times the range of the others: if they are at most one in
+# `SENTINEL_RARITY`, or if they are all equal. They then stand at most this many deviations below the others.
+RARE_SENTINEL_GAP, EQUAL_SENTINEL_GAP, SENTINEL_RARITY, SENTINEL_DEPTH = 30, 1e3, 10, 2.0**13
+
 
 def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, dtype: np.dtype) -> Any:
     """(1 - diversity) z for the standardised scores z, or at diversity 0 a number in their order.
@@ -50,14 +54,14 @@ def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.
         gaps = (values / 2 - highest / 2) / (highest / 2 - lowest / 2)
         regular = gaps[values >= lowest]
         regular -= (mean := regular.sum() / len(regular))
-        return np.maximum((gaps - mean) / math.sqrt(regular.dot(regular) / len(regular)), -tolerances.SENTINEL_DEPTH)
+        return np.maximum((gaps - mean) / math.sqrt(regular.dot(regular) / len(regular)), -SENTINEL_DEPTH)
 
 
 def _is_lopsided(scores: Any, count: Any, lowest: Any, highest: Any) -> Any:
     """Most scores fail this necessary condition for sentinels, and are spared the sort."""
     reach = highest / 2 - lowest / 2
-    is_crowded = 2 * (scores > highest - 2 * (reach / tolerances.RARE_SENTINEL_GAP)).sum() > count
-    return is_crowded | (reach / tolerances.EQUAL_SENTINEL_GAP > abs(highest) / 2)
+    is_crowded = 2 * (scores > highest - 2 * (reach / RARE_SENTINEL_GAP)).sum() > count
+    return is_crowded | (reach / EQUAL_SENTINEL_GAP > abs(highest) / 2)
 
 
 def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
@@ -65,10 +69,10 @@ def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
     ordered = xp.sort(scores)[::-1]
     upper, lower, last = ordered[:-1] / 2, ordered[1:] / 2, ordered[count - 1]
     ranges, below = ordered[0] / 2 - upper, count - 1 - xp.arange(len(upper), dtype=np.int32)
-    are_rare = (below * tolerances.SENTINEL_RARITY <= count) | (below == 1) & (2 * count >= tolerances.SENTINEL_RARITY)
-    is_cliff = are_rare & ((upper - lower) / tolerances.RARE_SENTINEL_GAP > ranges)
+    are_rare = (below * SENTINEL_RARITY <= count) | (below == 1) & (2 * count >= SENTINEL_RARITY)
+    is_cliff = are_rare & ((upper - lower) / RARE_SENTINEL_GAP > ranges)
     # Many zeros below scores that nearly tie are no sentinels.
-    is_cliff |= (lower == last / 2) & ((upper - lower) / tolerances.EQUAL_SENTINEL_GAP > ranges + xp.abs(upper))
+    is_cliff |= (lower == last / 2) & ((upper - lower) / EQUAL_SENTINEL_GAP > ranges + xp.abs(upper))
     return xp.maximum(
         xp.max(xp.where(is_cliff & (ranges > 0) & (below > 0), ordered[:-1], last), initial=-np.inf), last
     )
@@ -116,7 +120,7 @@ def _traced(
     gaps /= jnp.maximum(jnp.max(jnp.abs(gaps), where=regular, initial=0), limits.tiny)
     gaps -= jnp.sum(gaps, where=regular) / count
     spread = jnp.sqrt(jnp.sum(gaps * gaps, where=regular) / count)
-    standardised = jnp.maximum(gaps / jnp.maximum(spread, limits.tiny), -tolerances.SENTINEL_DEPTH)
+    standardised = jnp.maximum(gaps / jnp.maximum(spread, limits.tiny), -SENTINEL_DEPTH)
     merit = standardised.astype(dtype) * (1 - diversity)
     if may_rank:
         merit = jnp.where(diversity > 0, merit, _ranks(jnp, scores).astype(dtype) if ranks is None else ranks)

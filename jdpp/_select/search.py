@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tuning
 from jdpp._base.checks import all_hold
 from jdpp._base.lanes import any_lane, map_in_chunks
 from jdpp._base.tracing import compiled, precise
@@ -23,6 +23,11 @@ from jdpp._matrices.pivoted import Objective, Path, eliminate
 from jdpp._select.copies import fingerprints, with_copies_last
 from jdpp._select.cosine import Cosine
 from jdpp._select.rules import Rules
+
+# A search takes at least this many units of rounding as its ridge.
+FEWEST_RIDGE_UNITS = 64
+# In a batch, a list saves time from this many items a pick.
+ITEMS_PER_BATCHED_PICK = 8
 
 # Features whose lengths are still to be found, their cosines, or points and a kernel.
 Source = Array | Cosine | Gram
@@ -58,7 +63,7 @@ def residual_floor(xp: Any, diagonal: Any, ridge: Any, size: int) -> Any:
     """The ridge, below which no residual falls. It is at least the rounding noise, or past the rank that would grow."""
     limits = np.finfo(diagonal.dtype)
     # Errors of √size units in each of size² entries have a norm of about `size` units.
-    return xp.maximum(diagonal * (max(size, tolerances.FEWEST_RIDGE_UNITS) * limits.eps), ridge + limits.tiny**0.5)
+    return xp.maximum(diagonal * (max(size, FEWEST_RIDGE_UNITS) * limits.eps), ridge + limits.tiny**0.5)
 
 
 @compiled("size", "window", "is_flat")
@@ -82,7 +87,7 @@ def greedy_items(
         return of_one(source, merit, settings, rules)
 
     chunk = max(tuning.ENTRIES_IN_CACHE // max(jax.tree.leaves(source)[0].size, 1), 1)
-    is_few = rules is None and not is_flat and size * tuning.ITEMS_PER_BATCHED_PICK <= len(merit)
+    is_few = rules is None and not is_flat and size * ITEMS_PER_BATCHED_PICK <= len(merit)
 
     def of_batch(axis_size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
         flags, (leaves, structure) = jax.tree.leaves(batched), jax.tree.flatten(arguments)

@@ -30,6 +30,14 @@ from jdpp._select.merits import merits
 from jdpp._select.search import residual_floor, rows_of, similarity_of
 from jdpp.kernels import Gaussian
 
+# A summary picks among this many rows, for this many targets, and at least twice its size of each. It seeks the
+# neighbours of given targets among the third number of rows, and takes the median distance among the fourth.
+SUMMARY_CANDIDATES, SUMMARY_TARGETS, SUMMARY_NEIGHBOURS, MEDIAN_ROWS = 4096, 2048, 2**17, 256
+# In place of `HARMLESS_SQUARES` for entries that only rank candidates. They then err by about 1e-5.
+ROUGH_SQUARES = 128
+# Sums that subtraction has brought down by this factor are computed afresh.
+STALE_SUMS = 16
+
 
 @unguarded()
 def summarize(
@@ -82,9 +90,9 @@ def summarize(
     merit = merits(None, mask, included, 1.0, 0.0, np.dtype(np.float32))
     key = None if key is None else as_key(key, "key")
     with eagerly_if_known(rows, mask, included, aims, key):
-        is_valid, most = _is_finite(rows, mask, "features"), max(tolerances.SUMMARY_TARGETS, 2 * size)
-        count = min(max(tolerances.SUMMARY_CANDIDATES, 2 * size), n)
-        reach = count if aims is None else min(max(tolerances.SUMMARY_NEIGHBOURS, count), n)
+        is_valid, most = _is_finite(rows, mask, "features"), max(SUMMARY_TARGETS, 2 * size)
+        count = min(max(SUMMARY_CANDIDATES, 2 * size), n)
+        reach = count if aims is None else min(max(SUMMARY_NEIGHBOURS, count), n)
         pool, is_real = _shuffled(key, mask, reach, 0)
         extra, leading, is_target = [included], [], is_real[:most]
         if aims is not None:
@@ -98,7 +106,7 @@ def summarize(
         points, skipped = _joined([*leading, _take(rows, items)]), sum(map(len, leading))
         if kernel is None:
             points = centred(points)
-            sample = slice(skipped, skipped + min(count, tolerances.MEDIAN_ROWS))
+            sample = slice(skipped, skipped + min(count, MEDIAN_ROWS))
             kernel = Gaussian(_median_distance(as_inexact(points[sample], "features")) / 2)
     found = trimmed(_summary(lean(Gram(kernel, points)), items, merit, is_target, is_valid, size), n)
     if not len(found):
@@ -191,7 +199,7 @@ class _Unexplained(NamedTuple):
         overlaps = self.cross @ column - (columns @ column) @ rows
         squares = self.squares - pick.row * (pick.row * (column @ column) + 2 * overlaps)
         return while_any(
-            lambda R: tolerances.STALE_SUMS * jnp.sum(R.squares) < R.fresh_total,
+            lambda R: STALE_SUMS * jnp.sum(R.squares) < R.fresh_total,
             lambda R: R.of(R.cross - R.rows.T @ R.columns, len(rows)),
             self._replace(rows=rows, columns=columns, squares=squares),
         )
@@ -209,7 +217,7 @@ def _summary(gram: Gram, items: Array, merit: Array, is_target: Array, is_valid:
     merit = copies.with_copies_last(
         jnp, copies.fingerprints(rows_of(S)), jnp.pad(merit, (skipped, 0), constant_values=-np.inf)
     )
-    floor, cross = residual_floor(jnp, own, ridge, size), S.leading_columns(len(is_target), tolerances.ROUGH_SQUARES)
+    floor, cross = residual_floor(jnp, own, ridge, size), S.leading_columns(len(is_target), ROUGH_SQUARES)
     guide = _Unexplained.of(jnp.where(is_target[None, :], cross, 0), size)
     path = eliminate(S, own + floor, Objective(merit, floor, jnp.zeros_like(ridge), guide), size, size).path
     is_valid &= all_hold(validity.pivoting_checks(S, path, "S", jnp.abs(own) + ridge)) & jnp.isfinite(guide.fresh_total)

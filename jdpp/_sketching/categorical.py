@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jdpp._base import tolerances
 from jdpp._base.pytree import Pytree
 from jdpp._matrices.matrix import take_rows
+
+# A categorical table has this many equally likely units, so that 32 bits hold their running count.
+CATEGORICAL_UNITS = 2**31
 
 
 class CategoricalTable(Pytree):
@@ -21,21 +23,21 @@ class CategoricalTable(Pytree):
     @classmethod
     def of(cls, weights: np.ndarray) -> tuple["CategoricalTable", float]:
         """The table, and a total such that no weight is above its item's probability times the total."""
-        total, room = float(weights.sum()), tolerances.CATEGORICAL_UNITS - len(weights)
+        total, room = float(weights.sum()), CATEGORICAL_UNITS - len(weights)
         units = np.ceil(weights / (total or 1) * room).astype(np.int64)
-        units[np.argmax(units)] += tolerances.CATEGORICAL_UNITS - units.sum()
+        units[np.argmax(units)] += CATEGORICAL_UNITS - units.sum()
         edges = np.concatenate([[0], np.cumsum(units)]).astype(np.uint32)
-        return cls(jnp.asarray(edges)), total * tolerances.CATEGORICAL_UNITS / room
+        return cls(jnp.asarray(edges)), total * CATEGORICAL_UNITS / room
 
     def draw(self, key: Array, count: int) -> Array:
         """`count` independent items."""
-        units = jax.random.bits(key, (max(count, 64),), jnp.uint32)[:count] % np.uint32(tolerances.CATEGORICAL_UNITS)
+        units = jax.random.bits(key, (max(count, 64),), jnp.uint32)[:count] % np.uint32(CATEGORICAL_UNITS)
         return jnp.searchsorted(self.edges, units, side="right").astype(jnp.int32) - 1
 
     def probabilities(self, items: Array, dtype: DTypeLike) -> Array:
         """Zero for padding."""
         units = take_rows(self.edges, items + 1) - take_rows(self.edges, items)
-        return units.astype(dtype) / float(tolerances.CATEGORICAL_UNITS)
+        return units.astype(dtype) / float(CATEGORICAL_UNITS)
 
 
 class Weighted(NamedTuple):

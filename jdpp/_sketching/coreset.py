@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import tolerances
 from jdpp._base.errors import InvalidKernelError, LimitError
 from jdpp._base.tracing import round_up
 from jdpp._matrices.matrix import take_rows
@@ -15,6 +14,12 @@ from jdpp._processes import Extended, LEnsemble, Process
 from jdpp._sketching.categorical import Weighted
 from jdpp._sketching.pair import DefinitePair, with_pair
 from jdpp._sketching.pilot import settled_leverage
+
+# The items that stand for a process too large to diagonalise: this many for each expected one, within these limits.
+CORESET_ITEMS_PER_ITEM = 16
+CORESET_ITEMS = (2048, 4096)
+# The largest share of them that a draw may hold.
+CORESET_DENSITY = 0.25
 
 
 class Coreset(NamedTuple):
@@ -26,7 +31,7 @@ class Coreset(NamedTuple):
     @classmethod
     def for_mean(cls, dpp: Process, mean: float) -> "Coreset":
         """Drawn by the leverage scores that a known process has when it is scaled to this expected size."""
-        fewest, most = tolerances.CORESET_ITEMS
+        fewest, most = CORESET_ITEMS
 
         def of(pair: DefinitePair) -> "Coreset":
             if not pair.V.shape[1] < mean < dpp.n:
@@ -34,8 +39,8 @@ class Coreset(NamedTuple):
                     f"expected_size={mean:g} is out of reach: it must lie strictly between {pair.V.shape[1]}, the size "
                     f"of the projection part, and the number of items, {dpp.n}."
                 )
-            count = min(max(round_up(math.ceil(tolerances.CORESET_ITEMS_PER_ITEM * mean)), fewest), most)
-            if mean > (largest := tolerances.CORESET_DENSITY * most):
+            count = min(max(round_up(math.ceil(CORESET_ITEMS_PER_ITEM * mean)), fewest), most)
+            if mean > (largest := CORESET_DENSITY * most):
                 raise LimitError(
                     f"expected_size={mean:g} is above {largest:g}, the most that can be reached without the {dpp.n} × "
                     f"{dpp.n} matrix. Use jdpp.FixedSize, which needs no scale, or raise jdpp.dense_limit."

@@ -17,6 +17,20 @@ from jdpp._sketching.nystrom import Moments, Sketch, on_host
 from jdpp._sketching.pair import DefinitePair
 from jdpp._sketching.spectrum import Spectrum, Tangent
 
+# Bound on the error in a log-weight beyond which a float32 sketch is made again in float64.
+SKETCH_ERROR = tolerances.ROUGH_LOG / 4
+# Landmarks in a pilot sketch: this many for each item of a draw, within the next two limits.
+LANDMARKS_PER_ITEM = 8
+FEWEST_LANDMARKS = 128
+MOST_LANDMARKS = 1024
+CANDIDATES_PER_LANDMARK = 4
+# Items from which a pilot sketch estimates the spectrum.
+PILOT_ITEMS = 16_384
+# Scores may add up to this share more than a pilot sketch expects before it is repeated.
+SCORE_NOISE = 0.05
+# Where rough scores do, the log of their bound on the normaliser may be this much too high for each item.
+ROUGH_SKETCH = 0.2
+
 
 class Model(NamedTuple):
     """A sketch whose coordinates are orthogonal over the items, and the spectrum that it gives `scale` · L.
@@ -69,7 +83,7 @@ class Model(NamedTuple):
     @property
     def is_resolved(self) -> bool:
         can_do_better = self.pair.precision.is_provisional and self.pair.real_dtype == np.float32
-        return self.error <= (tolerances.SKETCH_ERROR if can_do_better else tolerances.ROUGH_LOG)
+        return self.error <= (SKETCH_ERROR if can_do_better else tolerances.ROUGH_LOG)
 
     def tangent(self) -> Tangent:
         """Of the normaliser with V, and with slopes along the coordinates of the sketch."""
@@ -95,7 +109,7 @@ class Model(NamedTuple):
         unexplained = tail_slope * residuals
         scores = explained + unexplained
         # Items that the samples missed show as a larger total, or as single scores that no landmark accounts for.
-        excess = scores.sum() - (1 + tuning.SCORE_NOISE) * self.mean + np.sum(unexplained**2)
+        excess = scores.sum() - (1 + SCORE_NOISE) * self.mean + np.sum(unexplained**2)
         return Leverage(self, scores, _balanced(explained, residuals), bool(excess < tuning.SCORE_EXCESS))
 
 
@@ -154,16 +168,16 @@ def pilot_sketch(
         importance = _balanced(np.maximum(on_host(pair.diagonal), 0), np.sum(np.abs(on_host(pair.V)) ** 2, axis=1))
 
     def rank_for(mean: float) -> int:
-        wanted = round_up(math.ceil(tuning.LANDMARKS_PER_ITEM * min(mean, n)))
-        return min(max(wanted, tuning.FEWEST_LANDMARKS) << number, tuning.MOST_LANDMARKS, n)
+        wanted = round_up(math.ceil(LANDMARKS_PER_ITEM * min(mean, n)))
+        return min(max(wanted, FEWEST_LANDMARKS) << number, MOST_LANDMARKS, n)
 
     rank, has_looked = rank_for(size or 0), False
     while True:
         importance[np.asarray(pair.anchors)] = np.inf
-        candidates = Weighted.by_priority(importance, tuning.CANDIDATES_PER_LANDMARK * rank, rng)
+        candidates = Weighted.by_priority(importance, CANDIDATES_PER_LANDMARK * rank, rng)
         key = jax.random.key(rng.integers(2**31), impl="threefry2x32")
         sketch = nystrom.choose_landmarks(pair, candidates, rank, key)
-        moments = nystrom.moments(pair, sketch, Weighted.by_priority(importance, tuning.PILOT_ITEMS, rng))
+        moments = nystrom.moments(pair, sketch, Weighted.by_priority(importance, PILOT_ITEMS, rng))
         model = Model.of(pair, size, sketch, moments, rank)
         if model.is_resolved and rank >= rank_for(model.mean):
             return PilotSketch(sketch, moments, model)
@@ -183,7 +197,7 @@ def settled_leverage(pair: DefinitePair, size: int | None, affordable: Callable[
     for number in range(tuning.PILOT_SKETCHES):
         found = pilot_sketch(pair, size, importance, number)
         affordable(found.model.mean)
-        enough = found.model.log_bound() + tuning.ROUGH_SKETCH * (1 + found.model.mean)
+        enough = found.model.log_bound() + ROUGH_SKETCH * (1 + found.model.mean)
         leverage = next(model for model in found.models() if model.log_bound() <= enough).leverage()
         if leverage.is_settled:
             break

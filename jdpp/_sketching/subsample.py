@@ -26,6 +26,9 @@ from jdpp._sketching.categorical import CategoricalTable
 from jdpp._sketching.pair import DefinitePair
 from jdpp._sketching.pilot import Leverage
 
+# A log acceptance ratio above this proves a kernel indefinite, however large its entries are.
+LARGEST_LEEWAY = 0.1
+
 
 def count_bound(mean: float) -> int:
     """A tail bound for a Poisson count or a sum of indicators, rounded up so that similar means share code."""
@@ -59,7 +62,7 @@ class Factored(NamedTuple):
         if basis.shape[1]:
             basis, triangle = linalg.qr(linalg.solve_triangular(factor, basis, lower=True))
             pivots = jnp.concatenate([pivots, jnp.diagonal(triangle)])
-        leeway = jnp.minimum(slack * jnp.sum(1 + magnitudes), tolerances.LARGEST_LEEWAY)
+        leeway = jnp.minimum(slack * jnp.sum(1 + magnitudes), LARGEST_LEEWAY)
         return cls(factor, basis, 2 * jnp.sum(jnp.log(jnp.abs(pivots))), magnitudes, leeway)
 
     def complement(self) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tuning
 from jdpp._base.checks import enforce
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
@@ -17,6 +17,11 @@ from jdpp._base.tracing import compiled
 from jdpp._matrices import Gram
 from jdpp.continuous._windows import Window
 from jdpp.kernels import RadialKernel
+
+# Nodes per bandwidth with which Gauss-Legendre integrates products of combinations of bumps.
+NODES_PER_BANDWIDTH = 2.5
+# More quadrature nodes than this would take minutes.
+MOST_QUADRATURE_NODES = 2_000_000
 
 Kernel = Callable[[Array, Array], Array]
 
@@ -70,9 +75,9 @@ def pairwise(kernel: Kernel, x: Array, y: Array) -> Array:
 
 def quadrature(window: Window, bandwidth: float) -> tuple[Array, Array]:
     """A rule that resolves bumps of this width."""
-    spacing = bandwidth / tolerances.NODES_PER_BANDWIDTH
+    spacing = bandwidth / NODES_PER_BANDWIDTH
     sides = np.asarray(window.high, float) - np.asarray(window.low, float)
-    if np.prod(sides / spacing + 1) > tuning.MOST_QUADRATURE_NODES:
+    if np.prod(sides / spacing + 1) > MOST_QUADRATURE_NODES:
         raise LimitError(
             f"The bandwidth {bandwidth:.3g} is too small for a window with sides {sides}: integrals would need "
             f"{np.prod(sides / spacing + 1):.2g} nodes. Raise it; it is in the units of the coordinates."

@@ -16,6 +16,11 @@ from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tracing import compiled, eagerly_if_known, is_known, outside_trace
 from jdpp.continuous._windows import Box, Window
 
+# Places at which covariates are evaluated at least, by dimension.
+COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
+# The fewest and the most nodes for covariates with edges, and the change in their standardised moments that is settled.
+SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**22), 5e-3
+
 Covariates = Callable[[Array], ArrayLike]
 
 
@@ -100,7 +105,7 @@ def covariate_rule(window: Window, scattered: int, spacing: float = np.inf) -> t
     with outside_trace():
         volume, dim, dtype = float(window.volume), window.dim, window.low.dtype
         if not scattered:
-            nodes, weights = window.gauss_rule(min(spacing, (volume / tolerances.COVARIATE_NODES[dim]) ** (1 / dim)))
+            nodes, weights = window.gauss_rule(min(spacing, (volume / COVARIATE_NODES[dim]) ** (1 / dim)))
             return nodes.astype(dtype), weights
         # Multiples of the powers of a generalised golden ratio line up with no edge, as a grid would.
         ratio = np.roots([1, *[0] * dim, -1, -1]).real.max()
@@ -118,19 +123,19 @@ def scattered_nodes_needed(covariates: Covariates | None, window: Window) -> int
     if covariates is None:
         return 0
     nodes, weights = covariate_rule(window, 0)
-    smooth, count = finite_values(covariates, nodes), tolerances.SCATTERED_NODES[0]
+    smooth, count = finite_values(covariates, nodes), SCATTERED_NODES[0]
     while is_known(smooth):
         values = finite_values(covariates, covariate_rule(window, count)[0]).astype(float)
         mean, spread = values.mean(axis=0), values.std(axis=0)
-        spread += tolerances.epsilon(nodes.dtype) * np.abs(mean) / tolerances.SETTLED_MOMENTS + np.finfo(float).tiny
+        spread += tolerances.epsilon(nodes.dtype) * np.abs(mean) / SETTLED_MOMENTS + np.finfo(float).tiny
         moments = [
             np.average(np.hstack([z := (part - mean) / spread, z**2]), 0, own)
             for part, own in ((values, None), (smooth, weights), (values[: count // 2], None))
         ]
-        is_smooth, has_settled = np.max(np.abs(moments[1:] - moments[0]), axis=1) < tolerances.SETTLED_MOMENTS
+        is_smooth, has_settled = np.max(np.abs(moments[1:] - moments[0]), axis=1) < SETTLED_MOMENTS
         if is_smooth or has_settled:
             return 0 if is_smooth else count
-        if (count := 4 * count) > tolerances.SCATTERED_NODES[1]:
+        if (count := 4 * count) > SCATTERED_NODES[1]:
             raise LimitError(
                 f"The integral of the covariates over the window has not settled at {len(values):,} nodes, so a "
                 "feature is too narrow or too sharp. Widen it, or use the part of the window around it."

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled, is_known, nan_unless
@@ -18,6 +18,10 @@ from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._sample import sample
 from jdpp.continuous._summaries import k_estimates, pair_estimates, summary_arguments
 from jdpp.continuous._windows import Window, as_positive
+
+# An envelope covers this many mean spacings, which holds all repulsion, at this many distances.
+ENVELOPE_SPACINGS = 3
+ENVELOPE_DISTANCES = 48
 
 
 class Envelope(NamedTuple):
@@ -103,8 +107,8 @@ def envelope_test(
 def _default_distances(window: Window, size: Array) -> Array:
     # From the model and not the data, so that data and draws are treated alike.
     spacing = (window.volume / size) ** (1 / window.dim)
-    largest = jnp.minimum(tolerances.ENVELOPE_SPACINGS * spacing, jnp.min(window.thickness) / 4)
-    return largest * jnp.linspace(0, 1, tolerances.ENVELOPE_DISTANCES + 1, dtype=largest.dtype)[1:]
+    largest = jnp.minimum(ENVELOPE_SPACINGS * spacing, jnp.min(window.thickness) / 4)
+    return largest * jnp.linspace(0, 1, ENVELOPE_DISTANCES + 1, dtype=largest.dtype)[1:]
 
 
 @compiled()

@@ -29,6 +29,14 @@ from jdpp.continuous._tangent import Rule, Tangent, tangent_at
 from jdpp.continuous._windows import Window, as_positive, is_same_window, require_window, rule_within
 from jdpp.flat._monomials import exponents_up_to
 
+# Nodes for each point of an extended model, and the fewest and most: for its draws, which are exact on any number, and
+# for its integrals. Their fine rule has this many times as many.
+DRAW_NODES, INTEGRAL_NODES, FINE_NODES = (12, 256, 1024), (40, 512, 3000), 5
+# Below this many nodes a point, the bracket round its normaliser is several nats wide.
+FEWEST_NODES_PER_POINT = 8
+# The points for which a traced one of varying size is sized.
+TRACED_POINTS = 32
+
 T = TypeVar("T")
 
 
@@ -112,22 +120,20 @@ class Extended(Model):
             )
         values = known(self)
         with eagerly_if_known(values):
-            mean = tolerances.TRACED_POINTS if values is None else values._checked_mean()
+            mean = TRACED_POINTS if values is None else values._checked_mean()
         if size is None:
             self._set_rules(4 * math.ceil(mean / 4))
 
     def _set_rules(self, typical: int) -> None:
-        limit = tolerances.INTEGRAL_NODES[2] // tolerances.FEWEST_NODES_PER_POINT
+        limit = INTEGRAL_NODES[2] // FEWEST_NODES_PER_POINT
         if typical > limit:
             raise LimitError(
                 f"A pattern would have about {typical} points, and the limit is {limit}. Lower the size or the "
                 "kernel's scale, or use a finite process on points of the window."
             )
-        draw, own = (
-            min(max(n * typical, low), high) for n, low, high in (tolerances.DRAW_NODES, tolerances.INTEGRAL_NODES)
-        )
+        draw, own = (min(max(n * typical, low), high) for n, low, high in (DRAW_NODES, INTEGRAL_NODES))
         with outside_trace():
-            rules = [rule_within(self.window, count) for count in (draw, own, tolerances.FINE_NODES * own)]
+            rules = [rule_within(self.window, count) for count in (draw, own, FINE_NODES * own)]
             rules = jax.device_put(jax.tree.map(lambda x: x.astype(self.window.low.dtype), rules))
         assign(self, _draw_rule=rules[0], _rule=rules[1], _fine_rule=rules[2], _typical=typical)
 
@@ -242,7 +248,7 @@ def _survey(model: Extended) -> tuple[Array, Array, Array, Array]:
 def _resolved(model: Extended) -> tuple[Tangent, Array, Array]:
     """The tangent, the integral of its scores, and whether they can be trusted."""
     tangent, (nodes, weights) = model._tangent(model._rule), model._fine_rule
-    has_nodes = tolerances.FEWEST_NODES_PER_POINT * tangent.mean <= 2 * len(model._rule[1])
+    has_nodes = FEWEST_NODES_PER_POINT * tangent.mean <= 2 * len(model._rule[1])
     return tangent, weights @ tangent.scores(nodes), tangent.is_valid() & has_nodes
 
 

@@ -13,13 +13,16 @@ from jaxtyping import Array, Float
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign, static
-from jdpp._base.tolerances import EXP_UNDERFLOW, POWER_RANGE, rounding
+from jdpp._base.tolerances import EXP_UNDERFLOW, rounding
 from jdpp._base.tracing import is_known
 from jdpp._numerics import transforms
 from jdpp._numerics.radial import matern_of_squared
 from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import as_positive
+
+# Beyond these powers, the shells of frequencies or the table of the kernel no longer resolve the spectrum.
+POWER_RANGE = (0.5, 200)
 
 
 class ParametricFamily(Stationary):

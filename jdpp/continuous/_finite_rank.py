@@ -15,7 +15,7 @@ from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
-from jdpp._base.tolerances import KINK_ERROR, LOST_MASS, epsilon, rounding
+from jdpp._base.tolerances import LOST_MASS, epsilon, rounding
 from jdpp._base.tracing import compiled, is_known, nan_unless
 from jdpp._numerics import linalg
 from jdpp.continuous._bumps import Bumps, Kernel, as_kernel, bump_width, quadrature
@@ -25,6 +25,9 @@ from jdpp.continuous._pattern import Pattern, is_possible
 from jdpp.continuous._projection import size_bound
 from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._windows import Window, as_positive, cast, common_dtype, is_same_window, require_window
+
+# With other bumps than Gaussian ones, the share by which a finer rule may still move log det(I + L).
+KINK_ERROR = 2e-4
 
 
 class FiniteRank(Model):

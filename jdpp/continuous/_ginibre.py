@@ -28,6 +28,9 @@ from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._torus import affordable
 from jdpp.continuous._windows import Window, cast, common_dtype
 
+# Of Gauss-Legendre nodes for the products of two powers, in units of a β-Ginibre model's length 1 / √c.
+GINIBRE_SPACING = 0.5
+
 
 class BetaGinibre(Model):
     """K(z, w) = ρ exp(c z w̄ - c |z|² / 2 - c |w|² / 2) in the complex plane, with c = π ρ / β and 0 < β ≤ 1.
@@ -245,7 +248,7 @@ class Disc(Pytree):
 def make_disc(window: Window, count: int) -> Disc:
     """For a known window, and every model for which `count` functions are enough."""
     with outside_trace():
-        spacing = tolerances.GINIBRE_SPACING * float(_radius(window)) / math.sqrt(count)
+        spacing = GINIBRE_SPACING * float(_radius(window)) / math.sqrt(count)
         return Disc(window.enclosure.centre, *window.quadrature(spacing), count)
 
 

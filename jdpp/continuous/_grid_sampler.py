@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import tolerances
 from jdpp._base.errors import Status
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import static
@@ -16,12 +15,18 @@ from jdpp.continuous._bumps import Bumps
 from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._windows import Window, grid
 
+# The grid on which a density is bounded must resolve each bump, and the window itself, by dimension.
+CELLS_PER_BANDWIDTH = 2.5
+FEWEST_CELLS = {1: 128, 2: 24, 3: 12}
+# Share of the mean density that is added to the bound, for bumps that rise between the nodes of a function.
+DENSITY_BOUND_FLOOR = 0.25
+
 
 def grid_cells(window: Window, bandwidth: float) -> tuple[int, ...]:
     """The number of cells along each side of the bounding box."""
     sides = np.asarray(window.high, float) - np.asarray(window.low, float)
-    fewest = tolerances.FEWEST_CELLS[window.dim]
-    return tuple(max(4 * math.ceil(tolerances.CELLS_PER_BANDWIDTH * side / bandwidth / 4), fewest) for side in sides)
+    fewest = FEWEST_CELLS[window.dim]
+    return tuple(max(4 * math.ceil(CELLS_PER_BANDWIDTH * side / bandwidth / 4), fewest) for side in sides)
 
 
 class GridSampler(ProjectionMixture):
@@ -44,9 +49,7 @@ class GridSampler(ProjectionMixture):
         functions = self._functions._replace(coefficients=columns * active[None])
         corners = (self._squares @ chosen.astype(dtype)).reshape([cells + 1 for cells in self._cells])
         highest = lax.reduce_window(corners, -jnp.inf, lax.max, (2,) * window.dim, (1,) * window.dim, "VALID")
-        bounds = self._headroom * (
-            highest.ravel() + tolerances.DENSITY_BOUND_FLOOR * count.astype(dtype) / window.volume
-        )
+        bounds = self._headroom * (highest.ravel() + DENSITY_BOUND_FLOOR * count.astype(dtype) / window.volume)
         bounds = jnp.where(self._meets_window, bounds, 0)
         step = (window.high - window.low) / jnp.asarray(self._cells, dtype)
         masses = jnp.cumsum(bounds) * jnp.prod(step)

@@ -34,6 +34,9 @@ from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._stationary import Stationary
 from jdpp.continuous._windows import Box, Window, cast, grid
 
+# The largest intensity of a traced model is guessed to be this many times that of the patterns.
+PEAK_TO_MEAN = 2
+
 
 class Inhomogeneous(Model):
     """K(x, y) = √(p(x) p(y)) K₀(x, y): a stationary model, each of whose points is kept with probability p(x).
@@ -169,7 +172,7 @@ class Inhomogeneous(Model):
                 if patterns is not None and is_known(patterns.size):
                     size = max(int(np.max(np.asarray(patterns.size), initial=0)), 1)
                 spacing = (float(window.volume) / size) ** (1 / self.dim)
-                intensity = tolerances.PEAK_TO_MEAN * size / float(window.volume)
+                intensity = PEAK_TO_MEAN * size / float(window.volume)
                 margin = tolerances.REACH_SPACINGS[self.dim] * spacing
             return likelihood.make_lattice(
                 window, intensity, margin, count, tuning.USUAL_FREQUENCIES // 2, self._scattered

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.lanes import any_lane, while_any
 from jdpp._base.pytree import static
@@ -26,6 +26,11 @@ from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._sampler import Sampler, in_batch
 from jdpp.continuous._tangent import Tangent, beside
 from jdpp.continuous._windows import Window
+
+# No value of a sum of indicators is likelier than this over its deviation (Baillon, Cominetti and Vaisman).
+LIKELIEST_COUNT = 0.4689
+# Eigenvectors for each point that the proposals of an extended model keep. More would save few tries.
+PROPOSAL_RANK = 4
 
 
 class IntermediateSampler(Sampler):
@@ -52,7 +57,7 @@ class _Try(NamedTuple):
 @compiled("shape")
 def _draws(key: Array, sampler: IntermediateSampler, shape: tuple[int, ...]) -> Pattern:
     model, window, (slots, rate, tries, *_) = sampler._model, sampler.window, sampler._effort
-    tangent = model._tangent(model._draw_rule, tuning.PROPOSAL_RANK * model._typical)
+    tangent = model._tangent(model._draw_rule, PROPOSAL_RANK * model._typical)
     (nodes, weights), size = model._fine_rule, model.size
     places = jnp.concatenate([nodes, getattr(window, "vertices", nodes[:0])])
     scores = tangent.scores(places)
@@ -162,4 +167,4 @@ def _by_scores(
 def _log_likeliest_size(factored: Factored) -> Array:
     complement = factored.complement()
     variance = jnp.trace(complement) - jnp.sum(complement**2)
-    return jnp.log(tolerances.LIKELIEST_COUNT) - jnp.log(jnp.maximum(variance, tolerances.LIKELIEST_COUNT**2)) / 2
+    return jnp.log(LIKELIEST_COUNT) - jnp.log(jnp.maximum(variance, LIKELIEST_COUNT**2)) / 2

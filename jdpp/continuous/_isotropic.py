@@ -5,11 +5,13 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp.continuous import _radial
 from jdpp.continuous._model import Model
+
+# Points this far apart, where |K| has fallen to this share of the intensity, count as independent.
+INDEPENDENT_CORRELATION = 0.01
 
 
 class IsotropicModel(Model):
@@ -44,7 +46,7 @@ class IsotropicModel(Model):
         distances = (
             jnp.exp(jnp.linspace(-5, 4, 256, dtype=jnp.result_type(self.typical_frequency))) / self.typical_frequency
         )
-        correlated = jnp.abs(self.profile(distances)) > tolerances.INDEPENDENT_CORRELATION * self._intensity
+        correlated = jnp.abs(self.profile(distances)) > INDEPENDENT_CORRELATION * self._intensity
         return lax.stop_gradient(jnp.max(jnp.where(correlated, distances, distances[0])))
 
     def _beyond(self, start: Array) -> tuple[Array, Array]:

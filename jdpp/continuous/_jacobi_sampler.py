@@ -21,6 +21,10 @@ from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._windows import Window
 from jdpp.ensembles import jacobi
 
+# With this many cells to a period, a density of Jacobi polynomials rises under 1% above the corners of a cell.
+CELLS_PER_DEGREE = 32
+CELL_HEADROOM = 1.02
+
 
 class Axis(NamedTuple):
     """One coordinate, as x = cos θ with θ / π = uᵖ / (uᵖ + (1 - u)ᵖ), in which the density is bounded and smooth."""
@@ -35,9 +39,7 @@ class Axis(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return math.ceil(
-            tolerances.CELLS_PER_DEGREE * self.power * (self.degrees + 2 + max(self.a, 0) + max(self.b, 0))
-        )
+        return math.ceil(CELLS_PER_DEGREE * self.power * (self.degrees + 2 + max(self.a, 0) + max(self.b, 0)))
 
     def functions(self, units: Array) -> tuple[Array, Array]:
         """x, and the polynomials there, times the root of the weight's density in u."""
@@ -97,7 +99,7 @@ def jacobi_sampler(window: Window, max_tries: int, size: int, max_size: int, axe
 
     def heights(axis: Axis) -> Array:
         corners = jnp.sum(axis.functions(jnp.linspace(0, 1, axis.cells + 1, dtype=window.low.dtype))[1] ** 2, axis=0)
-        return tolerances.CELL_HEADROOM * jnp.maximum(corners[:-1], corners[1:]) + tolerances.epsilon(corners.dtype)
+        return CELL_HEADROOM * jnp.maximum(corners[:-1], corners[1:]) + tolerances.epsilon(corners.dtype)
 
     tables = {axis: heights(axis) for axis in axes} if len(axes) > 1 else {}
     steps = tuple(tables[axis] for axis in axes if tables)

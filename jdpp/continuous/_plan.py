@@ -17,6 +17,12 @@ from jdpp.continuous._radial import ball_volume
 from jdpp.continuous._torus import affordable
 from jdpp.continuous._windows import Box, Window
 
+# "auto" wraps an axis along which the window is this many mean spacings thick. Few points then feel the seam.
+THICK_SPACINGS = {1: 64, 2: 12, 3: 8}
+# Points on opposite sides would coincide on the torus, as the first and last event of a series do. A gap bounds what
+# such a pair costs, and adds a bias in proportion to the seam. By the number of wrapped axes:
+SEAM_GAP = (0.0, 0.25, 0.05, 0.05)
+
 
 class Plan(NamedTuple):
     """Whether each axis is wrapped, and the numbers of frequencies over the wrapped and over the bounded axes."""
@@ -41,7 +47,7 @@ class Demand(NamedTuple):
 
     def is_thick(self, leeway: float = 1) -> Array:
         dim = len(self.sides)
-        return leeway * self.thickness * self.intensity ** (1 / dim) >= tolerances.THICK_SPACINGS[dim]
+        return leeway * self.thickness * self.intensity ** (1 / dim) >= THICK_SPACINGS[dim]
 
     def wrapped(self, method: str, count: int | None) -> Any:
         """The axes that `method` wraps, for NumPy and traced values alike."""
@@ -63,7 +69,7 @@ def _plan(method: str, demand: Demand, count: int | None, least: int) -> tuple[P
     """The plan for known values, and the number of points on its torus."""
     demand = jax.tree.map(lambda leaf: np.asarray(leaf, float), demand)
     wrapped = demand.wrapped(method, count)
-    gap = tolerances.SEAM_GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
+    gap = SEAM_GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
     period = np.where(wrapped, demand.sides, demand.period)
     points, flags = float(demand.intensity * period.prod()), tuple(wrapped.tolist())
     if len(set(flags)) == 1:

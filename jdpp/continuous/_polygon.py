@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops
 from jdpp._base.arguments import as_real
 from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
@@ -18,6 +18,9 @@ from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_known
 from jdpp.continuous._windows import Enclosure, Window, common_dtype, interval_rule, require_resolved
+
+# Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
+POSITIONS_ACROSS = 1e3
 
 
 class Polygon(Window):
@@ -230,7 +233,7 @@ def of_rings(rings: list[tuple[Any, int]]) -> Polygon:
     if splits:
         _check_simple(corners, ends)
     width = 2 * area / np.hypot(*(ends - corners).T).sum()
-    enforce([resolution(low, high, width, tolerances.POSITIONS_ACROSS, "The polygon's mean width", dtype)])
+    enforce([resolution(low, high, width, POSITIONS_ACROSS, "The polygon's mean width", dtype)])
     fields = {"low": corners.min(0), "high": corners.max(0), "vertices": corners, "_trapezoids": _cut(corners, ends)}
     with jax.ensure_compile_time_eval():
         return unchecked(Polygon, _splits=splits, **{name: jnp.asarray(x.astype(dtype)) for name, x in fields.items()})

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops
 from jdpp._base.errors import Status
 from jdpp._base.indexing import put
 from jdpp._base.tolerances import OVERFLOW_PROBABILITY
@@ -18,6 +18,9 @@ from jdpp._numerics.gram_schmidt import needs_second_pass
 from jdpp._numerics.linalg import abs_squared, gram
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._sampler import Sampler, in_batch
+
+# Groups of proposals that an accelerator takes between two waits for the host. A draw's last points need about 16.
+ACCELERATOR_GROUPS = 16
 
 Propose = Callable[[Array], tuple[Array, Array]]
 
@@ -65,7 +68,7 @@ class ProjectionMixture(Sampler):
 @compiled("shape")
 def _draws(key: Array, sampler: ProjectionMixture, shape: tuple[int, ...]) -> Pattern:
     # The pool of proposals is the largest array.
-    return in_batch(lax.stop_gradient(sampler)._draw, key, shape, tuning.ACCELERATOR_GROUPS * sampler._capacity**2)
+    return in_batch(lax.stop_gradient(sampler)._draw, key, shape, ACCELERATOR_GROUPS * sampler._capacity**2)
 
 
 class _Chain(NamedTuple):
@@ -122,7 +125,7 @@ def _chain_rule(key: Array, projection: SelectedFunctions, dim: int, max_tries: 
             _Chain(zero, zero, jnp.zeros((capacity, dim), dtype), complement, jnp.array(True)),
         )
 
-    end = loops.by_platform(cpu=lambda: in_pools(1), default=lambda: in_pools(tuning.ACCELERATOR_GROUPS))
+    end = loops.by_platform(cpu=lambda: in_pools(1), default=lambda: in_pools(ACCELERATOR_GROUPS))
     status = jnp.where(end.found < count, Status.LOOP_LIMIT, projection.status)
     return end.points, end.found, jnp.where(end.bounded, status, Status.IMPRECISE)
 

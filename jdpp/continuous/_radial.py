@@ -6,8 +6,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
 from jdpp.continuous._windows import gauss_legendre
+
+# Quadrature of radial Fourier transforms: its nodes, those to a cycle of the Bessel function, and logarithmic shells.
+RADIAL_FREQUENCIES = 512
+SAMPLES_PER_CYCLE = 16
+SHELLS = 512
+SHELL_WIDTH = 1 / 32
 
 Radial = Callable[[Array], Array]
 
@@ -29,14 +34,14 @@ def safe_sqrt(values: Array) -> Array:
 
 def shell_radius(start: Array, scale: Array, position: Array) -> Array:
     """Radii that grow from `start`, first in steps small against `scale`, then geometrically."""
-    return start + scale * jnp.expm1(position * tolerances.SHELL_WIDTH) / 4
+    return start + scale * jnp.expm1(position * SHELL_WIDTH) / 4
 
 
 def shells(start: Array, scale: Array, dim: int) -> tuple[Array, Array]:
     """Radii and volumes, in units of scale^dim, of thin shells that fill the space beyond `start`."""
-    middles = jnp.arange(tolerances.SHELLS, dtype=start.dtype) + 0.5
+    middles = jnp.arange(SHELLS, dtype=start.dtype) + 0.5
     radii = shell_radius(start, scale, middles)
-    widths = tolerances.SHELL_WIDTH * jnp.exp(middles * tolerances.SHELL_WIDTH) / 4
+    widths = SHELL_WIDTH * jnp.exp(middles * SHELL_WIDTH) / 4
     return radii, dim * ball_volume(dim) * (radii / scale) ** (dim - 1) * widths
 
 
@@ -46,7 +51,7 @@ def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Arra
     Integrating out all axes but one leaves a cosine transform, which one FFT tabulates. The table reaches
     256 cycles of the cutoff, and the transform counts as zero beyond.
     """
-    along = jnp.arange(tolerances.RADIAL_FREQUENCIES, dtype=cutoff.dtype) / tolerances.RADIAL_FREQUENCIES
+    along = jnp.arange(RADIAL_FREQUENCIES, dtype=cutoff.dtype) / RADIAL_FREQUENCIES
     if dim == 1:
         profile = spectrum(cutoff * along)
     else:
@@ -54,12 +59,10 @@ def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Arra
         weights = weights * (2 if dim == 2 else 2 * math.pi * across)
         radii = jnp.hypot(along[:, None], jnp.asarray(across, cutoff.dtype)[None, :])
         profile = spectrum(cutoff * radii) @ jnp.asarray(weights, cutoff.dtype)
-    profile = profile.at[0].multiply(0.5) * 2 / tolerances.RADIAL_FREQUENCIES
-    waves = jnp.fft.rfft(
-        jnp.stack([profile, profile * along]), tolerances.RADIAL_FREQUENCIES * tolerances.SAMPLES_PER_CYCLE
-    )
-    values, slopes = waves[0].real, waves[1].imag * (2 * math.pi / tolerances.SAMPLES_PER_CYCLE)
-    position = jnp.minimum(distances * cutoff * tolerances.SAMPLES_PER_CYCLE, len(values) - 1)
+    profile = profile.at[0].multiply(0.5) * 2 / RADIAL_FREQUENCIES
+    waves = jnp.fft.rfft(jnp.stack([profile, profile * along]), RADIAL_FREQUENCIES * SAMPLES_PER_CYCLE)
+    values, slopes = waves[0].real, waves[1].imag * (2 * math.pi / SAMPLES_PER_CYCLE)
+    position = jnp.minimum(distances * cutoff * SAMPLES_PER_CYCLE, len(values) - 1)
     index = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), len(values) - 2)
     t, rise = position - index, values[index + 1] - values[index]
     bend = (1 - t) * (slopes[index] - rise) - t * (slopes[index + 1] - rise)

@@ -13,6 +13,10 @@ from jdpp.continuous._polygon import Polygon
 from jdpp.continuous._radial import lengths, safe_sqrt
 from jdpp.continuous._windows import Window
 
+# Up to this many edges overlaps are exact. A table has these angles and radii, and this many times as many of each if
+# half of them predict the rest with more than this mean error.
+EXACT_OVERLAP_EDGES, OVERLAP_TABLE, OVERLAP_REFINEMENT, OVERLAP_ERROR = 12, (32, 16), 4, 0.01
+
 
 def overlap_within(window: Window, reach: Array) -> Callable[[Array], Array]:
     """`window.overlap` for steps no longer than `reach`.
@@ -20,12 +24,12 @@ def overlap_within(window: Window, reach: Array) -> Callable[[Array], Array]:
     The table is polar, as the overlap has a cone at zero, and in units of the enclosure's sides, so that a thin window
     needs no more angles. Its radii grow as squares.
     """
-    if not isinstance(window, Polygon) or len(window.vertices) <= tolerances.EXACT_OVERLAP_EDGES:
+    if not isinstance(window, Polygon) or len(window.vertices) <= EXACT_OVERLAP_EDGES:
         return window.overlap
     _, sides, axes = lax.stop_gradient(window.enclosure)
     assert axes is not None
-    limit, finer = jnp.clip(lax.stop_gradient(reach) / jnp.min(sides), 1e-6, 2**0.5), tolerances.OVERLAP_REFINEMENT
-    shape = np.array(tolerances.OVERLAP_TABLE)
+    limit, finer = jnp.clip(lax.stop_gradient(reach) / jnp.min(sides), 1e-6, 2**0.5), OVERLAP_REFINEMENT
+    shape = np.array(OVERLAP_TABLE)
 
     def exact(angles: int, radii: int) -> Array:
         turns, shares = (jnp.linspace(0, 1, count + 1, dtype=sides.dtype) for count in (angles, radii))
@@ -40,7 +44,7 @@ def overlap_within(window: Window, reach: Array) -> Callable[[Array], Array]:
     coarse = exact(*shape)
     least = window.volume / tolerances.LARGEST_EDGE_CORRECTION
     error = jnp.mean(jnp.abs(resampled(coarse[::2, ::2], 2) - coarse) / jnp.maximum(coarse, least))
-    is_rough = any_lane(error > tolerances.OVERLAP_ERROR)
+    is_rough = any_lane(error > OVERLAP_ERROR)
     table = loops.cond(is_rough, lambda: exact(*finer * shape), lambda: resampled(coarse, finer))
 
     def overlap(steps: Array) -> Array:

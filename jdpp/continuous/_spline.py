@@ -8,7 +8,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign
@@ -17,10 +16,13 @@ from jdpp.continuous import _radial
 from jdpp.continuous._stationary import Stationary, as_dim
 from jdpp.continuous._windows import cast, common_dtype
 
+# The highest frequency, in units of the scale. It leaves room for a process that is close to Poisson.
+SPLINE_CUTOFF = {1: 24.0, 2: 7.0, 3: 4.0}
+
 
 def knot_positions(count: int, dim: int) -> np.ndarray:
     """log(1 + ‖ω‖² / scale²) at the centre of each of `count` cubic B-splines."""
-    return (np.arange(count) - 1) / (count - 3) * math.log1p(tolerances.SPLINE_CUTOFF[dim] ** 2)
+    return (np.arange(count) - 1) / (count - 3) * math.log1p(SPLINE_CUTOFF[dim] ** 2)
 
 
 class SplineSpectrum(Stationary):
@@ -63,14 +65,12 @@ class SplineSpectrum(Stationary):
         return jnp.all(jnp.isfinite(self.coefficients)) & (self.scale > 0)
 
     def profile(self, distances: Array) -> Array:
-        return _radial.fourier_transform(
-            self.spectrum, tolerances.SPLINE_CUTOFF[self.dim] * self.scale, self.dim, distances
-        )
+        return _radial.fourier_transform(self.spectrum, SPLINE_CUTOFF[self.dim] * self.scale, self.dim, distances)
 
     def spectrum(self, frequencies: Array) -> Array:
-        ratio = jnp.minimum(frequencies / self.scale, tolerances.SPLINE_CUTOFF[self.dim]).reshape(-1, 1)
+        ratio = jnp.minimum(frequencies / self.scale, SPLINE_CUTOFF[self.dim]).reshape(-1, 1)
         knots = knot_positions(len(self.coefficients), self.dim)
         gaps = jnp.abs(jnp.log1p(ratio**2) - jnp.asarray(knots, ratio.dtype)[None]) / float(-knots[0])
         basis = (jnp.maximum(2 - gaps, 0) ** 3 - 4 * jnp.maximum(1 - gaps, 0) ** 3) / 6
-        taper = (1 - (ratio[:, 0] / tolerances.SPLINE_CUTOFF[self.dim]) ** 8) ** 3
+        taper = (1 - (ratio[:, 0] / SPLINE_CUTOFF[self.dim]) ** 8) ** 3
         return (jax.nn.sigmoid(jnp.sum(basis * self.coefficients[None], axis=1)) * taper).reshape(frequencies.shape)

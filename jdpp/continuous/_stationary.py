@@ -30,6 +30,9 @@ from jdpp.continuous._stationary_sampler import sampling_checks, size_on_torus, 
 from jdpp.continuous._torus import affordable, torus_period, wide_enough
 from jdpp.continuous._windows import Window, cast, common_dtype
 
+# The margin round the window on the torus of a sampler, in reaches of the correlation kernel.
+SAMPLING_MARGINS = 1
+
 # Points, and what their cast to the working precision rounded away.
 Split = tuple[Array, Array]
 
@@ -104,7 +107,7 @@ class Stationary(IsotropicModel):
     def make_sampler(
         self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False
     ) -> ProjectionMixture:
-        capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else tolerances.SAMPLING_MARGINS
+        capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else SAMPLING_MARGINS
         with eagerly_if_known(self, window):
             model, window = cast((self, window), common_dtype(self, window))
             if is_known(model, window):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import Status
 from jdpp._base.tolerances import epsilon
@@ -16,6 +15,9 @@ from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._projection import ProjectionMixture, SelectedFunctions
 from jdpp.continuous._torus import Torus, hartley, make_torus, torus_period, wide_enough
 from jdpp.continuous._windows import Window
+
+# The lowest frequencies, this many times `max_size`, are each included independently with their own probability.
+LOW_FREQUENCIES_PER_SLOT = 32
 
 
 class TorusSampler(ProjectionMixture):
@@ -111,9 +113,7 @@ def torus_sampler(
 ) -> TorusSampler:
     """Tabulate the spectral density for draws of up to `capacity` points on the torus."""
     model, window = lax.stop_gradient((model, window))
-    torus = make_torus(
-        torus_period(window.enclosure.sides, model._reach, margins), tolerances.LOW_FREQUENCIES_PER_SLOT * capacity
-    )
+    torus = make_torus(torus_period(window.enclosure.sides, model._reach, margins), LOW_FREQUENCIES_PER_SLOT * capacity)
     probabilities = jnp.where(torus.resolves(torus.waves), model.spectrum(torus.frequencies), 0)
     # Rounding to the lattice moves a frequency by at most half the diagonal of a cell.
     start = jnp.maximum(torus.radius - _radial.lengths(0.5 / torus.period), 0)

@@ -26,6 +26,11 @@ from jdpp.continuous._radial import ball_volume, lengths, safe_sqrt
 from jdpp.continuous._torus import hartley, is_below
 from jdpp.continuous._windows import Enclosure, Window, grid
 
+# Where no axis can be wrapped, a large window gets only this many. Their products have fallen to 1% beyond them.
+FEWEST_FREQUENCIES_PER_POINT = 2.5
+# Beyond the resolved frequencies the spectral density is below 0.4, and its powers sum quickly.
+HIGH_FREQUENCY_TERMS = 5
+
 
 class Lattice(Pytree):
     """The low frequencies of a torus round a window, and a quadrature rule that resolves their products."""
@@ -71,7 +76,7 @@ def make_lattice(
     if count is None:
         points = intensity * period.prod()
         wanted = min(tolerances.FREQUENCIES_PER_POINT * points, tuning.CHEAP_FREQUENCIES)
-        count = 128 * math.ceil(max(least, wanted, tolerances.FEWEST_FREQUENCIES_PER_POINT * points) / 128)
+        count = 128 * math.ceil(max(least, wanted, FEWEST_FREQUENCIES_PER_POINT * points) / 128)
         if count > tuning.MOST_UNASKED_FREQUENCIES:
             raise LimitError(
                 f"At the largest intensity, {intensity:.3g}, about {points:.0f} points fit in and round the window, "
@@ -123,7 +128,7 @@ def expand(model: IsotropicModel, lattice: Lattice, log_at_nodes: Array) -> Expa
 
     # Higher frequencies feel neither the boundary nor the trend, and p φ is small there, so a series carries them.
     high, volumes = model._beyond(lattice.radius)
-    powers = range(2, 2 + tolerances.HIGH_FREQUENCY_TERMS)
+    powers = range(2, 2 + HIGH_FREQUENCY_TERMS)
     moments = {power: model.typical_frequency**model.dim * jnp.sum(volumes * high**power) for power in powers}
 
     def nugget(p: Array) -> Array:

@@ -5,21 +5,25 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
 from jdpp._base.checks import Check
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
 from jdpp.continuous._radial import lengths
 from jdpp.continuous._windows import Window
 
+# How many lattice points a box must have, for each one of the ball inside it, with some to spare.
+BOX_TO_BALL = {1: 1.0, 2: 1.5, 3: 2.6}
+# Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
+MOST_POINTS = 20_000
+
 
 def affordable(points: float) -> Check:
     """Whether a torus on which this many points are expected is small enough."""
     return Check(
-        points <= tuning.MOST_POINTS,
+        points <= MOST_POINTS,
         lambda: (
             f"The model expects {points:.3g} points in and round this window, and the cost grows with their "
-            f"cube. Use a window with under {tuning.MOST_POINTS}; intensity is per unit volume."
+            f"cube. Use a window with under {MOST_POINTS}; intensity is per unit volume."
         ),
         LimitError,
     )
@@ -96,7 +100,7 @@ def make_torus(period: Array, count: int) -> Torus:
 
 
 def _box_size(count: int, dim: int) -> int:
-    return int(count * tolerances.BOX_TO_BALL[dim]) + 2
+    return int(count * BOX_TO_BALL[dim]) + 2
 
 
 def _lattice(reach: Array, size: int) -> tuple[Array, Array]:

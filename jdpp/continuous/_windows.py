@@ -11,13 +11,18 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_key, as_points, as_real, as_shape
 from jdpp._base.checks import Check, enforce
 from jdpp._base.coordinates import resolution
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, is_known
+
+# Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
+POSITIONS_PER_SIDE = 1e4
+POSITIONS_PER_LENGTH = 100
+# A Gauss rule of a given length may have this many times the spacing of an even grid.
+WIDEST_SPACING = 1.45
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -153,13 +158,13 @@ class Window(Pytree, ABC):
 
     def resolves(self, length: Array | float, name: str) -> Check:
         """Whether the coordinates are fine enough for a model that varies over this length."""
-        return resolution(self.low, self.high, length, tolerances.POSITIONS_PER_LENGTH, name, self.low.dtype)
+        return resolution(self.low, self.high, length, POSITIONS_PER_LENGTH, name, self.low.dtype)
 
 
 def require_resolved(low: Any, high: Any, dtype: DTypeLike) -> None:
     """Refuse known corners that are too far from the origin for their distance."""
     low, high = np.atleast_1d(np.asarray(low, float)), np.atleast_1d(np.asarray(high, float))
-    enforce([resolution(low, high, high - low, tolerances.POSITIONS_PER_SIDE, "The window's width", dtype)])
+    enforce([resolution(low, high, high - low, POSITIONS_PER_SIDE, "The window's width", dtype)])
 
 
 @compiled()
@@ -257,7 +262,7 @@ def is_same_window(first: Window, second: Window) -> Array:
 def rule_within(window: Window, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nearly `count` nodes: Gauss-Legendre, or if many edges make that too coarse, a finer one merged cell by cell."""
     spacing = (float(window.volume) / count) ** (1 / window.dim)
-    for widening in np.linspace(1, tolerances.WIDEST_SPACING, 25):
+    for widening in np.linspace(1, WIDEST_SPACING, 25):
         if len((rule := window.gauss_rule(widening * spacing))[1]) <= count:
             return rule
     nodes, weights = window.gauss_rule(spacing / 4)

@@ -20,6 +20,9 @@ from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled
 from jdpp.ensembles import _ginibre, _tridiagonal
 
+# Roots that a CPU searches for in one batch.
+ROOTS_IN_CACHE = 2048
+
 Shape = int | tuple[int, ...]
 
 
@@ -186,7 +189,7 @@ def _draw(key: Array, parameters: list[Array], model: Callable[..., Array], size
     def draw(key: Array) -> Array:
         return model(key, size, *jnp.where(valid, values, 1))
 
-    in_cache = tuning.ROOTS_IN_CACHE // (size**2 // 4 + 1 if model is _ginibre.ginibre else size)
+    in_cache = ROOTS_IN_CACHE // (size**2 // 4 + 1 if model is _ginibre.ginibre else size)
     cpu, default = (
         functools.partial(map_in_chunks, draw, chunk=max(lanes, 1))
         for lanes in (in_cache, tuning.ACCELERATOR_ENTRIES // size**2)

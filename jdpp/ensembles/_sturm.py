@@ -11,7 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
+
+# A root takes about ten of Newton's steps. After this many, bisection takes over.
+NEWTON_ROOT_STEPS = 12
+# Pivots that share one step of the loop.
+UNROLLED_PIVOTS = 4
+# Counting is cheaper than a Newton step, and gains as much until the intervals are narrow.
+FEWEST_COUNTS = 6
 
 
 class Tridiagonal(NamedTuple):
@@ -51,7 +58,7 @@ class Tridiagonal(NamedTuple):
         zeros = jnp.zeros_like(places)
         rows = self.diagonal, self.links, self.twists
         start: tuple[Array, ...] = (zeros + self.first, zeros, zeros, zeros)
-        *_, count, total = loops.scan(eliminate, start, rows, unroll=tuning.UNROLLED_PIVOTS)[0]
+        *_, count, total = loops.scan(eliminate, start, rows, unroll=UNROLLED_PIVOTS)[0]
         return count, total
 
 
@@ -73,7 +80,7 @@ def roots(sweep: Callable[[Array], tuple[Array, Array]], size: int, low: Array, 
     def is_shared(state: tuple[Array, _Brackets]) -> Array:
         steps, (low, high, below_low, below_high) = state
         is_crowded = jnp.any((below_high - below_low > 1) & (high - low > resolution(high)))
-        return (is_crowded | (steps < tuning.FEWEST_COUNTS)) & (steps < tolerances.ROOT_STEPS)
+        return (is_crowded | (steps < FEWEST_COUNTS)) & (steps < tolerances.ROOT_STEPS)
 
     def divide(state: tuple[Array, _Brackets]) -> tuple[Array, _Brackets]:
         """The roots that share an interval try evenly spaced places in it, and each learns from the nearest two."""
@@ -103,9 +110,7 @@ def roots(sweep: Callable[[Array], tuple[Array, Array]], size: int, low: Array, 
         enough = jnp.maximum(epsilon**0.5 * jnp.minimum(gaps[:-1], gaps[1:]), resolution(places))
         arrived = (is_usable & (jnp.abs(step) <= enough)) | (highs - lows <= resolution(places))
         # Where rounding makes the determinant a staircase, Newton's method creeps, and halving does not.
-        moved = jnp.where(
-            is_usable & (arrived | (steps < tolerances.NEWTON_ROOT_STEPS)), places - step, (lows + highs) / 2
-        )
+        moved = jnp.where(is_usable & (arrived | (steps < NEWTON_ROOT_STEPS)), places - step, (lows + highs) / 2)
         return steps + 1, done | arrived, jnp.where(done, places, moved), lows, highs
 
     zero, zeros = jnp.zeros((), jnp.int32), jnp.zeros_like(ranks)

@@ -10,6 +10,9 @@ from jax.typing import DTypeLike
 from jdpp._base import loops, tolerances
 from jdpp._base.randomness import draw_uniforms
 
+# A round rejects a Gamma variable with probability below 0.05.
+GAMMA_ROUNDS = 32
+
 
 def open_uniforms(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform numbers that are neither 0 nor 1."""
@@ -39,5 +42,5 @@ def log_gammas(key: Array, shapes: Array, uniforms: Array) -> Array:
         return rounds + 1, found | ((step > -1) & (second < jnp.exp(log_ratio))), jnp.where(found, logs, log_cube)
 
     start = jnp.zeros((), jnp.int32), jnp.zeros(shapes.shape, bool), jnp.zeros_like(shapes)
-    logs = loops.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < tolerances.GAMMA_ROUNDS), attempt, start)[2]
+    logs = loops.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < GAMMA_ROUNDS), attempt, start)[2]
     return jnp.log(centre) + logs + jnp.log(uniforms) / shapes

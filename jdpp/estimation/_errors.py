@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
 from jdpp._base.calls import call
 from jdpp._base.indexing import argmax
 from jdpp._base.tracing import compiled, nan_unless
@@ -21,6 +20,9 @@ from jdpp._operations.moments import pair_inclusion_probabilities
 from jdpp._processes import Design, Process, require_process
 from jdpp._subset import Subset, SubsetLike
 from jdpp.estimation._totals import expanded, possible, sampled_rows
+
+# A pair that occurs less often than this share of independent items' would dominate an unbiased estimate of a variance.
+RARE_PAIR = 0.05
 
 
 def standard_error(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "..."]:
@@ -99,9 +101,9 @@ def _by_pairs(pairs: Array, items: Array, terms: Array) -> Array:
     masses, used = jnp.where(items < n, take_rows((1 - ratios) @ chances, items), 0), items < n
     own = jnp.where(jnp.outer(used, used), jnp.take(take_rows(ratios, items), items, axis=1, mode="clip"), 1)
     squares = (terms[:, None] - terms[None, :]) ** 2 / 2
-    unbiased = jnp.tensordot(1 / jnp.maximum(own, tolerances.RARE_PAIR) - 1, squares)
+    unbiased = jnp.tensordot(1 / jnp.maximum(own, RARE_PAIR) - 1, squares)
     # The nearest neighbour is the one that an item repels most. The spare slot, with the term 0, stands for none.
     nearest = jnp.where(jnp.min(own, axis=1) < 1, jax.vmap(argmax)(-own), len(items) - 1)
     local = jnp.maximum(masses, 0) @ squares[jnp.arange(len(items)), nearest]
     of_size = jnp.where(used, 1 - take_rows(chances, items) - masses, 0) @ terms**2
-    return jnp.where(jnp.min(ratios) >= tolerances.RARE_PAIR, unbiased, local) + of_size
+    return jnp.where(jnp.min(ratios) >= RARE_PAIR, unbiased, local) + of_size

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tuning
+from jdpp._base import checks
 from jdpp._base.arguments import as_count, as_points
 from jdpp._base.calls import construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
@@ -27,6 +27,9 @@ from jdpp.flat._profile import Profile, parameters, profile_of
 from jdpp.flat._space import Space, generic_ranks, graded_space
 from jdpp.flat._wide import monomial_factor
 from jdpp.flat._wronskian import top_factor
+
+# From this many monomials in the top degree, the Gaussian limit tries to do without orthonormalising them.
+WIDE_DEGREE = 256
 
 
 @construction
@@ -156,7 +159,7 @@ def _by_monomials(problem: _Problem, size: int) -> tuple[Process, list[Check]] |
     points, (n, dimension) = problem.points, problem.points.shape
     ranks = generic_ranks(n, dimension, problem.smoothness - 1, size)
     degree, count = len(ranks) - 1, count_of_degree(len(ranks) - 1, dimension)
-    is_wide = degree and size < sum(ranks) and count >= tuning.WIDE_DEGREE and problem.profile.is_gaussian
+    is_wide = degree and size < sum(ranks) and count >= WIDE_DEGREE and problem.profile.is_gaussian
     if not is_wide or known((points, problem.lengthscale)) is None or not dense_fits(n, count, points.dtype):
         return None
     space, pending = problem.space(degree - 1, size)

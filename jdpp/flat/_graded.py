@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import tuning
 from jdpp._base.tracing import precise
 from jdpp._matrices import LowRank
 from jdpp._matrices.matrix import take_rows
@@ -12,6 +11,9 @@ from jdpp._numerics import determinants
 from jdpp._numerics.orthonormal import orthonormalize
 from jdpp._processes import Extended, saddle
 from jdpp._processes.forms import SpectralForm
+
+# From this many items a column, passes over the rows are all that diagonalising costs.
+TALL_ITEMS = 1000
 
 
 class GradedExtended(Extended):
@@ -30,7 +32,7 @@ class GradedExtended(Extended):
             not isinstance(L, LowRank)
             or L.core is not None
             or self.active is not None
-            or n < tuning.TALL_ITEMS * self.traits.rank_bound
+            or n < TALL_ITEMS * self.traits.rank_bound
         ):
             return super().spectral_form(size)
         joint = orthonormalize(jnp.concatenate([self.V, L.factor], axis=1), lambda result: result)

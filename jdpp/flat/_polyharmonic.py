@@ -25,6 +25,12 @@ from jdpp.flat._points import find_copies
 from jdpp.flat._space import polynomials_up_to
 from jdpp.kernels import RadialKernel
 
+# The eigenvalues that a sample draws on must exceed the rounding of the distance matrix by this factor. The law is
+# then off by up to a fifth of its inverse, in total variation.
+DISTANCE_CLEARANCE = {jnp.dtype(jnp.float32): 1e2, jnp.dtype(jnp.float64): 1e3}
+# Points that are enough to see the top of the spectrum.
+SPECTRUM_PROBES = 256
+
 
 class Polyharmonic(RadialKernel):
     """scale · (-1)^⌈β/2⌉ (r / ℓ)^β, which is conditionally positive definite of order ⌈β/2⌉."""
@@ -110,7 +116,7 @@ def _resolution_check(dpp: Extended, beta: float, size: int | None) -> Check:
     share = _rounding_share(lax.stop_gradient(dpp), beta, size)
     remedy = ", or use float64." if dpp.dtype == np.float32 else "."
     return Check(
-        tolerances.DISTANCE_CLEARANCE[dpp.dtype] * share <= 1,
+        DISTANCE_CLEARANCE[dpp.dtype] * share <= 1,
         lambda: (
             f"The matrix of distances to the power {beta:g} cannot resolve samples this large in {dpp.dtype}: its "
             f"rounding is {share:.1g} times the eigenvalues that they depend on. Ask for fewer items, or lower beta "
@@ -128,7 +134,7 @@ def _rounding_share(dpp: Extended, beta: float, size: int | None) -> Array:
     """
     assert isinstance(dpp.L, Gram)
     n, p = dpp.V.shape
-    count, copies = min(n, max(tolerances.SPECTRUM_PROBES, 3 * (size or p))), find_copies(dpp.L.points)
+    count, copies = min(n, max(SPECTRUM_PROBES, 3 * (size or p))), find_copies(dpp.L.points)
     index = jnp.arange(n, dtype=jnp.int32)
     shuffled = (index.astype(jnp.uint32) * np.uint32(2654435761)) >> 1
     chosen = jnp.argsort(jnp.where(copies.first == index, shuffled, np.uint32(2**31)))[:count]
@@ -142,9 +148,7 @@ def _rounding_share(dpp: Extended, beta: float, size: int | None) -> Array:
     last = jnp.minimum(copies.distinct, count) - p - 1
     decay = jnp.maximum(copies.distinct / count, 1).astype(floor.dtype) ** (1 + beta / dpp.L.points.shape[1])
     beside_smallest = jnp.where(last < 0, 0, floor * decay / jnp.maximum(values[last], 0))
-    return jnp.fmin(
-        floor * (n / count) / (tolerances.DISTANCE_CLEARANCE[dpp.dtype] * tolerances.LOST_MASS), beside_smallest
-    )
+    return jnp.fmin(floor * (n / count) / (DISTANCE_CLEARANCE[dpp.dtype] * tolerances.LOST_MASS), beside_smallest)
 
 
 @construction

@@ -12,13 +12,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.tracing import round_up
 from jdpp.flat._series import NotAnalyticError
 from jdpp.flat._taylor_mode import expansions, precision, significant
 from jdpp.kernels import Cauchy, Exponential, Gaussian, Matern, Radial, RadialKernel
+
+# Terms of a `Radial` profile that are always examined, and the most that a large size adds.
+FIRST_TAYLOR_ORDER = 64
+LAST_TAYLOR_ORDER = 256
 
 
 class Profile:
@@ -218,7 +221,7 @@ def profile_of(kernel: Any, degree: int = 0) -> Profile:
         return _Cauchy(kernel.nu)
     if type(kernel) is Matern or type(kernel) is Exponential:
         return _Matern(getattr(kernel, "nu", 0.5))
-    order = min(max(tolerances.FIRST_TAYLOR_ORDER, round_up(2 * degree)), tolerances.LAST_TAYLOR_ORDER)
+    order = min(max(FIRST_TAYLOR_ORDER, round_up(2 * degree)), LAST_TAYLOR_ORDER)
     return _Differentiated(kernel.f if type(kernel) is Radial else kernel.profile, order)
 
 

@@ -32,6 +32,10 @@ from jdpp.flat._frame import Frame, principal_frame
 from jdpp.flat._monomials import count_of_degree, require_fits
 from jdpp.flat._points import find_copies
 
+# A large cloud borrows the polynomials of a subsample. Their recurrence is unrolled, which bounds its degree.
+FLAT_SUBSAMPLE = 8192
+UNROLLED_DEGREE = 64
+
 
 class Space(Pytree):
     """Well conditioned bases, one column a polynomial: of the degrees below the top one, and of the top one.
@@ -160,8 +164,8 @@ def _build(points: Array, frame: Frame, ranks: tuple[int, ...]) -> Space:
         lower, top = linalg.row_major(rows[:below].T), linalg.row_major(rows[below:size].T)
         return Space(lower, top, couplings, frame.log_spreads, found, errors, ranks)
 
-    count = max(tuning.FLAT_SUBSAMPLE, 16 * size)
-    if n < 4 * count or len(ranks) > tuning.UNROLLED_DEGREE:
+    count = max(FLAT_SUBSAMPLE, 16 * size)
+    if n < 4 * count or len(ranks) > UNROLLED_DEGREE:
         return on_all_points()
     chosen = _subsample(frame.coordinates, count)
     few = lax.stop_gradient((points[chosen], frame._replace(coordinates=frame.coordinates[chosen])))

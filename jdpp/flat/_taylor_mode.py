@@ -17,9 +17,11 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jdpp._base import tolerances
 from jdpp._base.versions import enable_x64
 from jdpp.flat._series import NotAnalyticError, Series
+
+# Spare terms, since a removable singularity uses some up.
+SPARE_TAYLOR_TERMS = 24
 
 _MOVES_ENTRIES = {
     *("broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad"),
@@ -216,16 +218,12 @@ def expansions(f: Callable[[Any], Any], order: int) -> np.ndarray:
                 program = _traced(f)
         if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
             raise NotImplementedError("a traced value that it closes over")
-        distance = np.asarray(Series(1, Series.constant(1, order + tolerances.SPARE_TAYLOR_TERMS).terms), object)
+        distance = np.asarray(Series(1, Series.constant(1, order + SPARE_TAYLOR_TERMS).terms), object)
         runs = []
         for seed in range(3):
             # Fewer digits in the later runs expose the rounding of the arithmetic itself.
             with precision(order - 4 * seed):
-                runs.append(
-                    _checked(
-                        _Interpreter(order + tolerances.SPARE_TAYLOR_TERMS, seed).run(program, [distance])[0].item()
-                    )
-                )
+                runs.append(_checked(_Interpreter(order + SPARE_TAYLOR_TERMS, seed).run(program, [distance])[0].item()))
         low = min(0, *(series.low for series in runs))
         table = np.array([series.between(low, order + 1) for series in runs])
         if any(map(significant, table.T[:-low])) or runs[0].high <= order:

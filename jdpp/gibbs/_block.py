@@ -26,18 +26,22 @@ from jdpp._sketching.pilot import settled_leverage
 from jdpp._sketching.subsample import Subsampler, count_bound
 from jdpp._subset import Subset, from_items, resized
 
+# A block holds this many new items for each one of the subset, and this many in all at most.
+BLOCK_ITEMS_PER_ITEM = 4
+LONGEST_BLOCK = 8192
+
 
 def prepare_blocks(dpp: Process) -> tuple[Subsampler, Subset]:
     """For a known process: what draws the blocks, and a subset of positive probability to start from."""
     size = dpp.traits.fixed_size
 
     def slots_for(mean: float) -> int:
-        total = (1 + tuning.BLOCK_ITEMS_PER_ITEM) * max(mean, 1)
+        total = (1 + BLOCK_ITEMS_PER_ITEM) * max(mean, 1)
         slots = count_bound(total) if size is None else 8 * math.ceil(total / 8)
-        if slots > tuning.LONGEST_BLOCK:
+        if slots > LONGEST_BLOCK:
             raise LimitError(
                 f"Subsets of about {mean:,.0f} items need blocks of {slots:,}, and the block chain stops at "
-                f"{tuning.LONGEST_BLOCK:,}. Use method='swap', or ask for fewer items."
+                f"{LONGEST_BLOCK:,}. Use method='swap', or ask for fewer items."
             )
         return slots
 
@@ -45,7 +49,7 @@ def prepare_blocks(dpp: Process) -> tuple[Subsampler, Subset]:
         leverage = settled_leverage(pair, size, affordable=slots_for)
         (table, total), model = CategoricalTable.of(leverage.scores), leverage.model
         mean = max(total, model.mean, 1) if size is None else size
-        rate = tuning.BLOCK_ITEMS_PER_ITEM * mean if size is None else slots_for(mean)
+        rate = BLOCK_ITEMS_PER_ITEM * mean if size is None else slots_for(mean)
         subsampler = Subsampler.of(leverage, table, rate, rate, slots_for(mean))
         items = list(dict.fromkeys([*np.asarray(pair.anchors).tolist(), *model.sketch.landmarks.tolist()]))
         return subsampler, Subset.from_lists(items[: model.required if size is None else size], dpp.n)

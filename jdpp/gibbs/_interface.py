@@ -27,6 +27,14 @@ from jdpp.gibbs._start import FLOAT64, explain_start, likely_capacity, start
 from jdpp.gibbs._stretch import take_steps
 from jdpp.gibbs._target import Target
 
+# Random numbers are drawn for up to this many steps at once.
+STEPS_AT_ONCE = 128
+# Its default burn-in and thinning. A step keeps about a fifth of the subset.
+BLOCK_STEPS = (10, 2)
+# "auto" takes the block chain from this many items on, if a subset holds at most this share of them.
+BLOCK_CHAIN_ITEMS = 5000
+BLOCK_CHAIN_SHARE = 0.05
+
 
 def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset: SubsetLike | None = None) -> State:
     """Start a chain, at `subset` or at a random subset of positive probability.
@@ -204,7 +212,7 @@ def run(
     num_samples = as_count(num_samples, "num_samples", minimum=1)
     chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=1)
     blocks = _blocks_for(dpp, method, burn_in is None and thinning is None)
-    usual_burn_in, usual_thinning = (10 * dpp.n, dpp.n) if blocks is None else tuning.BLOCK_STEPS
+    usual_burn_in, usual_thinning = (10 * dpp.n, dpp.n) if blocks is None else BLOCK_STEPS
     burn_in = as_count(usual_burn_in if burn_in is None else burn_in, "burn_in")
     thinning = as_count(usual_thinning if thinning is None else thinning, "thinning", minimum=1)
     if blocks is not None:
@@ -216,7 +224,7 @@ def run(
             subsets, renewed, _ = call(run_blocks, *arguments, error=lambda run, *_: _error(run.status, dpp), **shapes)
         return (subsets, renewed.astype(dpp.real_dtype)) if return_acceptance else subsets
     capacity = _capacity(dpp, first, max_size)
-    plan = num_samples, min(thinning, tuning.STEPS_AT_ONCE), chains, capacity
+    plan = num_samples, min(thinning, STEPS_AT_ONCE), chains, capacity
 
     def error(run: _Run, dpp: Process, *_: Any) -> Exception:
         key, status = run.worst_start
@@ -234,8 +242,8 @@ def _blocks_for(dpp: Process, method: str, has_default_steps: bool) -> tuple[Sub
         if obstacle := obstacle_to_sketching(dpp):
             raise ValueError(f"method='block' cannot serve this process: {obstacle}. Use 'swap', or 'auto'.")
         return prepare_blocks(known(dpp) or dpp)
-    traits, most = dpp.traits, tuning.BLOCK_CHAIN_SHARE * dpp.n
-    is_large = dpp.n >= tuning.BLOCK_CHAIN_ITEMS and not traits.is_factored and (traits.fixed_size or 0) <= most
+    traits, most = dpp.traits, BLOCK_CHAIN_SHARE * dpp.n
+    is_large = dpp.n >= BLOCK_CHAIN_ITEMS and not traits.is_factored and (traits.fixed_size or 0) <= most
     if method == "swap" or not (has_default_steps and is_large) or obstacle_to_sketching(dpp):
         return None
     try:

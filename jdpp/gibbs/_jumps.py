@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops
 from jdpp._base.indexing import argmax
 from jdpp._base.lanes import max_over_lanes
 from jdpp._base.randomness import fine_uniforms
@@ -19,14 +19,20 @@ from jdpp._matrices.matrix import mask_of, take_rows
 from jdpp._numerics import linalg
 from jdpp.gibbs._target import Target
 
+# The share of a walk's steps that ignore L, which makes every group possible.
+BLIND_STEPS = 0.1
+# Rows that are searched for items that belong together, and by how much L_ij² then exceeds L_ii L_jj.
+PAIR_SEARCH_ROWS = 32
+PAIRED_RATIO = 16
+
 
 def jump_interval(L: Matrix, target: Target, slots: int) -> Array:
     """Steps from one jump to the next: enough to hide its cost, and down to 2 as items come in groups."""
     everything = jnp.arange(L.n)
     diagonal = jnp.abs(L.diagonal()) * target.scales * target.scales
-    rows = jnp.append(everything[:: -(-L.n // tolerances.PAIR_SEARCH_ROWS)], argmax(-diagonal))
+    rows = jnp.append(everything[:: -(-L.n // PAIR_SEARCH_ROWS)], argmax(-diagonal))
     squares = linalg.abs_squared(target.block(L, rows, everything))
-    share = jnp.where(squares > 0, tolerances.PAIRED_RATIO * jnp.outer(diagonal[rows], diagonal) / squares, 1)
+    share = jnp.where(squares > 0, PAIRED_RATIO * jnp.outer(diagonal[rows], diagonal) / squares, 1)
     return jnp.maximum(min(16 * slots + L.n // 4, 2**30) * jnp.min(share, initial=1), 2).astype(jnp.int32)
 
 
@@ -43,9 +49,7 @@ def propose_jump(key: Array, L: Matrix, target: Target, items: Array, fixed: boo
 
     def both_walks(members: Array, lengths: Array, groups: Array, uniforms: Array | None) -> tuple[Array, Array]:
         pools = jnp.stack([mask_of(members, n), ~mask_of(members, n)])
-        return jax.vmap(functools.partial(walk, L, target, blind=tolerances.BLIND_STEPS))(
-            pools, lengths, groups, uniforms
-        )
+        return jax.vmap(functools.partial(walk, L, target, blind=BLIND_STEPS))(pools, lengths, groups, uniforms)
 
     groups, log_forward = both_walks(items, lengths, jnp.full((2, slots), n, jnp.int32), uniforms[2:].reshape(2, slots))
     moved = with_group(jnp.where(take_rows(mask_of(groups[0], n), items), n, items), groups[1], n)

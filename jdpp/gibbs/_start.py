@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError, Status, first_failure, status_of
 from jdpp._base.indexing import argmax
@@ -24,12 +24,19 @@ from jdpp.gibbs._jumps import jump_interval, walk, with_group
 from jdpp.gibbs._target import Target, has_factor
 from jdpp.gibbs._weights import Minor, weigh
 
+# Walks that are tried where no single item leads to a start.
+START_WALKS = 256
+# A group of up to this many items that outgrows a full chain is noticed.
+SPARE_SLOTS = 4
+# Up to this many possible items, a tail bound could save little.
+SMALL_CAPACITY = 32
+
 FLOAT64 = "Use float64 (jax.config.update('jax_enable_x64', True))"
 
 
 def likely_capacity(dpp: Process) -> int:
     """A tail bound on the size of a known Hermitian process, from O(n) rows of its kernel at most."""
-    steps = tuning.SMALL_CAPACITY
+    steps = SMALL_CAPACITY
     while steps < dpp.traits.rank_bound:
         bound, is_settled = _size_bound(dpp, steps)
         if is_settled or bound <= steps:
@@ -63,7 +70,7 @@ def explain_start(key: Array, dpp: Process, subset: Subset | None, capacity: int
 def _start(key: Array, dpp: Process, subset: Subset | None, capacity: int) -> tuple[State, list[Check]]:
     pair, fixed, n = dpp.likelihood_form(), dpp.traits.fixed_size, dpp.n
     L, target = pair.L, Target.of(dpp, pair)
-    slots = min(capacity + (1 if dpp.hermitian else tolerances.SPARE_SLOTS), max(dpp.traits.rank_bound, capacity))
+    slots = min(capacity + (1 if dpp.hermitian else SPARE_SLOTS), max(dpp.traits.rank_bound, capacity))
     checks = list(dpp.varying.affordable_checks())
     if subset is None:
         pick_key, walk_key = jax.random.split(key)
@@ -184,4 +191,4 @@ def _completed(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
     carry = jnp.int32(0), jnp.array(True), blank
-    return loops.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < tolerances.START_WALKS), again, carry)[2]
+    return loops.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < START_WALKS), again, carry)[2]

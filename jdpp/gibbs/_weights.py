@@ -15,6 +15,9 @@ from jdpp._numerics import linalg
 from jdpp._numerics.determinants import Determinant
 from jdpp.gibbs._target import Target, has_factor
 
+# Entries that leave a determinant more uncertain than this give no inverse that could bound its own errors.
+USABLE_DETERMINANT_ERROR = 1 / 32
+
 
 class Minor(NamedTuple):
     """What the weight of a subset is computed from. `lengths` and `rows`, those of a factor of L, are scaled."""
@@ -67,7 +70,7 @@ def _weigh(minor: Minor) -> tuple[Determinant, Array]:
     if (rows := minor.rows) is not None:
         from_factor = functools.partial(_from_factor, minor, rows, saddle[:, slots:], magnitude[:, slots:])
         determinant = loops.cond(error < tolerances.accuracy(sizes.dtype), lambda: by_entries, from_factor)
-    inverse = jnp.where(error < tolerances.USABLE_DETERMINANT_ERROR, inverse / sizes.T, jnp.nan)
+    inverse = jnp.where(error < USABLE_DETERMINANT_ERROR, inverse / sizes.T, jnp.nan)
     if len(minor.active):
         inverse = inverse.at[slots:].set(right.transform @ inverse[slots:])
         inverse = inverse.at[:, slots:].set(inverse[:, slots:] @ linalg.adjoint(left.transform))

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import compilation, tuning
+from jdpp._base import compilation
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.calls import call
 from jdpp._base.checks import all_hold, enforce
@@ -23,6 +23,11 @@ from jdpp._subset import Subset, from_mask
 from jdpp.graphs._arcs import Arcs
 from jdpp.graphs._edges import Graph, connectivity, rate_checks, within_range
 from jdpp.graphs._wilson import block_length, wilson
+
+# The default bound on the steps: this many times the longest mean, between the next two, or this many for each node.
+WALK_MARGIN = 32
+WALK_STEPS = (10**7, 10**9)
+WALK_STEPS_PER_NODE = 1000
 
 
 def sample_tree(
@@ -144,10 +149,10 @@ def _walked(core: Callable[..., Subset], *arguments: Any, **options: Any) -> Sub
 def _as_steps(max_steps: int | None, graph: Graph) -> int:
     if max_steps is not None:
         return as_count(max_steps, "max_steps", minimum=1)
-    fewest, most = tuning.WALK_STEPS
+    fewest, most = WALK_STEPS
     # With equal weights, no node is further from another than 2 · edges · nodes steps on average.
-    enough = tuning.WALK_MARGIN * 2 * len(graph.edges) * graph.n
-    return min(max(enough, fewest), max(most, tuning.WALK_STEPS_PER_NODE * graph.n))
+    enough = WALK_MARGIN * 2 * len(graph.edges) * graph.n
+    return min(max(enough, fewest), max(most, WALK_STEPS_PER_NODE * graph.n))
 
 
 def _blocks(steps: int, arcs: int) -> Any:

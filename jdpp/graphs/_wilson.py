@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops
 from jdpp._base.errors import Status
 from jdpp._base.indexing import put
 from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import round_up
 from jdpp.graphs._arcs import Arcs, at
+
+# Random choices that are drawn at a time.
+WALK_BLOCK = 2**14
+# A walk that has taken this many steps for each arc checks that the graph is connected.
+PATIENT_STEPS_PER_ARC = 32
 
 
 class _Walk(NamedTuple):
@@ -36,7 +41,7 @@ class _Walk(NamedTuple):
 
 def block_length(arcs: int) -> int:
     """How many random choices are drawn at a time."""
-    return min(max(round_up(2 * arcs), 64), tuning.WALK_BLOCK)
+    return min(max(round_up(2 * arcs), 64), WALK_BLOCK)
 
 
 def wilson(
@@ -47,7 +52,7 @@ def wilson(
     `is_connected` costs as much as many steps, and a finished tree proves it. So only a long walk asks.
     """
     n, length = len(arcs.strengths), block_length(len(arcs.heads))
-    patience = -(-tuning.PATIENT_STEPS_PER_ARC * len(arcs.heads) // length)
+    patience = -(-PATIENT_STEPS_PER_ARC * len(arcs.heads) // length)
 
     def use_block(state: tuple[Array, Array, _Walk]) -> tuple[Array, Array, _Walk]:
         number, status, walk = state

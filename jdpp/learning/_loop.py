@@ -18,6 +18,9 @@ from jdpp._base.tracing import compiled, is_known
 from jdpp._numerics import linalg
 from jdpp.learning._fit import DivergenceError, Fit
 
+# A point is stationary if steepest descent gains less than this many tolerances from it.
+STATIONARY_TOLERANCES = 10
+
 Params = TypeVar("Params")
 Loss = Callable[[Any, Any], Array]
 
@@ -134,7 +137,7 @@ def is_stationary(loss: Loss, params: Any, data: Any, trial_data: Any, tolerance
     """
     value, gradient = value_and_gradient(loss, params, data)
     start = float(value if trial_data is data else value_and_gradient(loss, params, trial_data)[0])
-    gain = max(tolerances.STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
+    gain = max(STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
     # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where
     # that one is lost in the rounding of the parameters.
     trials = (_downhill(params, gradient, factor * gain) for factor in (2, 64, 2048))

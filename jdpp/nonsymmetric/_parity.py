@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jdpp._base import checks, tuning
+from jdpp._base import checks
 from jdpp._base.arguments import as_count, as_inexact
 from jdpp._base.calls import call
 from jdpp._base.checks import Check
@@ -21,6 +21,9 @@ from jdpp._numerics.characteristic import plain_determinant
 from jdpp._processes import Marginal, Process, generating, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
 from jdpp.nonsymmetric._arguments import require_dpp
+
+# The work for a joint law of parities doubles with each set.
+MOST_PARITY_SETS = 20
 
 
 def to_parity(dpp: Process) -> Inexact[Array, "n n"]:
@@ -181,10 +184,8 @@ def parity_probabilities(dpp: Process, sets: SubsetLike) -> Float[Array, "..."]:
     [[0.5, 0.0], [0.0, 0.5]]
     """
     subsets = as_subset(sets, require_dpp(dpp, "parity_probabilities").n, "sets")
-    if len(subsets.shape) > 1 or math.prod(subsets.shape) > tuning.MOST_PARITY_SETS:
-        raise ValueError(
-            f"sets must be one set or at most {tuning.MOST_PARITY_SETS}, not a batch of shape {subsets.shape}."
-        )
+    if len(subsets.shape) > 1 or math.prod(subsets.shape) > MOST_PARITY_SETS:
+        raise ValueError(f"sets must be one set or at most {MOST_PARITY_SETS}, not a batch of shape {subsets.shape}.")
     return call(_parity_probabilities, dpp, subsets)
 
 

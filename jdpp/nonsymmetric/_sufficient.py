@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from jdpp._base import tolerances
 from jdpp.nonsymmetric._candidate import Candidate, violation
+
+# The K of a larger L is so close to I that its rounding would excuse an invalid L.
+MODERATE_NORM = 16
 
 
 def proof(candidate: Candidate) -> str | None:
@@ -18,7 +20,7 @@ def proof(candidate: Candidate) -> str | None:
         return "the parity kernel has norm at most 1 (proposition 2.4)"
     if candidate.is_likelihood and _has_rank_one(A, leeway) and violation(candidate.diagonal()).sum() <= leeway:
         return "L has rank one, with a diagonal of weights (proposition 2.11)"
-    marginal = candidate.marginal() if abs(A).max() <= tolerances.MODERATE_NORM or not candidate.is_likelihood else None
+    marginal = candidate.marginal() if abs(A).max() <= MODERATE_NORM or not candidate.is_likelihood else None
     return None if marginal is None else _proof_by_shape(marginal)
 
 

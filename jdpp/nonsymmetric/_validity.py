@@ -5,7 +5,6 @@ from typing import Literal, NoReturn
 import jax
 import numpy as np
 
-from jdpp._base import tuning
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import enforce
 from jdpp._base.pytree import Pytree, static
@@ -18,6 +17,9 @@ from jdpp.nonsymmetric._arguments import require_dpp
 from jdpp.nonsymmetric._candidate import Candidate
 from jdpp.nonsymmetric._exhaustive import from_all_subsets
 from jdpp.nonsymmetric._sufficient import proof
+
+# The work of an exhaustive check doubles with each item.
+MOST_EXHAUSTIVE = 30
 
 _NECESSARY = (
     (_witness.from_items, "the diagonal is out of range"),
@@ -72,9 +74,9 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
     ('invalid', [0, 1])
     """
     require_dpp(dpp, "check_validity")
-    if as_count(max_exhaustive, "max_exhaustive") > tuning.MOST_EXHAUSTIVE:
+    if as_count(max_exhaustive, "max_exhaustive") > MOST_EXHAUSTIVE:
         raise ValueError(
-            f"max_exhaustive must be at most {tuning.MOST_EXHAUSTIVE}, not {max_exhaustive}: time doubles with it."
+            f"max_exhaustive must be at most {MOST_EXHAUSTIVE}, not {max_exhaustive}: time doubles with it."
         )
     if not is_known(dpp):
         raise TypeError("check_validity searches in Python, so it cannot run under jit, vmap or grad.")

@@ -4,8 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdpp._base import tuning
 from jdpp.nonsymmetric._candidate import Candidate, violation
+
+# Items that the search for a witness eliminates with one matrix product.
+WITNESS_BLOCK = 64
+# Trying all pairs as witnesses needs the dense kernel.
+WITNESS_PAIR_ITEMS = 4096
+# Eigenvalues and random draws that the search follows before it gives up; each costs O(n³).
+WITNESS_ROOTS = 3
+WITNESS_WALKS = 4
 
 # Turning a weight by one of these gives it a real part of at most zero, so a positive one is a violation.
 _TURNS = np.array([-1, 1j, -1j])
@@ -22,7 +29,7 @@ def from_items(candidate: Candidate) -> Iterator[np.ndarray]:
 
 def from_pairs(candidate: Candidate) -> Iterator[np.ndarray]:
     """From the worst probability of each joint state of two items."""
-    if not 1 < candidate.n <= tuning.WITNESS_PAIR_ITEMS:
+    if not 1 < candidate.n <= WITNESS_PAIR_ITEMS:
         return
     A = candidate.dense().core
     diagonal, products = np.diagonal(A), A * A.T
@@ -53,7 +60,7 @@ def from_eigenvalues(candidate: Candidate) -> Iterator[np.ndarray]:
         (abs(np.angle(roots)) < sector * (1 - candidate.slack)) & (abs(roots * values) > candidate.leeway)
     ]
     circles = np.outer(sector * 0.5 ** np.arange(1, 24, 2), np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24))
-    for root in forbidden[np.argsort(abs(np.angle(forbidden)))][: tuning.WITNESS_ROOTS]:
+    for root in forbidden[np.argsort(abs(np.angle(forbidden)))][:WITNESS_ROOTS]:
         nodes = root * np.exp(circles.ravel())
         nodes = nodes[abs(np.angle(nodes)) < sector]
         factors = 1 + np.outer(nodes if candidate.is_likelihood else nodes - 1, values)
@@ -68,7 +75,7 @@ def from_draws(candidate: Candidate) -> Iterator[np.ndarray]:
     """From sequential draws in random orders, which meet a violation about as often as it matters."""
     rng = np.random.default_rng(0)
     if (marginal := candidate.marginal()) is not None:
-        for _ in range(tuning.WITNESS_WALKS):
+        for _ in range(WITNESS_WALKS):
             yield _walk(marginal, rng.permutation(candidate.n), rng=rng)
 
 
@@ -96,7 +103,7 @@ def _walk(
     core = kernel.core if kernel.basis is not None else kernel.core[np.ix_(order, order)]
     mask, start = np.zeros(kernel.n, bool), 0
     while start < kernel.n:
-        items = order[start : start + (tuning.WITNESS_BLOCK if forced is None else len(forced))]
+        items = order[start : start + (WITNESS_BLOCK if forced is None else len(forced))]
         width = len(items)
         if kernel.basis is None:
             block, left, right, rest = (

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jdpp
-from jdpp._base import tuning
 from jdpp.flat import _expand
 from tests.flat.exact import law_of
 from tests.flat.test_limits import assert_limits
@@ -30,7 +29,7 @@ def routes(monkeypatch):
 
 @pytest.mark.slow
 def test_against_the_ensemble_at_a_tiny_epsilon(routes, monkeypatch):
-    monkeypatch.setattr(tuning, "WIDE_DEGREE", 1)
+    monkeypatch.setattr("jdpp.flat._expand.WIDE_DEGREE", 1)
     assert_limits("gaussian", POINTS[:9, :2] + 100, sizes=[2, 5, 8], powers=[])
     assert routes == [True] * 3
 
@@ -41,7 +40,7 @@ def test_degenerate_points_and_several_length_scales(routes, monkeypatch):
     # On a circle the top degree loses a monomial, on a line so many that the limit lies in a higher degree.
     clouds = np.stack([np.cos(angles), np.sin(angles)], axis=1), np.outer(angles, [1, 2])
     expected = [law_of(jdpp.flat_limit_expand(kernel, points, size=4)) for points in clouds]
-    monkeypatch.setattr(tuning, "WIDE_DEGREE", 1)
+    monkeypatch.setattr("jdpp.flat._expand.WIDE_DEGREE", 1)
     for points, law in zip(clouds, expected, strict=True):
         np.testing.assert_allclose(law_of(jdpp.flat_limit_expand(kernel, points, size=4)), law, atol=1e-10)
     assert routes == [False, False, True, False]

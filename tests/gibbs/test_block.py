@@ -6,7 +6,6 @@ import pytest
 
 import jdpp
 from jdpp import gibbs
-from jdpp._base import tuning
 from jdpp._sketching.subsample import Subsampler
 from tests import zoo
 from tests.reference import assert_follows
@@ -16,8 +15,8 @@ KEY = jax.random.key(0)
 
 def run(name, dtype, monkeypatch):
     """With blocks so short, and scores so poor, that a step keeps much of the subset."""
-    monkeypatch.setattr(tuning, "MOST_LANDMARKS", 1)
-    monkeypatch.setattr(tuning, "BLOCK_ITEMS_PER_ITEM", 1)
+    monkeypatch.setattr("jdpp._sketching.pilot.MOST_LANDMARKS", 1)
+    monkeypatch.setattr("jdpp.gibbs._block.BLOCK_ITEMS_PER_ITEM", 1)
     dpp, law = zoo.process(name, dtype)
     plan = {"num_samples": 250, "num_chains": 8, "burn_in": 20, "thinning": 8}
     return law, *gibbs.run(KEY, dpp, method="block", return_acceptance=True, **plan)

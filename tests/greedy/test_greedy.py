@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import jdpp
-from jdpp._base import tuning
 from tests import zoo
 
 pytestmark = pytest.mark.tiny
@@ -104,7 +103,7 @@ def test_vmap_over_queries():
 
 @pytest.mark.slow
 def test_a_complex_factor_that_spans_several_panels(monkeypatch):
-    monkeypatch.setattr(tuning, "FACTOR_PANEL", 8)
+    monkeypatch.setattr("jdpp._greedy.blocked.FACTOR_PANEL", 8)
     rng = np.random.default_rng(3)
     F = rng.normal(size=(301, 40)) + 1j * rng.normal(size=(301, 40))
     assert jdpp.greedy_order(jdpp.LEnsemble(jdpp.LowRank(F)), 37).items.tolist() == by_projections(F, 37)

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import jdpp
-from jdpp._base import tolerances, tuning
 from jdpp._sampling.intermediate import leverage_proposal, nystrom_proposal
 from jdpp._sampling.intermediate.leverage_proposal import LeverageProposal
 from jdpp._sampling.intermediate.nystrom_proposal import NystromProposal
@@ -36,9 +35,11 @@ def small(name, dtype=np.float64):
 
 
 def poorly_prepared(kind, dpp, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_LANDMARKS", 2 if kind is NystromProposal else 1)
-    monkeypatch.setattr(tuning, "CORRECTED_LOG_TRIES", 5 if kind is NystromProposal else -1)
-    monkeypatch.setattr(tuning, "LARGEST_CORRECTED_TAIL", 0.3)
+    monkeypatch.setattr("jdpp._sketching.pilot.MOST_LANDMARKS", 2 if kind is NystromProposal else 1)
+    monkeypatch.setattr(
+        "jdpp._sampling.intermediate.planning.CORRECTED_LOG_TRIES", 5 if kind is NystromProposal else -1
+    )
+    monkeypatch.setattr("jdpp._sampling.intermediate.nystrom_proposal.LARGEST_CORRECTED_TAIL", 0.3)
     sampler = jdpp.prepare(dpp, method="intermediate")
     assert type(sampler) is kind
     return sampler
@@ -132,7 +133,7 @@ def test_a_smooth_kernel_beyond_the_limit_in_float32_under_jit():
 
 @pytest.mark.slow
 def test_rescaling_beyond_the_limit(monkeypatch):
-    monkeypatch.setattr(tolerances, "CORESET_ITEMS", (1024, 1024))
+    monkeypatch.setattr("jdpp._sketching.coreset.CORESET_ITEMS", (1024, 1024))
     places = np.random.default_rng(0).uniform(size=(500, 2))
     points = np.tile(places, (60, 1))
     dpp = jdpp.flat.polyharmonic(points, 1.0, expected_size=30)
@@ -164,7 +165,7 @@ def box(distance):
     ],
 )
 def test_refusals_name_the_cause_without_the_matrix(kernel, size, error, message, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_LANDMARKS", 128)
+    monkeypatch.setattr("jdpp._sketching.pilot.MOST_LANDMARKS", 128)
     with pytest.raises(error, match=message):
         jdpp.prepare(beyond(kernel, size))
 

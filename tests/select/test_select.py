@@ -189,8 +189,8 @@ def test_errors_name_their_cause(options, message):
     ids=["host", "compiled"],
 )
 def test_a_long_search_reports_to_a_terminal_only(search, monkeypatch):
-    for name in ("PLAIN_SEARCH_ITEMS", "REPORTED_ENTRIES", "QUIET_SECONDS"):
-        monkeypatch.setattr(tuning, name, 0)
+    for name in ("_base.tuning.PLAIN_SEARCH_ITEMS", "_greedy.progress.REPORTED_ENTRIES", "_base.tuning.QUIET_SECONDS"):
+        monkeypatch.setattr(f"jdpp.{name}", 0)
     monkeypatch.setattr("jdpp._greedy.progress.tqdm", functools.partial(tqdm, mininterval=0, miniters=1))
     for is_terminal in (True, False):
         monkeypatch.setattr("sys.stderr", stream := io.StringIO())

@@ -6,7 +6,6 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import jdpp
-from jdpp._base import tolerances
 
 pytestmark = pytest.mark.tiny
 RNG = np.random.default_rng(0)
@@ -58,8 +57,8 @@ def test_copies_come_last_under_any_kernel():
 
 @pytest.mark.slow
 def test_subsamples_reach_rare_targets_and_do_not_depend_on_the_size(monkeypatch):
-    monkeypatch.setattr(tolerances, "SUMMARY_CANDIDATES", 64)
-    monkeypatch.setattr(tolerances, "SUMMARY_TARGETS", 32)
+    monkeypatch.setattr("jdpp._select.summary.SUMMARY_CANDIDATES", 64)
+    monkeypatch.setattr("jdpp._select.summary.SUMMARY_TARGETS", 32)
     points = np.random.default_rng(1).normal(size=(5000, 2))
     points[-3:] += 30
     assert jdpp.summarize(points, 1, targets=points[-3:] + 0.1)[0] >= 4997

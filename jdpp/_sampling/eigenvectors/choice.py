@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import loops, tolerances
+from jdpp._base import loops
 from jdpp._base.indexing import look_up, put
 from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.randomness import draw_uniforms
 from jdpp._numerics import polynomials
 from jdpp._numerics.bisection import first_at_least
+
+# This many leave a tilt within a factor 2, which is enough to keep a table of logarithms small.
+ROUGH_BISECTIONS = 12
 
 
 class EigenvectorChoice(Pytree):
@@ -30,7 +33,7 @@ class EigenvectorChoice(Pytree):
         """From descending log-odds."""
         is_always_selected = log_odds == jnp.inf
         if size is not None:
-            log_odds = log_odds + polynomials.log_tilt_to_size(log_odds, size, tolerances.ROUGH_BISECTIONS)
+            log_odds = log_odds + polynomials.log_tilt_to_size(log_odds, size, ROUGH_BISECTIONS)
         optional = jnp.where(is_always_selected, -jnp.inf, log_odds)[::-1]
         if size is None:
             table = polynomials.prefix_table(jax.nn.softplus(optional), optional, 0)

@@ -8,12 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops
 from jdpp._base.buckets import bucket
 from jdpp._base.indexing import look_up
 from jdpp._base.pytree import Pytree, static
 from jdpp._numerics.bisection import first_at_least
 from jdpp._numerics.linalg import abs_squared
+
+# Large tables are built in up to this many equal groups of rows, so that as many devices each build their own.
+ROW_GROUPS = 64
+# Above this many items, the tables stop at cells of several, whose own entries decide between them. Otherwise
+# they would be as large as the eigenvectors.
+SINGLE_ITEM_TABLES = 2**14
+TABLE_CELL = 4
 
 
 class ProposalTables(Pytree):
@@ -31,8 +38,8 @@ class ProposalTables(Pytree):
     @classmethod
     def build(cls, vectors: Array) -> "ProposalTables":
         n, rank = vectors.shape
-        is_large = n > tuning.SINGLE_ITEM_TABLES
-        cell, groups = (tuning.TABLE_CELL, math.gcd(n, tuning.ROW_GROUPS)) if is_large else (1, 1)
+        is_large = n > SINGLE_ITEM_TABLES
+        cell, groups = (TABLE_CELL, math.gcd(n, ROW_GROUPS)) if is_large else (1, 1)
         # The same within a bucket, so that padding does not change a draw.
         blocks = math.isqrt((bucket(n) - 1) // cell) // groups + 1
         grouped, positions = vectors.reshape(groups, -1, rank), -(-n // (groups * cell * blocks))

@@ -22,6 +22,9 @@ from jdpp._sampling.eigenvectors.choice import EigenvectorChoice
 from jdpp._sampling.eigenvectors.mixture import Diagonalized, residual_floor
 from jdpp._sampling.eigenvectors.proposals import ProposalTables
 
+# An accelerator waits for the host after each pool, so its pools have at least this many proposals for each item.
+ACCELERATOR_POOL = 12
+
 
 class _Progress(NamedTuple):
     accepted: Array
@@ -109,7 +112,7 @@ def _spectrum_fields(log_odds: Array, size: int | None) -> dict[str, Any]:
 
 def _pool_size(width: int, on_cpu: bool) -> int:
     groups = width / tuning.PROPOSALS_PER_KEY
-    groups = min(max(round(1.4 * groups), 1), 8) if on_cpu else math.ceil(tuning.ACCELERATOR_POOL * groups)
+    groups = min(max(round(1.4 * groups), 1), 8) if on_cpu else math.ceil(ACCELERATOR_POOL * groups)
     return tuning.PROPOSALS_PER_KEY * groups
 
 

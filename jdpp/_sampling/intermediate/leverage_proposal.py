@@ -26,6 +26,15 @@ from jdpp._sketching.categorical import CategoricalTable
 from jdpp._sketching.pilot import Leverage, ladder
 from jdpp._sketching.subsample import Subsample, Subsampler, count_bound
 
+# The most items in one intermediate sample.
+LONGEST_SUBSAMPLE = 4096
+# Costs in operations of a matrix product: of any try, and of diagonalising, for each of n² and n³.
+TRY_COST = 2e6
+EIGEN_COST = (4000, 10)
+# The cost of the tries that estimate the expected tries, and the limits on their number.
+PILOT_COST = 5e9
+PILOT_TRIES = (2, 512)
+
 
 class Effort(NamedTuple):
     """A length of the intermediate sample, the tries that it takes with a perfect sketch, and costs in operations."""
@@ -43,11 +52,11 @@ class Effort(NamedTuple):
     def least(cls, mean: float, size: int | None) -> "Effort | None":
         """The cheapest for this size, or for this total of the scores. None if no sample is long enough."""
         options = []
-        for length in ladder(tuning.LONGEST_SUBSAMPLE):
+        for length in ladder(LONGEST_SUBSAMPLE):
             if length <= mean:
                 continue
             slots = count_bound(length * math.exp(mean / length)) if size is None else length
-            try_cost = tuning.TRY_COST + tuning.ENTRY_COST * slots**2 + slots**3
+            try_cost = TRY_COST + tuning.ENTRY_COST * slots**2 + slots**3
             if size is None:
                 log_tries = length * math.expm1(mean / length) - mean
             else:
@@ -58,7 +67,7 @@ class Effort(NamedTuple):
 
 def eigen_cost(n: int) -> float:
     """Of a Hermitian eigendecomposition, in operations of a matrix product."""
-    return (tuning.EIGEN_COST[0] + tuning.EIGEN_COST[1] * n) * n**2
+    return (EIGEN_COST[0] + EIGEN_COST[1] * n) * n**2
 
 
 class LeverageProposal(Sketched):
@@ -80,7 +89,7 @@ class LeverageProposal(Sketched):
             offset += model.size * math.log(total / model.size)
         subsampler = Subsampler.of(leverage, table, effort.rate, effort.rate * math.exp(slope), effort.slots)
         bound = jnp.asarray(model.pair.real_dtype.type(offset)), jnp.asarray(model.pair.real_dtype.type(slope))
-        count = int(np.clip(tuning.PILOT_COST / effort.try_cost, *tuning.PILOT_TRIES))
+        count = int(np.clip(PILOT_COST / effort.try_cost, *PILOT_TRIES))
         total_chance, is_disproved = _pilot(subsampler, *bound, jax.random.key(0, impl="threefry2x32"), count)
         if is_disproved:
             raise indefinite()

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import tolerances
 from jdpp._base.pytree import static
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import take_rows
@@ -29,6 +29,9 @@ from jdpp._sketching.pair import DefinitePair
 from jdpp._sketching.pilot import Model
 from jdpp._sketching.spectrum import Spectrum
 from jdpp._sketching.subsample import count_bound
+
+# At a varying size, its number of independent items has a long tail beyond this trace of the residual.
+LARGEST_CORRECTED_TAIL = 0.2
 
 
 class NystromProposal(Sketched):
@@ -136,7 +139,7 @@ def log_tries(model: Model) -> float:
     """The log of the expected tries if the eigenvalues of R are all tiny, which is too low by δ at most."""
     tail, p = model.spectrum.tail, model.required
     if model.size is None:
-        if tail > tuning.LARGEST_CORRECTED_TAIL:
+        if tail > LARGEST_CORRECTED_TAIL:
             return math.inf
         tilt = _log_tilt(tail)
         return float(np.sum(np.log1p(model.spectrum.heads * math.expm1(tilt))) + p * tilt - math.log1p(-tilt) - tail)

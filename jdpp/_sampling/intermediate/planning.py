@@ -12,6 +12,14 @@ from jdpp._sampling.intermediate.sketched import Sketched
 from jdpp._sketching.pair import DefinitePair, obstacle_to_sketching, with_pair
 from jdpp._sketching.pilot import Model, pilot_sketch
 
+# The correction is the faster sampler up to this log of its tries. More landmarks must lower that by the second number.
+CORRECTED_LOG_TRIES = 2.5
+NEGLIGIBLE_LOG_TRIES = 0.05
+# A sketch is improved if subsampling takes this many times the tries that a perfect one would.
+TOLERATED_TRIES = 8
+# The set-up is weighed against this many draws.
+PLANNED_DRAWS = 100
+
 
 class Intermediate:
     """The method. The kernel's values decide which sampler it prepares."""
@@ -39,7 +47,7 @@ def plan(pair: DefinitePair, size: int | None, most_cost: float = tuning.MOST_DR
         models = pilot_sketch(pair, size, importance, number).models()
         if (model := _correctable(models)) is not None:
             exact = model.on_all_items()
-            allowed = tuning.CORRECTED_LOG_TRIES if number else log_tries(model) + tuning.SCORE_EXCESS
+            allowed = CORRECTED_LOG_TRIES if number else log_tries(model) + tuning.SCORE_EXCESS
             if exact.is_resolved and log_tries(exact) <= allowed:
                 return NystromProposal.of(exact)
             if not is_last:
@@ -56,7 +64,7 @@ def plan(pair: DefinitePair, size: int | None, most_cost: float = tuning.MOST_DR
             raise _out_of_reach(best, None)
         sampler = LeverageProposal.of(leverage, effort)
         tries = float(sampler.expected_tries)
-        if is_last or tries <= tuning.TOLERATED_TRIES * effort.tries:
+        if is_last or tries <= TOLERATED_TRIES * effort.tries:
             break
     assert effort is not None
     if effort.draw_cost(tries) > most_cost:
@@ -68,9 +76,9 @@ def _correctable(models: list[Model]) -> Model | None:
     """The smallest sketch that needs hardly any correction, or else the largest that fits, if that will do."""
     pair = models[0].pair
     fitting = [model for model in models if dense_fits(pair.L.n, model.required + model.sketch.rank, pair.V.dtype)]
-    if not fitting or not (least := log_tries(fitting[-1])) <= tuning.CORRECTED_LOG_TRIES:
+    if not fitting or not (least := log_tries(fitting[-1])) <= CORRECTED_LOG_TRIES:
         return None
-    return next(model for model in fitting if log_tries(model) <= least + tuning.NEGLIGIBLE_LOG_TRIES)
+    return next(model for model in fitting if log_tries(model) <= least + NEGLIGIBLE_LOG_TRIES)
 
 
 def _thriftiest(models: list[Model], effort: Effort) -> Model:
@@ -79,7 +87,7 @@ def _thriftiest(models: list[Model], effort: Effort) -> Model:
 
     def cost(model: Model) -> float:
         rank, tries = model.sketch.rank, effort.tries * math.exp(min(model.log_bound() - least, 100))
-        return model.pair.L.n * rank * (tuning.ENTRY_COST + 2 * rank) + tuning.PLANNED_DRAWS * effort.draw_cost(tries)
+        return model.pair.L.n * rank * (tuning.ENTRY_COST + 2 * rank) + PLANNED_DRAWS * effort.draw_cost(tries)
 
     return min(models, key=cost)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
@@ -25,6 +25,15 @@ from jdpp._sampling.no_eigenvectors import elimination
 from jdpp._sampling.no_eigenvectors.complement_factor import is_resolved, is_semi_definite
 from jdpp._sampling.repeating import RepeatingSampler
 from jdpp._subset import Subset
+
+# From this many items, a few draws of a fixed size from a dense kernel are faster without its eigenvectors.
+THINNED_FIXED_SIZE_FROM = 513
+# That holds while the size is at most one item in this many.
+THINNED_SHARE = 32
+# They take about 2.5 √size tries. After this many, the eigenvectors are the faster way.
+THINNING_TRIES = 150
+# Columns of the factor that a try takes in at a time.
+THINNED_COLUMNS = 256
 
 
 class _Walk(NamedTuple):
@@ -51,8 +60,8 @@ class CandidateWalk(RepeatingSampler):
     @staticmethod
     def is_worthwhile(dpp: Process) -> bool:
         traits = dpp.traits
-        is_small = 0 < (traits.fixed_size or 0) <= dpp.n // tuning.THINNED_SHARE
-        return not CandidateWalk.obstacle(dpp) and is_small and dpp.n >= tuning.THINNED_FIXED_SIZE_FROM
+        is_small = 0 < (traits.fixed_size or 0) <= dpp.n // THINNED_SHARE
+        return not CandidateWalk.obstacle(dpp) and is_small and dpp.n >= THINNED_FIXED_SIZE_FROM
 
     @classmethod
     def obstacle(cls, dpp: Process) -> str | None:
@@ -89,7 +98,7 @@ class CandidateWalk(RepeatingSampler):
         # For each end, how many candidates lie before it, and the last of them.
         waiting = jnp.pad(jnp.cumsum(is_candidate, dtype=jnp.int32), (1, 0))
         upcoming = jnp.pad(lax.cummax(jnp.where(is_candidate, positions, 0)), (1, 0))
-        width = min(n, tuning.THINNED_COLUMNS)
+        width = min(n, THINNED_COLUMNS)
 
         def is_open(walk: _Walk) -> Array:
             left = waiting[walk.end]
@@ -137,7 +146,7 @@ def _prepare(dpp: Process) -> CandidateWalk:
     odds = jnp.real(jnp.diagonal(L)) - jnp.sum(abs_squared(transposed), axis=0)
     is_usable = has_rank & is_resolved(tilted, 1 / (1 + odds)) & jnp.all(odds > -1)
     status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
-    tries = jnp.asarray(tuning.THINNING_TRIES, jnp.int32)
+    tries = jnp.asarray(THINNING_TRIES, jnp.int32)
     # `prepare` adds the process, which as a result of this program would be a copy.
     return CandidateWalk(status, jnp.int32(size), dpp.n, size, tries, tries, transposed, odds, None)  # type: ignore[arg-type]
 

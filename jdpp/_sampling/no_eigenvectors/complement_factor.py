@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.lanes import max_over_lanes
@@ -19,6 +19,9 @@ from jdpp._matrices import validity
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._processes import Marginal, Process
+
+# Substitution takes the accepted items this many at a time, and skips the room that is still empty.
+SUBSTITUTED_AT_ONCE = 16
 
 
 class Blocks(NamedTuple):
@@ -96,7 +99,7 @@ class MarginalFactor(ComplementFactor):
         W = linalg.solve_triangular(_square(self.transposed, start, width).T, right, lower=True)
         rows, group = (
             lax.dynamic_slice_in_dim(self.transposed, start, width),
-            min(len(items), tuning.SUBSTITUTED_AT_ONCE),
+            min(len(items), SUBSTITUTED_AT_ONCE),
         )
 
         def substitute(number: Array, carry: Array) -> Array:

@@ -7,10 +7,16 @@ rejected (Poulson, High-performance sampling of generic determinantal point proc
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.precision import Precision
 from jdpp._base.randomness import fine_uniforms
 from jdpp._numerics.linalg import adjoint
+
+# A block up to this size is eliminated item by item, and a larger one in this many smaller blocks.
+SCALAR_BLOCK = 16
+BLOCK_SPLIT = 8
+# Above this size, skipping the finished rows and columns is worth dynamic loops.
+TILED_ITEMS = 256
 
 
 def thresholds(key: Array, diagonal: Array) -> Array:
@@ -40,9 +46,9 @@ def within_unit_interval(probabilities: Array, uniforms: Array, precision: Preci
 def sweep(K: Array, uniforms: Array) -> tuple[Array, Array]:
     """The probability of each item at its turn, and the inverse of K less 1 for each rejected item."""
     size = len(K)
-    if size <= tuning.SCALAR_BLOCK:
+    if size <= SCALAR_BLOCK:
         return _sweep_items(K, uniforms)
-    width = max(-(-size // tuning.BLOCK_SPLIT), tuning.SCALAR_BLOCK)
+    width = max(-(-size // BLOCK_SPLIT), SCALAR_BLOCK)
     K, uniforms = _pad(K, uniforms, width)
     positions = jnp.arange(len(K))
 
@@ -84,9 +90,9 @@ def eliminate(K: Array, uniforms: Array, hermitian: bool) -> Array:
     The loops run over a grid of tiles with dynamic bounds, so compile time hardly grows with n.
     """
     size = len(K)
-    if size <= tuning.TILED_ITEMS:
+    if size <= TILED_ITEMS:
         return sweep(K, uniforms)[0]
-    width = min(-(-size // (tuning.BLOCK_SPLIT * tuning.SCALAR_BLOCK)) * tuning.SCALAR_BLOCK, 512)
+    width = min(-(-size // (BLOCK_SPLIT * SCALAR_BLOCK)) * SCALAR_BLOCK, 512)
     K, uniforms = _pad(K, uniforms, width)
     count = len(K) // width
 
@@ -111,7 +117,7 @@ def eliminate(K: Array, uniforms: Array, hermitian: bool) -> Array:
 def eliminate_low_rank(factor: Array, core: Array, uniforms: Array) -> Array:
     """The same for factor @ core @ factorᴴ. Only the core changes, block by block: O(n r²)."""
     n, rank = factor.shape
-    width = min(n, tuning.SCALAR_BLOCK * (1 + (rank > 32) + (rank > 128)))
+    width = min(n, SCALAR_BLOCK * (1 + (rank > 32) + (rank > 128)))
 
     def eliminate_block(core: Array, start: Array) -> tuple[Array, Array]:
         items = start + jnp.arange(width)

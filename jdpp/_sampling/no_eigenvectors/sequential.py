@@ -21,6 +21,9 @@ from jdpp._sampling.no_eigenvectors import complement_factor, elimination
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_mask
 
+# A projection whose draw has the wrong size through rounding is drawn again, this often at most.
+PROJECTION_ATTEMPTS = 8
+
 
 class Sequential(Sampler):
     """Decides the items in order, each given the decisions before it."""
@@ -124,6 +127,6 @@ def draw_at_known_size(
 
     state = jnp.zeros((), jnp.int32), jnp.array(True), jnp.zeros(n, bool), jnp.zeros((), jnp.int32)
     _, wrong, mask, status = loops.while_loop(
-        lambda state: (state[0] < tolerances.PROJECTION_ATTEMPTS) & any_lane(state[1]), retry, state
+        lambda state: (state[0] < PROJECTION_ATTEMPTS) & any_lane(state[1]), retry, state
     )
     return mask, first_failure(status, (wrong, Status.IMPRECISE))

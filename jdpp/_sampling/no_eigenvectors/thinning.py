@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import loops, tolerances
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
@@ -26,6 +26,9 @@ from jdpp._sampling.no_eigenvectors.complement_factor import Blocks, ComplementF
 from jdpp._sampling.no_eigenvectors.sequential import Sequential, draw_at_known_size, size_facts
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_mask
+
+# With more accepted items than this, thinning costs as much as the sequential sampler.
+THINNING_RANK = 512
 
 
 class _Walk(NamedTuple):
@@ -84,7 +87,7 @@ class Thinning(Sampler):
 
     def _thin(self, uniforms: Array) -> tuple[Array, Array]:
         """Probabilities that decide each item as its true one does, and an estimate of their rounding error."""
-        blocks, capacity = Blocks.of(self.n), max(min(self.max_size, self.n, tuning.THINNING_RANK), 1)
+        blocks, capacity = Blocks.of(self.n), max(min(self.max_size, self.n, THINNING_RANK), 1)
         pivots = self._factor.pivots
 
         def has_overflowed(walk: _Walk) -> Array:

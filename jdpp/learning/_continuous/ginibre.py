@@ -16,6 +16,9 @@ from jdpp.learning._continuous.families import rescaled
 from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from jdpp.learning._fit import Fit
 
+# The smallest β that a fit tries, in turn.
+BETA_FLOORS = (0.4, 0.15, 0.05)
+
 
 class GinibreProblem(NamedTuple):
     """The likelihood in the logarithms of intensity and β, from those of `start`."""
@@ -48,7 +51,7 @@ def fit_ginibre(ascent: Ascent) -> Fit[Any]:
         0.7,
         ascent.count * np.diag([2, 0.1]),
     )
-    for floor in tolerances.BETA_FLOORS:
+    for floor in BETA_FLOORS:
         start = BetaGinibre(intensity, floor)
         if ascent.history and functions_needed(start, window) > tuning.MOST_UNASKED_POWERS:
             break

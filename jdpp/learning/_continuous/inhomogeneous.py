@@ -24,6 +24,11 @@ from jdpp.learning._continuous.families import as_family, at_share_of_bound, mar
 from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from jdpp.learning._fit import Fit
 
+# Directions in which the extreme covariates are sought, whose intensities bound the range.
+COVARIATE_DIRECTIONS = 256
+# The most Newton steps for a Poisson trend.
+POISSON_STEPS = 60
+
 
 class TrendProblem(NamedTuple):
     """The likelihood in (a, b, c): the intensity is `start`'s times exp(a + c · z), and range^dim its times exp(b).
@@ -147,7 +152,7 @@ def fit_inhomogeneous(
 
 def _extremes(points: np.ndarray) -> np.ndarray:
     """Indices of the points that lie furthest in many directions: nearly all corners of their hull."""
-    directions = np.random.default_rng(0).normal(size=(tolerances.COVARIATE_DIRECTIONS, points.shape[1]))
+    directions = np.random.default_rng(0).normal(size=(COVARIATE_DIRECTIONS, points.shape[1]))
     return np.unique(
         [np.argmax(points @ x) for x in np.unique(directions / np.linalg.norm(directions, axis=1)[:, None], axis=0)]
     )
@@ -188,7 +193,7 @@ def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, 
         return (ridge / 2 * slopes - target) @ slopes - intercept
 
     intercept = intercept_at(slopes)
-    for _ in range(tolerances.POISSON_STEPS):
+    for _ in range(POISSON_STEPS):
         masses = weights * np.exp(intercept + standard @ slopes)
         centred = standard - masses @ standard
         spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))

@@ -21,6 +21,13 @@ from jdpp._base.tracing import compiled
 from jdpp.continuous import Pattern, Window
 from jdpp.learning._fit import DivergenceError, Fit
 
+# A fit counts as having reached the Poisson limit within this many nats.
+NEGLIGIBLE_GAIN = 0.01
+# A spectrum with an edge makes the likelihood ripple, so its fit also tries these moves of log range^dim.
+RIPPLE_STEPS = (0.02, 0.05, 0.1, 0.2)
+# A fit starts from the best of these shares of the existence bound.
+SCANNED_SHARES = (0.95, 0.6, 0.3, 0.1, 0.03, 0.01, *(10.0**-power for power in range(3, 16)))
+
 # Rows and bounds: the parameters x keep rows @ x ≤ bounds.
 Constraints = tuple[np.ndarray, np.ndarray]
 
@@ -78,7 +85,7 @@ class Ascent:
 
     @property
     def beats_poisson(self) -> bool:
-        return bool(self.reached >= self.poisson - 5 * tolerances.NEGLIGIBLE_GAIN)
+        return bool(self.reached >= self.poisson - 5 * NEGLIGIBLE_GAIN)
 
     def climb(
         self,
@@ -130,22 +137,20 @@ class Ascent:
         Near the Poisson limit the likelihood has small maxima of its own, so a scan chooses among them.
         """
         unit, values = np.eye(len(x))[1], []
-        starts = [x + (math.log(share) - np.max(rows @ x)) * unit for share in tolerances.SCANNED_SHARES]
-        for start, share in zip(starts, tolerances.SCANNED_SHARES, strict=True):
+        starts = [x + (math.log(share) - np.max(rows @ x)) * unit for share in SCANNED_SHARES]
+        for start, share in zip(starts, SCANNED_SHARES, strict=True):
             values.append(gain := likelihood(start)[0] - self.poisson)
-            is_flat = max(abs(gain), share * self.count / 10) < tolerances.NEGLIGIBLE_GAIN
+            is_flat = max(abs(gain), share * self.count / 10) < NEGLIGIBLE_GAIN
             if is_flat or max(values) > max(gain, tolerances.CLEAR_GAIN):
                 break
-        x, share = starts[np.argmax(values)], tolerances.SCANNED_SHARES[np.argmax(values)]
+        x, share = starts[np.argmax(values)], SCANNED_SHARES[np.argmax(values)]
         curvature = self.count * information + (0.1 * share * self.count + 1) * np.outer(unit, unit)
-        for _ in tolerances.RIPPLE_STEPS:
+        for _ in RIPPLE_STEPS:
             x = self.climb(likelihood, x, curvature, prior, (rows, np.zeros(len(rows))))
             room = -np.max(rows @ x)
-            trials = [
-                x + min(sign * step, room) * unit for step in tolerances.RIPPLE_STEPS * has_ripples for sign in (-1, 1)
-            ]
+            trials = [x + min(sign * step, room) * unit for step in RIPPLE_STEPS * has_ripples for sign in (-1, 1)]
             values = [likelihood(trial)[0] - self.reached for trial in trials]
-            if max(values, default=0) < tolerances.NEGLIGIBLE_GAIN:
+            if max(values, default=0) < NEGLIGIBLE_GAIN:
                 break
             x, self.converged = trials[np.argmax(values)], False
         return x

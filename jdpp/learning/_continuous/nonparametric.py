@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import rounding
@@ -26,6 +25,14 @@ from jdpp.learning._continuous.rules import Rule, as_rule, landmarks_and_rule
 from jdpp.learning._continuous.shrinkage import shrink
 from jdpp.learning._continuous.trend import trend_scales
 from jdpp.learning._fit import Fit
+
+# Weights of the stationary model that cross-validation tries, densest where the score changes fastest.
+SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
+# Steps in which each solver of a continuous fit converges, with room to spare.
+SOLVER_STEPS = {"lbfgs": 500, "picard": 10_000, "closed_form": 0}
+# Held-out scores of nearby settings differ by more than a fit gains beyond this.
+SEARCH_TOLERANCE = 1e-3
+SEARCH_STEPS = 50
 
 
 def fit_continuous(
@@ -99,7 +106,7 @@ def fit_continuous(
     """
     rule_key, split_key, start_key = jax.random.split(as_key(key), 3)
     batch, window = training_data(patterns, window, "fit_continuous")
-    if method not in tolerances.SOLVER_STEPS:
+    if method not in SOLVER_STEPS:
         raise ValueError(f'method must be "lbfgs", "picard" or "closed_form", not {method!r}.')
     if method != "lbfgs" and (optimizer is not None or rank is not None):
         raise ValueError(f'optimizer and rank belong to method="lbfgs", not to {method!r}.')
@@ -113,7 +120,7 @@ def fit_continuous(
     shrinkages = _shrinkages(shrinkage, searching=width is None or weight is None)
     rule = as_rule(rule_key, quadrature, num_points, batch, window, method == "closed_form")
     max_landmarks = as_count(max_landmarks, "max_landmarks", 1)
-    max_steps = as_count(tolerances.SOLVER_STEPS[method] if max_steps is None else max_steps, "max_steps")
+    max_steps = as_count(SOLVER_STEPS[method] if max_steps is None else max_steps, "max_steps")
     largest = batch.points.shape[1]
     if rank is not None and as_count(rank, "rank") < largest:
         raise ValueError(f"rank is {rank}, but a pattern has {largest} points. It must be at least that.")
@@ -137,7 +144,7 @@ def fit_continuous(
                 posed(width)  # raises if the whole pattern is too much for this bandwidth
 
             def solve(problem: Problem) -> Array:
-                return thin_factor(problem, tolerances.SEARCH_STEPS, tolerances.SEARCH_TOLERANCE).model
+                return thin_factor(problem, SEARCH_STEPS, SEARCH_TOLERANCE).model
 
             return selection.best_penalty(width, pose(width)[1], folds, weight, shrinkages, solve)
 
@@ -168,7 +175,7 @@ def _setting(value: float | str, name: str) -> float | None:
 def _shrinkages(value: float | str | None, searching: bool) -> tuple[float, ...] | None:
     """The shares to choose from, or None for no shrinkage."""
     if value is None or (isinstance(value, str) and value == "auto"):
-        return tolerances.SHRINKAGES if value and searching else None
+        return SHRINKAGES if value and searching else None
     if isinstance(value, str) or not 0 <= value < 1:
         raise ValueError(f'shrinkage must be at least 0 and below 1, or "auto" or None, not {value!r}.')
     return (float(value),)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jdpp._base import tolerances, tuning
 from jdpp._base.errors import InvalidKernelError, LimitError
 from jdpp._base.tolerances import epsilon, rounding
 from jdpp._base.tracing import compiled
@@ -17,6 +16,17 @@ from jdpp.continuous import Pattern, Window
 from jdpp.continuous._bumps import Bumps, Kernel, bumps, weighted_gram
 from jdpp.continuous._model import log_det, log_minor
 from jdpp.continuous._windows import grid
+
+# A grid of landmarks is as fine as the first spacing while it is small, and never coarser than the second.
+# Both are in bandwidths; the bumps then span all but 1e-8 and 1e-3 of the kernel's spectrum.
+FINE_LANDMARKS = 0.5
+COARSE_LANDMARKS = 0.85
+# Landmarks reach this many bandwidths beyond the window, so that its edge is spanned as well as its middle.
+LANDMARK_OVERHANG = 0.6
+# Up to this many landmarks, their cube is no concern.
+SMALL_GRID = 900
+# Sizes are rounded up to multiples of this, so that similar problems share compiled code.
+FIT_SIZE_STEP = 64
 
 
 class Problem(NamedTuple):
@@ -52,21 +62,19 @@ def objective(factor: Array, problem: Problem) -> Array:
 def grid_landmarks(window: Window, bandwidth: float, max_landmarks: int) -> np.ndarray:
     """An even grid over the window and a little beyond, whose bumps span those of all its points."""
     low, high = np.asarray(window.low, float), np.asarray(window.high, float)
-    sides = (high - low) / bandwidth + 2 * tolerances.LANDMARK_OVERHANG
+    sides = (high - low) / bandwidth + 2 * LANDMARK_OVERHANG
     filled = float(window.volume) / np.prod(high - low)
-    for spacing in np.linspace(tolerances.FINE_LANDMARKS, tolerances.COARSE_LANDMARKS, 15):
+    for spacing in np.linspace(FINE_LANDMARKS, COARSE_LANDMARKS, 15):
         counts = np.ceil(sides / spacing) + 1
-        if filled * counts.prod() <= min(tuning.SMALL_GRID, max_landmarks):
+        if filled * counts.prod() <= min(SMALL_GRID, max_landmarks):
             break
     if window.dim == 1:
-        counts = np.maximum(
-            counts, np.minimum(tuning.FIT_SIZE_STEP * np.ceil(counts / tuning.FIT_SIZE_STEP), max_landmarks)
-        )
+        counts = np.maximum(counts, np.minimum(FIT_SIZE_STEP * np.ceil(counts / FIT_SIZE_STEP), max_landmarks))
     needed = filled * counts.prod()
     if needed <= max_landmarks:
         axes = [np.linspace(-side / 2, side / 2, int(count)) for side, count in zip(sides, counts, strict=True)]
         points = ((low + high) / 2 + bandwidth * grid(axes)).astype(window.low.dtype)
-        points = points[np.asarray(_near(window, points, (tolerances.LANDMARK_OVERHANG + spacing / 2) * bandwidth))]
+        points = points[np.asarray(_near(window, points, (LANDMARK_OVERHANG + spacing / 2) * bandwidth))]
         needed = len(points)
     if needed > max_landmarks:
         raise LimitError(
@@ -96,7 +104,7 @@ def represent(
     can see are dropped.
     """
     dtype = batch.points.dtype
-    extra = -len(nodes) % (4 * tuning.FIT_SIZE_STEP)
+    extra = -len(nodes) % (4 * FIT_SIZE_STEP)
     nodes, weights = np.pad(nodes, [(0, extra), (0, 0)], mode="edge"), np.pad(weights, (0, extra))
     arrays = (jax.device_put(np.asarray(x, dtype)) for x in (bandwidth, landmarks, scales, nodes, weights))
     basis, all_features, mask, all_moments = _represent(batch, kernel, *arrays)
@@ -106,7 +114,7 @@ def represent(
         raise InvalidKernelError("kernel must be finite and positive definite on the box round the window.")
     seen = moments + np.sum(features**2, axis=(0, 1)) / np.sum(np.asarray(batch.size))
     count = np.count_nonzero(seen > max(epsilon(dtype), 1e-11) * seen.max())
-    keep = np.sort(np.argsort(-seen)[: tuning.FIT_SIZE_STEP * math.ceil(count / tuning.FIT_SIZE_STEP)])
+    keep = np.sort(np.argsort(-seen)[: FIT_SIZE_STEP * math.ceil(count / FIT_SIZE_STEP)])
     even = np.full(len(features), 1 / len(features), dtype)
     problem = Problem(*jax.device_put((features[:, :, keep], mask, even, moments[keep], np.zeros((), dtype))))
     return basis._replace(coefficients=jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem

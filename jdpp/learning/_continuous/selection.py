@@ -14,6 +14,16 @@ from jdpp.continuous import Pattern, Window
 from jdpp.learning._continuous.problem import Problem
 from jdpp.learning._continuous.shrinkage import held_out_scores
 
+# Penalties that it tries, in units of the kernel's largest eigenvalue. The fit hardly changes shape above the first.
+PENALTIES = (3.0, 0.3, 0.03, 3e-3, 3e-4, 3e-5)
+# The search starts at this multiple of the median distance to the nearest neighbour, and takes this many steps.
+FIRST_BANDWIDTH = 0.6
+BANDWIDTH_STEPS = 6
+# Further quarters of the patterns are held out in turn until they hold this many points.
+HELD_OUT_POINTS = 300
+# The gain in total held-out log-likelihood for which the search takes a step. Less is mostly noise.
+WORTHWHILE_GAIN = 1.0
+
 
 class Choice(NamedTuple):
     """Settings and their total held-out log-likelihood."""
@@ -41,7 +51,7 @@ def split(key: Array, batch: Pattern, keep_largest: bool) -> tuple[Pattern, list
     folds: list[np.ndarray] = []
     for start in range(0, len(order), share):
         fold = np.roll(order, -start)[:share]
-        if sizes[fold].sum() < sizes.sum() and sum(sizes[held].sum() for held in folds) < tolerances.HELD_OUT_POINTS:
+        if sizes[fold].sum() < sizes.sum() and sum(sizes[held].sum() for held in folds) < HELD_OUT_POINTS:
             folds.append(fold)
     return batch, folds
 
@@ -52,7 +62,7 @@ def first_bandwidth(batch: Pattern, window: Window) -> float:
     for points in [points for points in batch.to_list() if len(points) > 1][:100]:
         squares = np.sum((points[:, None].astype(float) - points[None]) ** 2, axis=2)
         nearest.extend(np.sqrt(np.partition(squares, 1, axis=1)[:, 1]))
-    return tolerances.FIRST_BANDWIDTH * float(np.median(nearest) if nearest else window.volume ** (1 / window.dim) / 2)
+    return FIRST_BANDWIDTH * float(np.median(nearest) if nearest else window.volume ** (1 / window.dim) / 2)
 
 
 def best_penalty(
@@ -77,10 +87,10 @@ def best_penalty(
         return Choice(float(scores.max()), bandwidth, penalty, shrinkages[scores.argmax()] if shrinkages else None)
 
     largest = float(np.max(np.asarray(problem.moments)))
-    choices = map(evaluate, [largest * step for step in tolerances.PENALTIES] if penalty is None else [penalty])
+    choices = map(evaluate, [largest * step for step in PENALTIES] if penalty is None else [penalty])
     best = next(choices)
     for choice in choices:
-        if not choice.score > best.score + tolerances.WORTHWHILE_GAIN:
+        if not choice.score > best.score + WORTHWHILE_GAIN:
             break
         best = choice
     return best
@@ -91,12 +101,12 @@ def best_bandwidth(first: float, evaluate: Callable[[float], Choice], climb: boo
     best = _first_usable(first, evaluate)
     origin = best.bandwidth
     for ratio in (tolerances.BANDWIDTH_RATIO, 1 / tolerances.BANDWIDTH_RATIO) if climb else ():
-        for _ in range(tolerances.BANDWIDTH_STEPS):
+        for _ in range(BANDWIDTH_STEPS):
             try:
                 choice = evaluate(best.bandwidth * ratio)
             except (LimitError, PrecisionError):
                 break
-            if not choice.score > best.score + tolerances.WORTHWHILE_GAIN:
+            if not choice.score > best.score + WORTHWHILE_GAIN:
                 break
             best = choice
         if best.bandwidth != origin:
@@ -107,7 +117,7 @@ def best_bandwidth(first: float, evaluate: Callable[[float], Choice], climb: boo
 def _first_usable(bandwidth: float, evaluate: Callable[[float], Choice]) -> Choice:
     """A small bandwidth needs too many landmarks, and a large one too much precision."""
     direction = 0
-    for _ in range(2 * tolerances.BANDWIDTH_STEPS):
+    for _ in range(2 * BANDWIDTH_STEPS):
         try:
             return evaluate(bandwidth)
         except (LimitError, PrecisionError) as error:

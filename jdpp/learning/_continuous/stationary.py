@@ -28,6 +28,9 @@ from jdpp.learning._continuous.maximum import Ascent, Likelihood, compiled_quick
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
+# A spline that ends below the Poisson limit starts again at frequencies this many times as high, this often at most.
+SPLINE_WIDENING, SPLINE_RESTARTS = 4, 10
+
 
 class FamilyProblem(NamedTuple):
     """The likelihood in changes to `start`: of the logarithms of intensity and range^dim, or of a spline's weights."""
@@ -139,7 +142,7 @@ def fit_stationary(
         model = at_share_of_bound(kind, intensity * math.exp(x[0]), min(math.exp(x[0] + x[1]), 1), dim, shape)
         return ascent.result(cast(model, dtype))
     # Close points need high frequencies, in whose limit the model is the Poisson process.
-    for widening in (tolerances.SPLINE_WIDENING**restart for restart in range(tolerances.SPLINE_RESTARTS)):
+    for widening in (SPLINE_WIDENING**restart for restart in range(SPLINE_RESTARTS)):
         start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing, widening)
         problem = FamilyProblem.of(start, batch, window, method)
         if optimizer is not None:

@@ -9,6 +9,9 @@ from jdpp._base import tolerances
 from jdpp.continuous import Pattern, Window
 from jdpp.continuous._covariates import covariate_rule
 
+# A trend is estimated from this many points at most, by a kernel at least this many bandwidths wide.
+TREND_POINTS, TREND_BANDWIDTHS = 1000, 2
+
 
 def trend_scales(batch: Pattern, window: Window, landmarks: np.ndarray, bandwidth: float) -> np.ndarray:
     """The factor on each landmark's bump under which B = I has that intensity, up to a constant.
@@ -18,12 +21,12 @@ def trend_scales(batch: Pattern, window: Window, landmarks: np.ndarray, bandwidt
     """
     points, (nodes, weights) = np.concatenate(batch.to_list()), covariate_rule(window, 0)
     count, volume = len(points), weights.sum()
-    points = points[np.random.default_rng(0).permutation(count)[: tolerances.TREND_POINTS]]
+    points = points[np.random.default_rng(0).permutation(count)[:TREND_POINTS]]
     places = np.concatenate([points, landmarks])
     to_points, to_nodes = (cdist(places, others, "sqeuclidean") for others in (points, nodes))
     to_points[np.diag_indices(len(points))] = np.inf
     best, shares, width = tolerances.CLEAR_GAIN, np.ones(len(landmarks)), math.sqrt(to_nodes.max()) / 2
-    while width > tolerances.TREND_BANDWIDTHS * bandwidth:
+    while width > TREND_BANDWIDTHS * bandwidth:
         sums, cover = np.exp(-to_points / 2 / width**2).sum(axis=1), np.exp(-to_nodes / 2 / width**2) @ weights
         # One more point, spread evenly, keeps it positive.
         relative = (sums * volume / cover + 1) / len(points)

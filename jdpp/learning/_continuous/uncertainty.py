@@ -19,6 +19,9 @@ from jdpp.learning._continuous.maximum import Likelihood
 from jdpp.learning._continuous.stationary import FamilyProblem
 from jdpp.learning._fit import Fit
 
+# A likelihood that ripples has its curvature taken over this share of the existence bound.
+RIPPLE_WIDTH = 0.1
+
 
 def standard_errors(
     model: Model | Fit[Any], patterns: Any, window: Window | None = None, *, num_frequencies: int | None = None
@@ -91,7 +94,7 @@ def _covariance(
     """Of parameters whose second is log repulsion. Their `share` of the existence bound moves by exp(bound @ step)."""
     small, moves, others = tolerances.epsilon(likelihood.dtype) ** 0.25, np.diag(units), np.arange(len(at)) != 1
     # The likelihood is close to a parabola in the repulsion itself, which is seen from inside the bound.
-    width = min(tolerances.RIPPLE_WIDTH / share, 0.5) if has_ripples else small
+    width = min(RIPPLE_WIDTH / share, 0.5) if has_ripples else small
     ratios = min(1, 1 / share - 2 * width * (not has_ripples) - width) + width * np.array([-1, 0, 1])
     values, gradients = zip(*(likelihood(at + math.log(ratio) * moves[1]) for ratio in ratios), strict=True)
     bend = (2 * values[1] - values[0] - values[2]) / width**2

@@ -7,10 +7,13 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jdpp._base import tuning
 from jdpp._base.arguments import as_count, as_key, unboxed
 from jdpp._base.tracing import is_known, round_up
 from jdpp._subset import Subset, SubsetLike, as_subset
+
+# The subsets of one width are padded to a multiple of the next power of two over the first number. All widths get
+# one power of two if their minors then have at most the second number of entries.
+GROUP_LENGTHS, SMALL_BATCH_ENTRIES = 16, 2**14
 
 
 class Group(NamedTuple):
@@ -28,7 +31,7 @@ class Group(NamedTuple):
     def rounded(self, dtype: np.dtype, devices: int = 1) -> "Group":
         """Filled up to a number of rows that the devices divide, and that similar data sets share."""
         count = len(self.weights)
-        count += -count % max(round_up(count) // tuning.GROUP_LENGTHS, 1)
+        count += -count % max(round_up(count) // GROUP_LENGTHS, 1)
         return self._replace(weights=self.weights.astype(dtype)).filled(count + -count % devices)
 
 
@@ -131,7 +134,7 @@ def whole(classes: Sequence[np.ndarray]) -> Batch:
     merged = [np.unique(rows, axis=0, return_counts=True) for rows in classes]
     groups = [Group(rows, counts / total) for rows, counts in merged]
     count = round_up(max(len(rows) for rows, _ in merged))
-    is_small = count * sum(rows.shape[1] ** 2 for rows, _ in merged) <= tuning.SMALL_BATCH_ENTRIES
+    is_small = count * sum(rows.shape[1] ** 2 for rows, _ in merged) <= SMALL_BATCH_ENTRIES
     return tuple(group.filled(count) if is_small else group for group in groups)
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.typing import DTypeLike
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._matrices import LowRank
 from jdpp._numerics import linalg
@@ -26,9 +26,14 @@ from jdpp.learning._finite.training import Trainer
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
+# The most columns that `fit_low_rank` adds in its second search, and the steps of that search.
+EXTRA_COLUMNS, WIDENED_STEPS = 8, 1200
+# A share of the subsets that comes to fewer than this is too noisy to stop on.
+FEWEST_FOR_VALIDATION = 20
+
 # The parameters are in units of each item's own scale, so one rate suits common and rare items.
 _ADAM = optax.adam(lambda step: 0.2 / (1 + step / 200))
-_SQUEEZE_ADAM = optax.adam(lambda step: 0.7 / (1 + step / 400) * jnp.minimum((tuning.SEARCH_STEPS - step) / 100, 1))
+_SQUEEZE_ADAM = optax.adam(lambda step: 0.7 / (1 + step / 400) * jnp.minimum((WIDENED_STEPS - step) / 100, 1))
 
 
 def fit_low_rank(
@@ -119,7 +124,7 @@ def fit_low_rank(
 
     def through_wider_rank(seen: Observations, batches: Iterator[Batch]) -> Array:
         """A minor that vanishes walls off each local optimum. Extra columns lead round, and are then squeezed out."""
-        extra, steps = min(rank, tuning.EXTRA_COLUMNS), min(max_steps, tuning.SEARCH_STEPS)
+        extra, steps = min(rank, EXTRA_COLUMNS), min(max_steps, WIDENED_STEPS)
         objective, wide = trainer.objective, trainer.objective.replicate(constants(seen, extra))
         stream = (
             (wide._replace(squeeze=(0.15 * (step / steps) ** 2 * (np.arange(len(wide.core)) < extra)).astype(dtype)), x)
@@ -164,7 +169,7 @@ def _split(
     if not 0 <= float(validation) <= 0.5:
         raise ValueError(f"validation must be a share of the subsets from 0 to 0.5, not {validation}.")
     count = int(float(validation) * len(everything.indices))
-    if count < tolerances.FEWEST_FOR_VALIDATION:
+    if count < FEWEST_FOR_VALIDATION:
         return everything, None, None
     order = rng.permutation(len(everything.indices))
     return everything.rows(order[count:]), everything.rows(order[:count]), everything

@@ -13,13 +13,23 @@ import numpy as np
 import optax
 from jax import Array
 
-from jdpp._base import tolerances, tuning
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
 from jdpp._base.tracing import compiled
 from jdpp.learning._finite.data import Observations, minibatches, quotas, whole
 from jdpp.learning._finite.objective import Objective
 from jdpp.learning._fit import DivergenceError, Fit
 from jdpp.learning._loop import is_stationary, minimize
+
+# Subsets in one step of a search for a better start.
+SEARCH_BATCH = 128
+# Steps that make one unit of patience for a monitor. With minibatches it also looks only that often.
+NOISY_STRETCH = 50
+EXACT_STRETCH = 10
+# Gains below this are lost in the noise of minibatches.
+NOISY_TOLERANCE = 5e-5
+# Training subsets that stand for the rest when no validation subsets decide on convergence.
+MONITORED_SUBSETS = 8192
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +69,7 @@ class Trainer:
         if self.batch_size is not None and as_count(self.batch_size, "batch_size", 1) < len(training.indices):
             # Both runs get batches of one shape, and so one compiled step.
             quota = quotas((training if refit is None else refit).by_size(self.widths), self.batch_size)
-        default = tolerances.NOISY_TOLERANCE if quota else max(1e-9, 4 * tolerances.epsilon(dtype))
+        default = NOISY_TOLERANCE if quota else max(1e-9, 4 * tolerances.epsilon(dtype))
         tolerance = default if self.tolerance is None else self.tolerance
         if not tolerance >= 0:
             raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
@@ -83,7 +93,7 @@ class Trainer:
 
             @functools.cache
             def probed() -> tuple[Any, Any]:
-                if not quota or len(subsets.indices) <= tuning.MONITORED_SUBSETS:
+                if not quota or len(subsets.indices) <= MONITORED_SUBSETS:
                     return (everything(subsets) if quota else data,) * 2
                 # On the sample that it came from, even a gradient that is all noise would gain.
                 return everything(self._sample(subsets)), everything(self._sample(subsets))
@@ -119,7 +129,7 @@ class Trainer:
             other = None
             if self.second_start and converged:
                 # The noise of small batches helps it out of local optima.
-                few = quotas(training.by_size(self.widths), min(tuning.SEARCH_BATCH, len(training.indices)))
+                few = quotas(training.by_size(self.widths), min(SEARCH_BATCH, len(training.indices)))
                 other = self.second_start(training, batches(training, few))
             if other is not None and _value(loss, other, judge) < _value(loss, self.objective.replicate(best), judge):
                 training, watched = (training, watched) if refit is None else (refit, self._sample(refit))
@@ -129,7 +139,7 @@ class Trainer:
         return Fit(jax.device_put(best), jax.device_put(history), converged)
 
     def _sample(self, subsets: Observations) -> Observations:
-        return subsets.rows(self.rng.permutation(len(subsets.indices))[: tuning.MONITORED_SUBSETS])
+        return subsets.rows(self.rng.permutation(len(subsets.indices))[:MONITORED_SUBSETS])
 
 
 @dataclasses.dataclass
@@ -162,7 +172,7 @@ class _Monitor:
         if self.data is None:
             self.best = self.average
             return False
-        if self.noisy and step % tolerances.NOISY_STRETCH and step < self.max_steps:
+        if self.noisy and step % NOISY_STRETCH and step < self.max_steps:
             return False
         value = float(_value(self.loss, self.average, self.data))
         if not step and not math.isfinite(value):
@@ -172,9 +182,7 @@ class _Monitor:
             self.last_gain = step
         if value < self.lowest:
             self.best, self.best_step, self.lowest = self.average, step, value
-        if step - self.last_gain < self.patience * (
-            tolerances.NOISY_STRETCH if self.noisy else tolerances.EXACT_STRETCH
-        ):
+        if step - self.last_gain < self.patience * (NOISY_STRETCH if self.noisy else EXACT_STRETCH):
             return False
         self.last_gain = step
         if self.is_held_out:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base import tolerances, tuning
 from jdpp._base.tracing import precise
 from jdpp._operations.conversions import to_l_ensemble
 from jdpp._processes import LEnsemble, Process
@@ -20,6 +19,11 @@ from jdpp.learning._fit import Fit
 from jdpp.nonsymmetric._arguments import require_symmetric
 from jdpp.nonsymmetric._attractive import AttractiveCoupling, attractive_coupling, attractive_joint
 from jdpp.nonsymmetric._coupling import join
+
+# Eigenvalues that cross the noise level of the kernel's root make the objective rough below this.
+COUPLING_TOLERANCE = 1e-7
+# More pairs than this pay for the conversion to a likelihood kernel, which scores each by its own size.
+FEW_PAIRS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,14 +120,14 @@ def fit_coupling(
         None if reach is None else float(held.reach),
         None if keep is None else (float(held.keep[0]), float(held.keep[1])),
         sparser=int(totals[1] <= totals[0]),
-        many_pairs=sides[0].size.size > tuning.FEW_PAIRS,
+        many_pairs=sides[0].size.size > FEW_PAIRS,
     )
     # The ends of each range are stationary points, so the start keeps clear of them.
     share = np.clip(totals.min() / max(totals.max(), 1), 0.02, 0.95)
     angles = jnp.array([math.pi / 4, 0.3, math.asin(math.sqrt(share))], start.real_dtype)
     options.setdefault(
         "tolerance",
-        None if "batch_size" in options else max(tolerances.COUPLING_TOLERANCE, 8 * float(jnp.finfo(angles.dtype).eps)),
+        None if "batch_size" in options else max(COUPLING_TOLERANCE, 8 * float(jnp.finfo(angles.dtype).eps)),
     )
     result = fit(joint, {"base": params, "coupling": angles}, join(*sides), return_params=True, **options)
     root_strength, exponent, root_keep = joint.roots(result.model)

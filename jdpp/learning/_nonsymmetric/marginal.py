@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jdpp._base import tolerances
 from jdpp._base.arguments import as_key
 from jdpp._base.limit import require_dense_fits
 from jdpp._operations.conversions import to_marginal
@@ -18,6 +17,9 @@ from jdpp._subset import Subset, SubsetLike
 from jdpp.learning._finite.data import observe
 from jdpp.learning._finite.general import fit
 from jdpp.learning._fit import Fit
+
+# Independent items are a saddle point, so the start lies this far from them.
+START_SPREAD = 0.3
 
 
 class _Parameters(NamedTuple):
@@ -93,7 +95,7 @@ def fit_marginal(
     count, n = len(observed.indices), observed.n
     require_dense_fits(n, n, dtype)
     odds = (observed.counts + 0.5) / (count - observed.counts + 0.5)
-    V, D = jax.random.normal(start_key, (2, n, n), dtype) * (tolerances.START_SPREAD / n**0.5)
+    V, D = jax.random.normal(start_key, (2, n, n), dtype) * (START_SPREAD / n**0.5)
     start = _Parameters(V, D, jnp.asarray(np.sqrt(odds), dtype))
     training = Subset(jnp.asarray(observed.indices), jnp.asarray(observed.sizes), jnp.zeros(count, jnp.int32), n)
     result = fit(
