@@ -30,9 +30,9 @@ from jdpp._subset import Subset
 
 if TYPE_CHECKING:
     from jdpp import continuous, ensembles, estimation, flat, gibbs, graphs, learning, nonsymmetric
-    from jdpp._files.baskets import Baskets, read_baskets
-    from jdpp._files.points import read_points
-    from jdpp._files.storage import load, save
+    from jdpp._storage.interface import load, save
+    from jdpp._tables.baskets import Baskets, read_baskets
+    from jdpp._tables.points import read_points
     from jdpp.flat import flat_limit_expand
 
 __version__ = "0.3.0"
@@ -106,12 +106,12 @@ __all__ = [
 
 # These, and the subpackages, are imported when they are first used. Together they take longer than a first draw.
 _LATER = {
-    "Baskets": "_files.baskets",
+    "Baskets": "_tables.baskets",
     "flat_limit_expand": "flat",
-    "load": "_files.storage",
-    "read_baskets": "_files.baskets",
-    "read_points": "_files.points",
-    "save": "_files.storage",
+    "load": "_storage.interface",
+    "read_baskets": "_tables.baskets",
+    "read_points": "_tables.points",
+    "save": "_storage.interface",
 }
 
 if not TYPE_CHECKING:

@@ -13,7 +13,8 @@ from tests.isolated import ROOT, run_python
 
 # A module may import from its own group and from those after it.
 LAYERS = [
-    {"plot", "numpyro", "check", "_files"},
+    {"plot", "numpyro", "check", "_storage"},
+    {"_tables"},
     {"learning"},
     {"flat", "graphs", "nonsymmetric", "continuous", "ensembles", "estimation", "_select"},
     {"_sampling", "_greedy", "gibbs"},

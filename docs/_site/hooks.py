@@ -21,7 +21,7 @@ TOPICS = {
     "Matrices": ["_matrices"],
     "Sampling and selection": ["_sampling", "_greedy", "_select", "_subset"],
     "Probabilities and transforms": ["_operations", "flat"],
-    "Files and errors": ["_files", "_base"],
+    "Files and errors": ["_storage", "_tables", "_base"],
 }
 
 

@@ -3,8 +3,9 @@
 import functools
 import math
 import operator
+import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import Pytree
 from jdpp._base.remainders import WIDER, Remainder
 from jdpp._base.tracing import eagerly_if_known, is_known, off_mesh, unguarded
+
+PathLike: TypeAlias = str | os.PathLike[str]
 
 _SPARSE_REMEDY = (
     "A sparse matrix stays sparse only in jdpp.graphs, and in jdpp.select outside jit without kernel, key or window. "

@@ -3,30 +3,30 @@
 `fit_stationary`, `fit_inhomogeneous` and `fit_continuous` of `jdpp.learning` learn the models from point patterns.
 """
 
-from jdpp.continuous._covariates import Raster
-from jdpp.continuous._envelope import Envelope, envelope_test
-from jdpp.continuous._extended import Extended
-from jdpp.continuous._families import Bessel, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
-from jdpp.continuous._finite_rank import FiniteRank
-from jdpp.continuous._ginibre import BetaGinibre
-from jdpp.continuous._inhomogeneous import Inhomogeneous
-from jdpp.continuous._jacobi import JacobiEnsemble, integrate
 from jdpp.continuous._model import Model, log_prob
-from jdpp.continuous._monte_carlo import (
+from jdpp.continuous._models.extended import Extended
+from jdpp.continuous._models.families import Bessel, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
+from jdpp.continuous._models.finite_rank import FiniteRank
+from jdpp.continuous._models.ginibre import BetaGinibre
+from jdpp.continuous._models.inhomogeneous import Inhomogeneous
+from jdpp.continuous._models.jacobi import JacobiEnsemble, integrate
+from jdpp.continuous._models.monte_carlo import (
     KernelEstimate,
     correlation_estimate,
     fredholm_estimate,
     points_needed,
 )
+from jdpp.continuous._models.polyharmonic import polyharmonic
+from jdpp.continuous._models.spline import SplineSpectrum
+from jdpp.continuous._models.stationary import Stationary
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._polygon import Polygon, as_window
-from jdpp.continuous._polyharmonic import polyharmonic
 from jdpp.continuous._sample import prepare, sample
 from jdpp.continuous._sampler import Sampler
-from jdpp.continuous._spline import SplineSpectrum
-from jdpp.continuous._stationary import Stationary
-from jdpp.continuous._summaries import k_function, pair_correlation
-from jdpp.continuous._windows import Box, Window
+from jdpp.continuous._summaries.envelope import Envelope, envelope_test
+from jdpp.continuous._summaries.pairs import k_function, pair_correlation
+from jdpp.continuous._windows.covariates import Raster
+from jdpp.continuous._windows.polygon import Polygon, as_window
+from jdpp.continuous._windows.window import Box, Window
 
 __all__ = [
     "Bessel",

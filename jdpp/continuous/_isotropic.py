@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
-from jdpp.continuous import _radial
+from jdpp.continuous._bases import radial
 from jdpp.continuous._model import Model
 
 # Points this far apart, where |K| has fallen to this share of the intensity, count as independent.
@@ -51,12 +51,12 @@ class IsotropicModel(Model):
 
     def _beyond(self, start: Array) -> tuple[Array, Array]:
         """φ on thin shells that fill the frequencies beyond `start`, and the shells' volumes over width^dim."""
-        radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
+        radii, volumes = radial.shells(start, self.typical_frequency, self.dim)
         return self.spectrum(radii), volumes
 
     def _peak_shape(self, start: Array, distances: Array) -> Array:
         """For the correlation of φ² beyond `start`: a Gaussian of its curvature, on which close points depend."""
-        radii, volumes = _radial.shells(start, self.typical_frequency, self.dim)
+        radii, volumes = radial.shells(start, self.typical_frequency, self.dim)
         masses, unit = volumes * self.spectrum(radii) ** 2, self.typical_frequency
         # Second derivatives cube this floor, which must not underflow.
         floor = float(jnp.finfo(masses.dtype).tiny) ** 0.2

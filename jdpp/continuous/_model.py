@@ -19,7 +19,7 @@ from jdpp._base.tracing import is_known, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._sampler import Sampler
-from jdpp.continuous._windows import Window, require_window
+from jdpp.continuous._windows.window import Window, require_window
 
 
 class Model(Pytree, ABC):

@@ -12,7 +12,7 @@ from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import LimitError, PrecisionError, Status
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import is_known
-from jdpp.continuous._windows import Window, common_dtype
+from jdpp.continuous._windows.window import Window, common_dtype
 
 
 class Pattern(Pytree):

@@ -9,7 +9,7 @@ from jdpp._base.tracing import is_known
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._sampler import Sampler
-from jdpp.continuous._windows import Window
+from jdpp.continuous._windows.window import Window
 
 
 def prepare(

@@ -13,7 +13,7 @@ from jdpp._base.errors import Status
 from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._windows import Window
+from jdpp.continuous._windows.window import Window
 
 
 class Sampler(Pytree, ABC):

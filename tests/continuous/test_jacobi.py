@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from jdpp.continuous import Box, JacobiEnsemble, integrate, log_prob, sample
-from jdpp.continuous._jacobi_sampler import Axis, jacobi_sampler
+from jdpp.continuous._samplers.jacobi import Axis, jacobi_sampler
 from tests.continuous.reference import assert_counts_follow, assert_mean, box_rule, count_in
 
 KEY = jax.random.key(0)

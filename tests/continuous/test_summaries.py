@@ -6,7 +6,7 @@ import pytest
 
 import jdpp.plot
 from jdpp.continuous import Box, Gaussian, Polygon, envelope_test, k_function, pair_correlation
-from jdpp.continuous._envelope import as_extreme
+from jdpp.continuous._summaries.envelope import as_extreme
 
 pytestmark = pytest.mark.tiny
 KEY, STEPS = jax.random.key(0), np.arange(1, 25)

@@ -8,7 +8,7 @@ import numpy as np
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import is_known
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
-from jdpp.continuous._windows import Window, cast, require_resolved, require_window
+from jdpp.continuous._windows.window import Window, cast, require_resolved, require_window
 
 
 def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Window]:

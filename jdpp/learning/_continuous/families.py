@@ -7,8 +7,8 @@ from jax import Array
 
 from jdpp._base import tolerances
 from jdpp.continuous import Bessel, BetaGinibre, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
-from jdpp.continuous._families import fields_of_shape
 from jdpp.continuous._isotropic import reach_of
+from jdpp.continuous._models.families import fields_of_shape
 
 FAMILIES: dict[str, Any] = {
     "gaussian": Gaussian,

@@ -10,8 +10,8 @@ from jax import Array
 from jdpp._base import tolerances, tuning
 from jdpp._base.errors import LimitError
 from jdpp.continuous import BetaGinibre, Pattern, Window
-from jdpp.continuous._ginibre import Disc, functions_needed, make_disc
-from jdpp.continuous._windows import cast
+from jdpp.continuous._models.ginibre import Disc, functions_needed, make_disc
+from jdpp.continuous._windows.window import cast
 from jdpp.learning._continuous.families import rescaled
 from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from jdpp.learning._fit import Fit

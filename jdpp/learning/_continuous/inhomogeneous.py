@@ -15,10 +15,16 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.tracing import round_up
 from jdpp.continuous import BetaGinibre, Inhomogeneous, ParametricFamily, Pattern, Window
-from jdpp.continuous._covariates import Covariates, as_covariates, covariate_rule, finite_values, scattered_nodes_needed
-from jdpp.continuous._inhomogeneous import flat_points, probe_covariates
-from jdpp.continuous._thinned_likelihood import Lattice, log_densities, make_lattice
-from jdpp.continuous._windows import cast
+from jdpp.continuous._likelihoods.thinned import Lattice, log_densities, make_lattice
+from jdpp.continuous._models.inhomogeneous import flat_points, probe_covariates
+from jdpp.continuous._windows.covariates import (
+    Covariates,
+    as_covariates,
+    covariate_rule,
+    finite_values,
+    scattered_nodes_needed,
+)
+from jdpp.continuous._windows.window import cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
 from jdpp.learning._continuous.maximum import Ascent, Likelihood

@@ -15,9 +15,9 @@ from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.continuous import FiniteRank, Pattern, Window
-from jdpp.continuous._bumps import Bumps, Kernel, as_kernel, bump_width
-from jdpp.continuous._monte_carlo import deviation_bound
-from jdpp.continuous._windows import as_positive
+from jdpp.continuous._bases.bumps import Bumps, Kernel, as_kernel, bump_width
+from jdpp.continuous._models.monte_carlo import deviation_bound
+from jdpp.continuous._windows.window import as_positive
 from jdpp.learning._continuous import selection, solvers
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.problem import Problem, represent

@@ -13,9 +13,9 @@ from jdpp._base.tolerances import epsilon, rounding
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.continuous import Pattern, Window
-from jdpp.continuous._bumps import Bumps, Kernel, bumps, weighted_gram
+from jdpp.continuous._bases.bumps import Bumps, Kernel, bumps, weighted_gram
 from jdpp.continuous._model import log_det, log_minor
-from jdpp.continuous._windows import grid
+from jdpp.continuous._windows.window import grid
 
 # A grid of landmarks is as fine as the first spacing while it is small, and never coarser than the second.
 # Both are in bandwidths; the bumps then span all but 1e-8 and 1e-3 of the kernel's spectrum.

@@ -7,7 +7,7 @@ from jax import Array
 
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp.continuous import Pattern, Window
-from jdpp.continuous._bumps import quadrature
+from jdpp.continuous._bases.bumps import quadrature
 from jdpp.learning._continuous.problem import grid_landmarks
 
 

@@ -14,13 +14,13 @@ from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp.continuous import BetaGinibre, Pattern, SplineSpectrum, Window
-from jdpp.continuous._families import ParametricFamily
-from jdpp.continuous._plan import Demand, Plan, required_plan, typical_demand
-from jdpp.continuous._radial import ball_volume
-from jdpp.continuous._spline import knot_positions
-from jdpp.continuous._stationary_likelihood import Geometry, Observed, expand, log_density, make_geometry, observe
-from jdpp.continuous._torus import wide_enough
-from jdpp.continuous._windows import as_positive, cast
+from jdpp.continuous._bases.radial import ball_volume
+from jdpp.continuous._bases.torus import wide_enough
+from jdpp.continuous._likelihoods.plan import Demand, Plan, required_plan, typical_demand
+from jdpp.continuous._likelihoods.stationary import Geometry, Observed, expand, log_density, make_geometry, observe
+from jdpp.continuous._models.families import ParametricFamily
+from jdpp.continuous._models.spline import knot_positions
+from jdpp.continuous._windows.window import as_positive, cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
 from jdpp.learning._continuous.ginibre import fit_ginibre

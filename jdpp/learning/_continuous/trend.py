@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from jdpp._base import tolerances
 from jdpp.continuous import Pattern, Window
-from jdpp.continuous._covariates import covariate_rule
+from jdpp.continuous._windows.covariates import covariate_rule
 
 # A trend is estimated from this many points at most, by a kernel at least this many bandwidths wide.
 TREND_POINTS, TREND_BANDWIDTHS = 1000, 2

@@ -10,8 +10,8 @@ from jax import Array
 
 from jdpp._base import tolerances
 from jdpp.continuous import BetaGinibre, Inhomogeneous, Model, ParametricFamily, Window
-from jdpp.continuous._inhomogeneous import peak_covariates
 from jdpp.continuous._model import as_model, window_of
+from jdpp.continuous._models.inhomogeneous import peak_covariates
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.ginibre import GinibreProblem
 from jdpp.learning._continuous.inhomogeneous import TrendProblem, observed_covariates

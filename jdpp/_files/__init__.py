@@ -1,1 +1,0 @@
-"""Saving and loading, and readers for text files of points and baskets."""

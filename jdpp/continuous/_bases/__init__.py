@@ -1,0 +1,1 @@
+"""Bases of functions, and the integrals that models, likelihoods and samplers share."""

@@ -1,0 +1,236 @@
+"""The public face of stationary, isotropic models."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jdpp._base import loops, tolerances, tuning
+from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.checks import Check, all_hold, enforce
+from jdpp._base.coordinates import rounded_away
+from jdpp._base.errors import LimitError
+from jdpp._base.lanes import any_lane, map_in_chunks
+from jdpp._base.tolerances import epsilon
+from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless
+from jdpp._numerics import radial
+from jdpp.continuous._bases import radial
+from jdpp.continuous._bases.torus import affordable, torus_period, wide_enough
+from jdpp.continuous._isotropic import IsotropicModel
+from jdpp.continuous._likelihoods import plan as plans
+from jdpp.continuous._likelihoods import stationary as likelihood
+from jdpp.continuous._likelihoods.plan import Plan
+from jdpp.continuous._pattern import Pattern, is_possible
+from jdpp.continuous._samplers.projection import ProjectionMixture, size_bound
+from jdpp.continuous._samplers.stationary import sampling_checks, size_on_torus, torus_sampler
+from jdpp.continuous._windows.window import Window, cast, common_dtype
+
+# The margin round the window on the torus of a sampler, in reaches of the correlation kernel.
+SAMPLING_MARGINS = 1
+
+# Points, and what their cast to the working precision rounded away.
+Split = tuple[Array, Array]
+
+
+def as_dim(dim: int) -> int:
+    """`dim`, if it is 1, 2 or 3."""
+    if as_count(dim, "dim", 1) > 3:
+        raise ValueError(f"dim must be 1, 2 or 3, not {dim}.")
+    return int(dim)
+
+
+class Stationary(IsotropicModel):
+    """A model on all of space whose kernel depends on distance alone: K(x, y) = C(‖x - y‖).
+
+    It exists if and only if its spectral density, the Fourier transform of C, lies in [0, 1] (Lavancier,
+    Møller and Rubak: Determinantal point process models and statistical inference).
+
+    It is a `Model` that also has `spectral_density`, and whose `pair_correlation` also takes distances.
+    """
+
+    def intensity(self, x: ArrayLike | None = None) -> Float[Array, "..."]:
+        """The expected number of points per unit volume: one number, or a copy for each x."""
+        if x is None:
+            return _correlation(self, jnp.zeros((), common_dtype(self)))
+        x = as_points(x, self.dim, "x")
+        return jnp.broadcast_to(_correlation(self, jnp.zeros((), x.dtype)), x.shape[:-1])
+
+    def correlation_kernel(self, x: ArrayLike, y: ArrayLike) -> Float[Array, "..."]:
+        """K(x, y) for all pairs. The joint intensity of any n points is det K(xᵢ, xⱼ)."""
+        return _correlation_kernel(self, *self._split(x, y))
+
+    def pair_correlation(self, x: ArrayLike, y: ArrayLike | None = None) -> Float[Array, "..."]:
+        """1 - K(x, y)² / ρ² for all pairs of points, or with one argument, at those distances."""
+        if y is not None:
+            return super().pair_correlation(x, y)
+        distances = jnp.abs(as_real(x, "distances"))
+        return 1 - (_correlation(self, distances) / _correlation(self, jnp.zeros((), distances.dtype))) ** 2
+
+    def spectral_density(self, frequency: ArrayLike) -> Float[Array, "..."]:
+        """φ(‖ω‖) = ∫ C(‖x‖) exp(-2πi ω·x) dx, for lengths ‖ω‖ in cycles per unit length."""
+        return _density(self, jnp.abs(as_real(frequency, "frequency")))
+
+    def expected_size(self, window: Window | None = None) -> Float[Array, ""]:
+        """The expected number of points in `window`."""
+        volume = self._window(window).volume
+        return _correlation(self, jnp.zeros_like(volume)) * volume
+
+    def likelihood_kernel(self, x: ArrayLike, y: ArrayLike, window: Window | None = None) -> Array:
+        """L(x, y) for all pairs, for the process seen in `window`, or in all of space without one."""
+        if window is None:
+            return _free_likelihood(self, *self._split(x, y))
+        plan = self._plans(self._window(window), None, "exact", None)[-1]
+        return self._all_pairs(lambda x, y: _likelihood_kernel(self, window, x, y, plan), x, y)
+
+    def _split(self, x: ArrayLike, y: ArrayLike) -> tuple[Split, Split]:
+        first, second = as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
+        return (first, rounded_away(x, first)), (second, rounded_away(y, second))
+
+    def log_density(
+        self, patterns: Pattern, window: Window, *, method: str = "auto", num_frequencies: int | None = None
+    ) -> Array:
+        count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
+        plans = self._plans(window, patterns, method, count)
+        values = _log_prob(self, window, patterns, plans, method, count)
+        if is_known(values) and np.isnan(values).any():
+            model, window = cast((self, window), values.dtype)
+            few = f"{math.prod(plans[0].counts)} frequencies are too few for this model and window."
+            too_few = Check(False, lambda: f"{few} Raise num_frequencies.", LimitError)
+            enforce([*_likelihood_checks(model, window, method), too_few])
+        return values
+
+    def make_sampler(
+        self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False
+    ) -> ProjectionMixture:
+        capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else SAMPLING_MARGINS
+        with eagerly_if_known(self, window):
+            model, window = cast((self, window), common_dtype(self, window))
+            if is_known(model, window):
+                mean, variance = map(float, size_on_torus(model, window, margins))
+                enforce([model._exists(), affordable(mean), *sampling_checks(model, window, margins)])
+                capacity = size_bound(mean, variance)
+        return torus_sampler(model, window, max_size or capacity, max_tries, capacity, margins)
+
+    def _exists(self) -> Check:
+        return Check(self.is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
+
+    def _plans(self, window: Window, patterns: Pattern | None, method: str, count: int | None) -> tuple[Plan, ...]:
+        """The one plan for known values, and otherwise those among which the compiled code chooses."""
+        values = known((self, window))
+        if values is None:
+            return plans.candidates(method, known(window), self.dim, patterns, count)
+        with eagerly_if_known(values):
+            model, window = cast(values, common_dtype(values))
+            enforce([model._exists()])
+            return (plans.required_plan(method, _demand(model, window), count),)
+
+
+@compiled()
+def _demand(model: Stationary, window: Window) -> plans.Demand:
+    sides = window.enclosure.sides
+    period = torus_period(sides, model._reach, tolerances.LIKELIHOOD_MARGINS)
+    return lax.stop_gradient(plans.Demand(model._intensity, sides, window.thickness, period))
+
+
+def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[Check]:
+    checks = [model._exists(), window.resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
+    if method == "periodic":
+        checks.append(wide_enough(window.enclosure.sides, model._reach, 'method="periodic"'))
+    return checks
+
+
+def _of_pairs(profile: Callable[[Array], Array], x: Split, y: Split) -> Array:
+    """A function of the distance for all pairs. The remainders restore what rounding took from the differences."""
+    rows = (*x[0].shape[:-1], *[1] * (y[0].ndim - 1), x[0].shape[-1])
+    columns = (*[1] * (x[0].ndim - 1), *y[0].shape)
+    steps, rest = (first.reshape(rows) - second.reshape(columns) for first, second in zip(x, y, strict=True))
+    squared = jnp.sum((steps + rest) ** 2, axis=-1)
+    return radial.at_root(profile, squared, radial.curvature_at_zero(profile, squared.dtype))
+
+
+def _promoted(model: Stationary, values: Array) -> tuple[Stationary, Array]:
+    return cast((model, values), common_dtype(model, values))
+
+
+@compiled()
+def _correlation(model: Stationary, distances: Array) -> Array:
+    model, distances = _promoted(model, distances)
+    return nan_unless(model.is_valid(), model.profile(distances))
+
+
+@compiled()
+def _density(model: Stationary, frequencies: Array) -> Array:
+    model, frequencies = _promoted(model, frequencies)
+    return nan_unless(model.is_valid(), model.spectrum(frequencies))
+
+
+@compiled()
+def _correlation_kernel(model: Stationary, x: Split, y: Split) -> Array:
+    model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
+    return nan_unless(model.is_valid(), _of_pairs(model.profile, x, y))
+
+
+@compiled()
+def _free_likelihood(model: Stationary, x: Split, y: Split) -> Array:
+    model, x, y = cast((model, x, y), common_dtype(model, x[0], y[0]))
+
+    def excess(frequencies: Array) -> Array:
+        density = model.spectrum(frequencies)
+        return density**2 / jnp.maximum(1 - density, math.sqrt(epsilon(density.dtype)))
+
+    def profile(distances: Array) -> Array:
+        return model.profile(distances) + radial.fourier_transform(
+            excess, 16 * model.typical_frequency, model.dim, distances
+        )
+
+    return nan_unless(model.is_valid(), _of_pairs(profile, x, y))
+
+
+@compiled("plan")
+def _likelihood_kernel(model: Stationary, window: Window, x: Array, y: Array, plan: Plan) -> Array:
+    model, window, x, y = cast((model, window, x, y), common_dtype(model, x, y))
+    geometry = likelihood.make_geometry(window, _demand(model, window), plan)
+    expansion = likelihood.expand(model, geometry)
+    kernel = _correlation_kernel(model, (x, jnp.zeros_like(x)), (y, jnp.zeros_like(y)))
+    kernel += expansion.excess(geometry.basis(x), geometry.basis(y))
+    return nan_unless(likelihood.is_resolved(model, geometry, expansion, strict=True), kernel)
+
+
+@compiled("plans", "method", "count")
+def _log_prob(
+    model: Stationary, window: Window, patterns: Pattern, plans: tuple[Plan, ...], method: str, count: int | None
+) -> Array:
+    dtype = common_dtype(model, patterns.points)
+    model, window = cast((model, window), dtype)
+    demand, batch = _demand(model, window), patterns._replace(points=patterns.points.astype(dtype))._flat()
+
+    def follow(plan: Plan) -> tuple[Array, Array]:
+        geometry = likelihood.make_geometry(window, demand, plan)
+        expansion = likelihood.expand(model, geometry)
+
+        def of_one(pattern: Pattern) -> Array:
+            return likelihood.log_density(model, expansion, likelihood.observe(geometry, pattern))
+
+        chunk = max(2**22 // (math.prod(plan.counts) * max(batch.points.shape[1], 1)), 1)
+        valid = likelihood.is_resolved(model, geometry, expansion, strict=count is None)
+        return map_in_chunks(of_one, batch, chunk), valid & (method != "auto" or plans.may_wrap(plan, demand))
+
+    if len(plans) == 1:
+        values, valid = follow(plans[0])
+    else:
+        choice, result = plans.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
+        for index, plan in enumerate(plans):
+            # Without a checkpoint, reverse mode would fill the residuals of the plans that are not followed.
+            own = loops.cond(any_lane(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result))
+            result = jax.tree.map(partial(jnp.where, choice == index), own, result)
+        values, valid = result
+    valid &= all_hold(_likelihood_checks(model, window, method))
+    chunk = max(2**22 // max(batch.points.shape[1], 1) ** 2, 1)
+    possible = map_in_chunks(partial(is_possible, window=window), patterns._flat(), chunk)
+    return nan_unless(valid & possible, values).reshape(patterns.size.shape)

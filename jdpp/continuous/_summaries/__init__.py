@@ -1,0 +1,1 @@
+"""Summary statistics of observed patterns, and tests of fit."""

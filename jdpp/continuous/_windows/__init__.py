@@ -1,0 +1,1 @@
+"""Observation windows, and covariates on them."""
