@@ -12,7 +12,7 @@ import numpy as np
 
 import jdpp
 from benchmarks.timing import duration, once, print_device, print_header, print_row, side_by_side
-from jdpp._base import tries, tuning
+from jdpp._base import attempts, tuning
 from jdpp._sampling.eigenvectors.dual import Dual
 
 KEY, NEVER = jax.random.key(0), 2**30
@@ -104,7 +104,7 @@ OTHERS = {
         True,
     ),
     "less optimisation": (
-        mock.patch.object(tries, "optimization_level", lambda *_: 2),
+        mock.patch.object(attempts, "optimization_level", lambda *_: 2),
         "first call, 100 of 5,000 × 768",
         job(draw, lambda: low_rank(5000, 768, 100)),
         True,

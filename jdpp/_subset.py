@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int32
 from jdpp._base.arguments import as_count, unboxed
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, round_up, unguarded
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, round_up, unguarded
 from jdpp._matrices.matrix import mask_of
 
 # A batch of this many subsets is worth a program of its exact width.
@@ -83,8 +83,8 @@ class Subset(Pytree):
     @unguarded()
     def check(self) -> "Subset":
         """Raise the error behind the first status that is not `Status.OK`; otherwise return the subset."""
-        if not is_known(self.status):
-            raise TypeError("check() needs known values. Return the subset from jit and check it outside.")
+        if not is_concrete(self.status):
+            raise TypeError("check() needs concrete values. Return the subset from jit and check it outside.")
         status = self.status if self.status.is_fully_addressable else jnp.max(self.status)
         failures = np.asarray(status)[np.asarray(status) != Status.OK]
         if failures.size:
@@ -104,7 +104,7 @@ class Subset(Pytree):
         return rows if np.all(sizes == longest) else trimmed(rows, sizes.tolist())
 
     def padded(self, n: int, max_size: int | None = None) -> "Subset":
-        """The same known subsets of a ground set with unused items added, or cut, to make n. Internal."""
+        """The same concrete subsets of a ground set with unused items added, or cut, to make n. Internal."""
         indices = np.asarray(self.indices)[..., :max_size]
         return self._replace(indices=jax.device_put(np.where(indices < min(n, self.n), indices, np.int32(n))), n=n)
 
@@ -138,7 +138,7 @@ class Subset(Pytree):
         return Subset(self.indices[*index, :], self.size[index], self.status[index], self.n)
 
     def __repr__(self) -> str:
-        if not isinstance(self.indices, jax.Array) or not is_known(self) or not self.size.size:
+        if not isinstance(self.indices, jax.Array) or not is_concrete(self) or not self.size.size:
             return super().__repr__()
         if self.shape:
             failed = int(jnp.sum(self.status != Status.OK))
@@ -165,7 +165,7 @@ class Subset(Pytree):
         flags = jnp.asarray(unboxed(mask))
         if flags.dtype != bool or not flags.ndim:
             raise TypeError(f"mask must be a boolean array, not {jax.typeof(flags)}. Use mask.astype(bool).")
-        largest = int(np.asarray(flags).sum(-1).max(initial=0)) if is_known(flags) else None
+        largest = int(np.asarray(flags).sum(-1).max(initial=0)) if is_concrete(flags) else None
         if max_size is None:
             max_size = flags.shape[-1] if largest is None else largest
         if as_count(max_size, "max_size") < (largest or 0):
@@ -230,13 +230,13 @@ def resized(subset: Subset, max_size: int) -> Subset:
 def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool = False) -> Subset:
     """A `Subset`, mask or indices as a `Subset`.
 
-    Known input is checked and trimmed: to its largest size if `tight`, else to a width that similar sizes share.
+    Concrete input is checked and trimmed: to its largest size if `tight`, else to a width that similar sizes share.
     """
     subset = unboxed(subset)
     # Constants inside a jitted function would otherwise turn into tracers and lose their size.
-    with eagerly_if_known(subset):
+    with eagerly_if_concrete(subset):
         converted = _convert(subset, n, name)
-        if not is_known(converted):
+        if not is_concrete(converted):
             return converted
         if not converted.check().indices.is_fully_addressable:
             return converted
@@ -257,7 +257,7 @@ def as_ordered_items(items: SubsetLike, n: int) -> tuple[Array, Array]:
     if subset.shape or not subset.max_size:
         raise ValueError(f"items must be one non-empty set of items, not {subset}. For a batch use jax.vmap.")
     if isinstance(items, Subset) or _is_mask(items):
-        if not is_known(subset):
+        if not is_concrete(subset):
             raise TypeError("A traced mask or Subset has no static size. Pass the items as an array of indices.")
         return subset.indices, jnp.array(True)
     ordered = items if hasattr(items, "dtype") or isinstance(items, int) else list(items)  # type: ignore[arg-type]
@@ -275,10 +275,10 @@ def _convert(subset: Any, n: int, name: str) -> Subset:
             raise ValueError(f"{name} is a subset of {subset.n} items, but the process has {n}.")
         return subset
     if _is_mask(subset):
-        if np.shape(subset if is_known(subset) else jnp.asarray(subset))[-1:] != (n,):
+        if np.shape(subset if is_concrete(subset) else jnp.asarray(subset))[-1:] != (n,):
             raise ValueError(f"{name} is a mask of shape {np.shape(subset)}, but the process has {n} items.")
         return Subset.from_mask(subset)
-    if is_known(subset):
+    if is_concrete(subset):
         return Subset.from_lists(subset, n)
     return _from_traced(jnp.atleast_1d(jnp.asarray(subset)), n)
 

@@ -21,7 +21,7 @@ from jdpp._base.arguments import as_inexact, unboxed
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp._numerics import radial
 from jdpp._numerics.linalg import abs_squared
 
@@ -30,7 +30,7 @@ __all__ = ["Cauchy", "Exponential", "Gaussian", "Matern", "Radial"]
 
 def _parameter(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Array:
     array = as_inexact(value, name)
-    if is_known(value) and not np.all(((given := np.asarray(unboxed(value))) > 0) | zero_allowed & (given == 0)):
+    if is_concrete(value) and not np.all(((given := np.asarray(unboxed(value))) > 0) | zero_allowed & (given == 0)):
         raise InvalidKernelError(f"{name} must be positive, not {value}.")
     return array
 
@@ -51,9 +51,10 @@ class RadialKernel(Pytree):
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The kernel at two points, each a number or a vector."""
         first, second = as_inexact(x, "x"), as_inexact(y, "y")
-        difference, lost = first - second, rounded_away(x, first) - rounded_away(y, second)
-        if lost.any():
-            difference += lost
+        difference, lost = first - second, (rounded_away(x, first), rounded_away(y, second))
+        if any(part is not None for part in lost):
+            of_x, of_y = (0 if part is None else part.astype(difference.dtype) for part in lost)
+            difference += of_x - of_y
         real = jnp.finfo(difference.dtype).dtype
         lengthscale, scale = jnp.asarray(self.lengthscale, real), jnp.asarray(self.scale, real)
         if difference.ndim > 1 or scale.ndim or lengthscale.shape not in ((), (1,), difference.shape):
@@ -154,7 +155,7 @@ class Matern(RadialKernel):
     nu: float = static()
 
     def __init__(self, nu: float, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
-        if not is_known(nu):
+        if not is_concrete(nu):
             raise TypeError("Matern's nu chooses the formula, so it cannot be traced. Pass a Python number.")
         _parameter(nu, "nu")
         super().__init__(lengthscale, scale)

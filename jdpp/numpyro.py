@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 import jdpp
 from jdpp._base.extras import needs_extra
-from jdpp._base.tracing import eagerly_if_known, is_known
+from jdpp._base.tracing import eagerly_if_concrete, is_concrete
 from jdpp._processes import require_process
 from jdpp._subset import as_subset
 
@@ -89,13 +89,13 @@ class DPP(Distribution):
         stack, shape = self._stack_shape, tuple(sample_shape)
         keys = jax.random.split(key, stack) if stack else key
         subsets = self._map(lambda process, key: jdpp.sample(key, process, shape=shape), keys)
-        masks = (subsets.check() if is_known(subsets) else subsets).mask
+        masks = (subsets.check() if is_concrete(subsets) else subsets).mask
         return jnp.moveaxis(masks, range(len(stack)), range(len(shape), len(shape) + len(stack)))
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
         """log P(X = mask); -inf for entries other than 0 and 1."""
         stack = self._stack_shape
-        with eagerly_if_known(value):
+        with eagerly_if_concrete(value):
             # Observed data stays concrete, so each subset costs its own size and not n.
             entries = jnp.asarray(value)
             mask, is_mask = entries != 0, jnp.all((entries == 0) | (entries == 1), axis=-1)

@@ -1,1 +1,1 @@
-"""Pytrees, arguments, failures, thresholds, and the door from a public call to its compiled core."""
+"""Pytrees, arguments, failures, thresholds, and the dispatch of a public call to its implementation."""

@@ -4,19 +4,20 @@ import functools
 import math
 import operator
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jdpp._base.buckets import host_copy
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import Pytree
-from jdpp._base.remainders import WIDER, Remainder
-from jdpp._base.tracing import eagerly_if_known, is_known, off_mesh, unguarded
+from jdpp._base.rounding import NARROWER, WIDER, Float64Copy, needs_more_range
+from jdpp._base.tracing import eagerly_if_concrete, is_concrete, off_mesh, unguarded
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -66,61 +67,53 @@ def unboxed(value: Any) -> Any:
 
 def as_inexact(value: Any, name: str) -> Array:
     """`value` as a real or complex array of 32 bits or more. Integers and booleans become JAX's default float."""
-    return value if _is_ready(value) else off_mesh(_converted(value, name)[0])
-
-
-def as_rounded(value: Any, name: str) -> tuple[Array, Remainder | None]:
-    """`as_inexact`, and the remainder if that was a cast from wider numbers, whether or not it lost any digit."""
-    array, host = (value, None) if _is_ready(value) else _converted(value, name)
-    if host is None or host.dtype.itemsize <= array.dtype.itemsize:
-        return array, None
-    with unguarded():
-        return array, Remainder.of(host, array)
-
-
-def rearranged(change: Callable[[Array], Array], array: Array, remainder: Remainder | None) -> tuple[Array, Any]:
-    """The result of `as_rounded` after a change that rounds nothing. Known values stay known."""
-    with eagerly_if_known(array):
-        array, remainder = jax.tree.map(change, (array, remainder))
-    return array, remainder if array.dtype in WIDER else None
-
-
-def _is_ready(value: Any) -> bool:
-    return isinstance(value, jax.Array) and (value.dtype in WIDER or value.dtype in WIDER.values())
+    if isinstance(value, jax.Array) and (value.dtype in WIDER or value.dtype in NARROWER):
+        return value
+    return off_mesh(rounded(as_numbers(value, name))[0])
 
 
 @unguarded()
-def _converted(value: Any, name: str) -> tuple[Array, np.ndarray | None]:
-    """An array of our own, which stays known inside `jit` if `value` is; and its numbers, if they came by the host."""
+def as_numbers(value: Any, name: str) -> Any:
+    """`as_inexact` before JAX rounds anything: what came from the host, integers too, is a NumPy array."""
     if isinstance(value, str | bytes) or value is None:
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}.")
     given = unboxed(value)
-    with eagerly_if_known(given):
-        try:
-            array, host = _as_array(given)
-        except (TypeError, ValueError) as error:
-            reason = f"it holds {given.dtype} values" if isinstance(given, np.ndarray) else error
-            raise TypeError(
-                f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {reason}"
-            ) from error
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            return array.astype(float), None
-        return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array, host
+    is_jax = type(given) in (float, complex) or (isinstance(given, jax.Array) and given.dtype.kind not in "iu")
+    try:
+        with eagerly_if_concrete(given), np.errstate(over="ignore"):
+            array: Any = jnp.asarray(given) if is_jax or not is_concrete(given) else np.asarray(given)
+            if array.dtype.kind in "biu":
+                return array.astype(jnp.result_type(float) if array.dtype == bool else float)
+            if not jnp.issubdtype(array.dtype, jnp.inexact):
+                raise TypeError(f"it holds {array.dtype} values")
+            # In the machine's byte order too.
+            kind, size = ("c", 8) if array.dtype.kind == "c" else ("f", 4)
+            dtype = np.dtype(f"{kind}{size if array.dtype.itemsize <= size else 2 * size}")
+            return array if array.dtype == dtype else array.astype(dtype)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of numbers, and this {type(value).__name__} is not: {error}"
+        ) from error
 
 
-def _as_array(value: Any) -> tuple[Array, np.ndarray | None]:
-    """`jnp.asarray`, except that integers do not wrap round, and that it never shares the memory of a NumPy array."""
-    if not is_known(value) or (isinstance(value, jax.Array) and value.dtype.kind not in "iu"):
-        return jnp.asarray(value), None
-    if type(value) in (float, complex):
-        with np.errstate(over="ignore"):
-            return jnp.asarray(value), None
-    host = np.asarray(value)
-    host = host.astype(float) if host.dtype.kind in "iu" else host
-    if host.dtype.kind not in "fc":
-        return jnp.asarray(host.copy()), None
-    # Put as it is: `jnp.asarray` would compile a conversion for each new shape.
-    return jax.device_put(host_copy(host, jax.dtypes.canonicalize_dtype(host.dtype))), host
+@unguarded()
+def rounded(numbers: Any, dtype: DTypeLike | None = None, keep: bool = False) -> tuple[Array, Float64Copy | None]:
+    """A result of `as_numbers` as a JAX array of our own, which stays concrete inside `jit` if it was.
+
+    With `keep`, also a copy of float64 numbers that had to be rounded.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(numbers.dtype) if dtype is None else np.dtype(dtype)
+    signals = []
+    with eagerly_if_concrete(numbers):
+        if isinstance(numbers, jax.Array):
+            return numbers if numbers.dtype == dtype else numbers.astype(dtype), None
+        # What overflows is found, and named, by the checks of the function that uses it.
+        with np.errstate(all="call", call=lambda kind, _: signals.append(kind)):
+            # `jnp.asarray` would compile a conversion for each new shape, or share the memory.
+            array = jax.device_put(host_copy(numbers, dtype))
+    if not (keep and dtype in WIDER and numbers.dtype in NARROWER):
+        return array, None
+    return array, Float64Copy(numbers.astype(WIDER[dtype]), bool(signals) and needs_more_range(numbers))
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:

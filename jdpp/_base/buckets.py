@@ -34,7 +34,7 @@ def lengths_within(length: int) -> tuple[int, ...]:
 
 
 def with_rows(array: Any, n: int, axes: int = 1, repeat_last: bool = False) -> Any:
-    """A known array with its leading `axes` padded with zeros or cut to n, on the host, where nothing compiles."""
+    """A concrete array with its leading `axes` padded with zeros or cut to n, on the host, where nothing compiles."""
     if array is None or not array.ndim or len(array) == n:
         return array
     host = np.asarray(array)[(slice(n),) * axes]
@@ -48,9 +48,7 @@ def host_copy(array: np.ndarray, dtype: np.dtype, leading: tuple[int, ...] = (),
     memory = np.empty(length + ALIGNMENT, np.uint8)
     start = -memory.__array_interface__["data"][0] % ALIGNMENT
     result = memory[start : start + length].view(dtype).reshape(shape)
-    # What overflows is found, and named, by the checks of the function that uses it.
-    with np.errstate(over="ignore"):
-        result[tuple(map(slice, array.shape))] = array
+    result[tuple(map(slice, array.shape))] = array
     for axis in range(len(leading)):
         result[(slice(None),) * axis + (slice(array.shape[axis], None),)] = fill
     return result

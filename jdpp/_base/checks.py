@@ -1,4 +1,4 @@
-"""Validity checks that serve twice: as a flag under a trace, and as an exception with known values."""
+"""Validity checks that serve twice: as a flag under a trace, and as an exception with concrete values."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import compiled, is_known, nan_unless, precise
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, precise
 
 T = TypeVar("T")
 
 
 class Check(NamedTuple):
-    """A scalar condition, and the message for its failure, which is only built from known values."""
+    """A scalar condition, and the message for its failure, which is only built from concrete values."""
 
     holds: Array | bool
     message: Callable[[], str]
@@ -39,7 +39,12 @@ def finite(array: Array, name: str) -> Check:
     def message() -> str:
         position = jnp.argwhere(~jnp.isfinite(array))[0].tolist()
         value = array[tuple(position)]
-        return f"{name} has {'NaN' if jnp.isnan(value) else value} at {position}. Every entry must be finite."
+        if jnp.isnan(value):
+            return f"{name} has NaN at {position}. Every entry must be finite."
+        return (
+            f"{name} has {value} at {position}. Every entry must be finite. If it overflowed float32, build it in "
+            "float64 after jax.config.update('jax_enable_x64', True)."
+        )
 
     return Check(_is_finite(array), message)
 
@@ -51,10 +56,10 @@ def _is_finite(array: Array) -> Array:
 
 
 def undecided(checks: Iterable[Check]) -> list[Check]:
-    """For a construction whose values choose shapes: raise for a known check that fails, and return the traced ones."""
+    """For a construction whose values choose shapes: raise for a concrete check that fails, and return the traced ones."""
     traced = []
     for check in checks:
-        if is_known(check.holds):
+        if is_concrete(check.holds):
             enforce([check])
         else:
             traced.append(check)
@@ -62,6 +67,6 @@ def undecided(checks: Iterable[Check]) -> list[Check]:
 
 
 def guarded(result: T, checks: Iterable[Check]) -> T:
-    """`result`, after raising for a known check that fails. It turns NaN if a traced one does."""
+    """`result`, after raising for a concrete check that fails. It turns NaN if a traced one does."""
     traced = undecided(checks)
     return nan_unless(all_hold(traced), result) if traced else result

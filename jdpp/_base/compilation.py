@@ -10,13 +10,13 @@ import jax
 
 
 class Compilation(NamedTuple):
-    """How the cores that are being traced will be compiled.
+    """How the implementations that are being traced will be compiled.
 
     Attributes:
         on_cpu: for a CPU, or for an accelerator; None for whichever the program is lowered to. The tests set it to
             False, and so run an accelerator's code on the CPU.
         optimization_level: 2 for XLA's defaults, 1 without what gains little, 0 without optimisation.
-        varying_axes: those of a `shard_map` over which the arguments of the running core differ.
+        varying_axes: those of a `shard_map` over which the arguments of the running implementation differ.
     """
 
     on_cpu: bool | None = None
@@ -43,7 +43,7 @@ def locally(is_local: bool, optimization_level: int) -> AbstractContextManager[A
 
 
 def platforms(arguments: Any) -> list[str]:
-    """Those of the devices on which a call on these known values runs: where they are committed, or the default."""
+    """Those of the devices on which a call on these concrete values runs: where they are committed, or the default."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) and leaf.committed]
     devices = {device for array in arrays for device in array.devices()}
     default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
@@ -51,6 +51,6 @@ def platforms(arguments: Any) -> list[str]:
 
 
 def is_on_cpu(arguments: Any) -> bool:
-    """Whether a call on these known values runs on one CPU device, with no mesh in sight."""
+    """Whether a call on these concrete values runs on one CPU device, with no mesh in sight."""
     is_alone = platforms(arguments) == ["cpu"] and jax.sharding.get_abstract_mesh().empty
     return is_alone and current().on_cpu is not False

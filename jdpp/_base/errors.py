@@ -1,4 +1,4 @@
-"""Exceptions for known values, and the status codes that replace them under a trace."""
+"""Exceptions for concrete values, and the status codes that replace them under a trace."""
 
 import enum
 
@@ -67,7 +67,10 @@ def precision_advice(dtype: DTypeLike) -> str:
     """A sentence, after a space, on how to get more digits than this computation had."""
     if jnp.finfo(dtype).bits == 32:
         return " On a CPU or GPU, float64 resolves more: jax.config.update('jax_enable_x64', True)."
-    return " If the kernel was computed in float32 or less, computing it in float64 resolves more."
+    return (
+        " If the kernel was computed in float32 or less, or JAX has rounded it to that, build it in float64 after "
+        "jax.config.update('jax_enable_x64', True)."
+    )
 
 
 def status_of(valid: Array) -> Array:

@@ -1,6 +1,6 @@
-"""Running a core inside a sharded program: under `shard_map`, or on a mesh with explicit axes.
+"""Running an implementation inside a sharded program: under `shard_map`, or on a mesh with explicit axes.
 
-Both put sharding into the types of arrays. The cores are written without regard to it, so it is settled here.
+Both put sharding into the types of arrays. Implementations ignore it, so it is settled here.
 """
 
 import math
@@ -31,7 +31,7 @@ def varying_like(arguments: Any, alone: bool) -> AbstractContextManager[Any]:
 
 
 def varied(tree: T) -> T:
-    """`tree`, typed as differing between devices wherever the core's arguments do. No data moves."""
+    """`tree`, typed as differing between devices wherever the implementation's arguments do. No data moves."""
     if not (axes := compilation.current().varying_axes):
         return tree
 
@@ -62,19 +62,23 @@ def is_spread(tree: Any) -> bool:
     return any(map(is_split, jax.tree.leaves(tree)))
 
 
-def on_automatic_axes(core: Callable[..., T], arguments: Any) -> T:
-    """`core(arguments)`, where the compiler shards the inside even if the caller's mesh has explicit axes."""
+def call_on_any_mesh(function: Callable[..., T], args: Any, kwargs: Any) -> T:
+    """`function(*args, **kwargs)`, where the compiler shards the inside even if the caller's mesh has explicit axes."""
+    arguments = args, kwargs = jax.tree.map(
+        lambda x: varied(x) if isinstance(x, jax.core.Tracer) else x, (args, kwargs)
+    )
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in _tracers(arguments))]
     mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
     if not mesh.explicit_axes:
-        return core(arguments)
+        return function(*args, **kwargs)
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
     def release(leaf: Any) -> Any:
         return jax.sharding.reshard(leaf, PartitionSpec()) if isinstance(leaf, jax.core.Tracer) else leaf
 
     with jax.sharding.use_abstract_mesh(automatic):
-        result = core(jax.tree.map(release, arguments))
+        args, kwargs = jax.tree.map(release, arguments)
+        result = function(*args, **kwargs)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, _spec_like(leaf, arguments, mesh)), result)
 

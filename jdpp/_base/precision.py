@@ -1,7 +1,8 @@
-"""What a matrix, process or sampler knows about its own digits. All of it is in their fields."""
+"""What a matrix, process or sampler knows about its own digits."""
 
+import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -9,8 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jdpp._base import tolerances
-from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.remainders import WIDER, Remainder
+from jdpp._base.arguments import rounded
+from jdpp._base.errors import PrecisionError
+from jdpp._base.pytree import Pytree, assign, static, unchecked
+from jdpp._base.rounding import NARROWER, Float64Copy, LowBits
+from jdpp._base.tracing import is_concrete
 
 T = TypeVar("T")
 
@@ -18,12 +22,12 @@ T = TypeVar("T")
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Precision:
-    """What one try of a call may assume. The default is that of traced values, which have only this try.
+    """What one attempt at a call may assume. The default is that of traced values, which get no other attempt.
 
     Attributes:
-        is_exact: the entries are defined beyond their rounding, by a function or by a remainder. An eigenvalue within
-            rounding of zero is then unknown, and not zero.
-        is_provisional: a more careful try follows, so a core should fail where it is in doubt.
+        is_exact: the entries are defined beyond their rounding, by a function or by a float64 copy. An eigenvalue
+            within rounding of zero is then unknown, and not zero.
+        is_provisional: a more careful attempt follows, so the implementation should fail where it is in doubt.
         is_widened: float64 stands in for the float32 of the caller.
         is_padded: items were added that never occur, and the result must be what it would be without them.
     """
@@ -38,115 +42,127 @@ class Precision:
         return tolerances.slack(np.float32 if self.is_widened else dtype, n)
 
 
-_PLAIN = Precision()
+PLAIN = Precision()
 
 
 class Rounded(Pytree):
-    """A tree whose float32 arrays may stand for float64 ones."""
+    """A tree whose float32 arrays may have been rounded from float64 ones, of which it then keeps copies.
 
-    # By the name of a field, what the cast took from its array.
-    _remainders: dict[str, Remainder] | None = dataclasses.field(default=None, kw_only=True)
+    The copies are no field, so flattening ignores them: whatever JAX rebuilds has none, and none can be stale.
+    """
+
     # None in every value that a user holds.
-    _precision: Precision | None = static(default=None, kw_only=True)
+    _precision: Precision | None = static(default=None, init=False)
 
-    # A kernel computes in float32 until that fails. What a set-up in float64 made goes on in float64.
-    is_kernel: ClassVar[bool] = False
-    keeps_remainders: ClassVar[bool] = True
+    _float64: ClassVar[Mapping[str, Float64Copy]] = {}
 
     @property
     def precision(self) -> Precision:
-        return self._precision or _PLAIN
+        return self._precision or PLAIN
 
-    @property
-    def is_in_try(self) -> bool:
-        return self.precision is not _PLAIN
+    def float64_copies(self) -> list[Float64Copy]:
+        """Its own, and those of the trees within it."""
+        return [*self._float64.values(), *(kept for part in self.parts().values() for kept in part.float64_copies())]
 
-    @property
-    def has_remainders(self) -> bool:
-        return self._remainders is not None or any(part.has_remainders for part in self._parts().values())
+    def float64_values(self, name: str) -> np.ndarray | None:
+        """The values that a field was rounded from, if it still has them."""
+        return self._float64[name].values if name in self._float64 else None
 
-    @property
-    def is_beyond_range(self) -> bool:
-        """Whether the cast took more than digits, so that only float64 can read it."""
-        own = any(remainder.root is not None for remainder in (self._remainders or {}).values())
-        return own or any(part.is_beyond_range for part in self._parts().values())
+    def given_values(self, name: str) -> Any:
+        """A field with all the digits that it still has, for a constructor."""
+        return self._float64[name].values if name in self._float64 else getattr(self, name)
 
-    def remainder(self, name: str) -> Remainder | None:
-        return (self._remainders or {}).get(name)
+    def inherit_precision(self, result: T) -> T:
+        """`result`, in the attempt that this is in."""
+        return result if self.precision is PLAIN else with_precision(result, self.precision)
 
-    def values_behind(self, name: str) -> np.ndarray | None:
-        """The float64 values that a known field was cast from, if it still has them."""
-        remainder = self.remainder(name)
-        return None if remainder is None else remainder.values_behind(getattr(self, name))
-
-    def rearranged(self, name: str, change: Callable[[Any], Any]) -> Self:
-        """With a change that rounds nothing made to an array and to its remainder."""
-        array, remainder = jax.tree.map(change, (getattr(self, name), self.remainder(name)))
-        remainders = self._remainders if remainder is None else {**(self._remainders or {}), name: remainder}
-        return self._replace(**{name: array}, _remainders=remainders)
-
-    def derived(self, result: T) -> T:
-        """`result`, in the try that this is in."""
-        return with_precision(result, self.precision) if self.is_in_try else result
-
-    def lean(self) -> Self:
-        """Without those of its own remainders that float32 code does not read."""
-        return self._replace(_remainders=None)
+    def traceable(self) -> Self:
+        """With whatever traced float32 code needs of the float64 copies as leaves."""
+        return self
 
     def widened(self, wide: Self) -> Self:
         """A chance to amend `wide`, which is this tree in float64."""
         return wide
 
-    def arrays(self) -> dict[str, Any]:
-        """Its own arrays of real or complex numbers."""
-        return {name: x for name, x in vars(self).items() if isinstance(x, jax.Array | np.ndarray) and _is_inexact(x)}
+    def restored(self) -> Self:
+        """A chance to amend a tree that a file or a pickle held in float64, and that has just been rounded."""
+        return self
+
+    def parts(self) -> dict[str, "Rounded"]:
+        # Several times faster than `isinstance` of an abstract class.
+        return {name: part for name, part in vars(self).items() if hasattr(type(part), "_float64")}
 
     def mapped(self, change: Callable[[Any], Any]) -> Self:
         """With `change` applied to each tree of this kind within it, and last to itself."""
-        parts = {name: part.mapped(change) for name, part in self._parts().items()}
+        parts = {name: part.mapped(change) for name, part in self.parts().items()}
         return change(self._replace(**parts) if parts else self)
 
-    def _parts(self) -> dict[str, "Rounded"]:
-        # Several times faster than `isinstance` of an abstract class.
-        return {name: part for name, part in vars(self).items() if hasattr(type(part), "_remainders")}
+    def _replace(self, **changes: Any) -> Self:
+        if self._float64:
+            changes = {
+                "_float64": {name: kept for name, kept in self._float64.items() if name not in changes}
+            } | changes
+        return super()._replace(**changes)
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Float64 arrays travel as NumPy's, because JAX rounds its own without a word where x64 is off."""
+        is_wide = {name for name, x in vars(self).items() if isinstance(x, jax.Array) and x.dtype in NARROWER}
+        fields = {name: x for name, x in vars(self).items() if name not in is_wide}
+        return fields, {name: np.asarray(getattr(self, name)) for name in is_wide}
+
+    def __setstate__(self, state: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
+        assign(self, **state[0])
+        assign_rounded(self, **state[1])
+        if any(name in self._float64 for name in state[1]):
+            assign(self, **vars(self.restored()))
+
+    # Copies stay on their devices.
+    __copy__ = _replace
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return unchecked(type(self), **copy.deepcopy(vars(self), memo))
 
 
-def _is_inexact(array: Any) -> bool:
-    return array.dtype in WIDER or array.dtype in WIDER.values()
+class Prepared(Rounded):
+    """The result of a set-up. If that ran in float64 so do the draws, under a trace too, so its digits are leaves."""
+
+    # By the path of a leaf, what the cast took from it.
+    _low_bits: dict[str, LowBits] | None = dataclasses.field(default=None, init=False)
+
+    keeps_low_bits: ClassVar[bool] = True
+
+    def __getstate__(self) -> Any:
+        is_wide = any(getattr(leaf, "dtype", None) in NARROWER for leaf in jax.tree.leaves(self))
+        return vars(self), is_wide and self.keeps_low_bits
+
+    def __setstate__(self, state: Any) -> None:
+        if state[1] and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise PrecisionError(
+                "This sampler was prepared in float64, which JAX would round to float32. Call "
+                "jax.config.update('jax_enable_x64', True) before unpickling it, or prepare its process again."
+            )
+        assign(self, **state[0])
 
 
-def keep_remainders(tree: Rounded, source: Rounded | None = None, /, **remainders: Remainder | None) -> None:
-    """The end of a constructor. If there is any remainder, each of the tree's arrays gets one or a placeholder.
-
-    The tree joins the try that its `source` is in.
-    """
-    assign(tree, _precision=source and source._precision)
-    given = {name: remainder for name, remainder in remainders.items() if remainder is not None}
-    if given or tree.has_remainders:
-        assign(tree, _remainders=_filled(tree._replace(_remainders=given))._remainders)
-
-
-def _filled(tree: Rounded) -> Rounded:
-    narrow = {name: array for name, array in tree.arrays().items() if array.dtype in WIDER}
-    remainders = {name: tree.remainder(name) or Remainder.unknown(array) for name, array in narrow.items()}
-    return tree._replace(_remainders=remainders or None)
+def assign_rounded(tree: Rounded, dtype: DTypeLike | None = None, /, **numbers: Any) -> None:
+    """Set fields from results of `as_numbers`, in `dtype` or their own, and keep the digits that JAX has no room for."""
+    copies = dict(tree._float64)
+    for name, values in numbers.items():
+        vars(tree)[name], kept = (None, None) if values is None else rounded(values, dtype, keep=True)
+        copies |= {} if kept is None else {name: kept}
+    assign(tree, **{"_float64": copies} if copies else {})
 
 
 def map_rounded(function: Callable[[Any], Any], tree: T) -> T:
-    """`function` of the outermost `Rounded` trees within `tree`."""
+    """`tree` with `function` applied to every `Rounded` tree within it."""
     is_rounded = Rounded.__instancecheck__
-    return jax.tree.map(lambda node: function(node) if is_rounded(node) else node, tree, is_leaf=is_rounded)
+    return jax.tree.map(lambda node: node.mapped(function) if is_rounded(node) else node, tree, is_leaf=is_rounded)
 
 
 def with_precision(tree: T, precision: Precision | None) -> T:
-    return map_rounded(lambda node: node.mapped(lambda part: part._replace(_precision=precision)), tree)
+    return map_rounded(lambda node: node._replace(_precision=precision), tree)
 
 
-def lean(tree: T) -> T:
-    """`tree` as float32 code takes it."""
-    return map_rounded(lambda node: node.mapped(lambda part: part.lean()) if node.is_kernel else node, tree)
-
-
-def with_placeholders(tree: T) -> T:
-    """The kernels in `tree` with a remainder for each array, so that their structure does not tell their values."""
-    return map_rounded(lambda node: node.mapped(_filled) if node.is_kernel else node, tree)
+def traceable(tree: T) -> T:
+    """`tree` as a compiled function should take it. Concrete values need no change."""
+    return tree if is_concrete(tree) else map_rounded(lambda node: node.traceable(), tree)

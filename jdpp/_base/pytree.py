@@ -27,7 +27,7 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
-        fields = sorted(dataclasses.fields(cls), key=lambda field: field.kw_only is True)  # type: ignore[arg-type]
+        fields = sorted(dataclasses.fields(cls), key=lambda field: not field.init)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         dynamic = tuple(field.name for field in fields if field.name not in fixed)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,18 +13,20 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh
 
 from jdpp._base import compilation, meshes
-from jdpp._base.precision import lean
 from jdpp._base.versions import QUICK_EMITTERS, enable_x64, get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# For a CPU, by `Compilation.optimization_level`.
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_OPTIONS: tuple[Any, ...] = (QUICK_EMITTERS | _UNOPTIMIZED, QUICK_EMITTERS or None, None)
 _TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
-def precise(function: Callable[P, T], *, is_core: bool = False) -> Callable[P, T]:
+def precise(function: Callable[P, T], *, is_outermost: bool = False) -> Callable[P, T]:
     """Run `function` under the settings that the library is written for, whatever the caller's are.
 
     Above all that is full-precision matrix products; accelerators default to bfloat16 or TF32. Custom derivative and
@@ -32,7 +35,7 @@ def precise(function: Callable[P, T], *, is_core: bool = False) -> Callable[P, T
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"), unguarded(), meshes.varying_like((args, kwargs), is_core):
+        with jax.default_matmul_precision("highest"), unguarded(), meshes.varying_like((args, kwargs), is_outermost):
             return function(*args, **kwargs)
 
     return wrapped
@@ -52,55 +55,43 @@ def unguarded() -> Iterator[None]:
 
 
 def compiled(*static_names: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit` of a `precise` core, with the named arguments static. It fits into any sharded program."""
+    """`jax.jit` of a `precise` implementation, with the named arguments static. It fits into any sharded program."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        def apply(arguments: Any) -> T:
-            args, kwargs = jax.tree.map(lambda x: meshes.varied(x) if isinstance(x, jax.core.Tracer) else x, arguments)
-            return function(*args, **kwargs)
-
         @functools.wraps(function)
-        def core(*args: P.args, **kwargs: P.kwargs) -> T:
+        def traced(*args: P.args, **kwargs: P.kwargs) -> T:
             with compilation.changed(optimization_level=2):
-                return meshes.on_automatic_axes(apply, lean((args, kwargs)))
+                return meshes.call_on_any_mesh(function, args, kwargs)
 
-        @functools.cache
-        def jitted(optimization_level: int) -> Callable[..., T]:
-            return jax.jit(settled, static_argnames=static_names, compiler_options=_options(optimization_level) or None)
+        body = precise(traced, is_outermost=True)
+        levels = [jax.jit(body, static_argnames=static_names, compiler_options=options) for options in _OPTIONS]
 
         @functools.wraps(function)
-        def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
+        def jitted(*args: P.args, **kwargs: P.kwargs) -> T:
             if is_tracing():
                 # Only an outermost call takes options.
-                return jitted(2)(*off_mesh(args), **kwargs)
-            return jitted(compilation.current().optimization_level)(*args, **kwargs)
+                return levels[2](*off_mesh(args), **kwargs)
+            return levels[compilation.current().optimization_level](*args, **kwargs)
 
-        settled = precise(core, is_core=True)
-        return dispatch
+        return jitted
 
     return decorate
 
 
-def _options(level: int) -> dict[str, Any]:
-    """For a CPU."""
-    unoptimized = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    return (QUICK_EMITTERS if level < 2 else {}) | (unoptimized if not level else {})
-
-
-def is_known(*trees: Any) -> bool:
+def is_concrete(*trees: Any) -> bool:
     """Whether every leaf is a concrete value that Python can branch on."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def known(tree: T) -> T | None:
-    """The values in `tree`, if they are known. An eager `grad` only wraps them in tracers."""
-    values = tree if is_known(tree) else lax.stop_gradient(tree)
-    return values if is_known(values) else None
+def concrete(tree: T) -> T | None:
+    """The values in `tree`, if they are concrete. An eager `grad` only wraps them in tracers."""
+    values = tree if is_concrete(tree) else lax.stop_gradient(tree)
+    return values if is_concrete(values) else None
 
 
 def on_host(array: Array) -> Any:
-    """A small array as NumPy's if it is known, where each operation on it need not be compiled. No derivative."""
-    values = known(array)
+    """A small array as NumPy's if it is concrete, where each operation on it need not be compiled. No derivative."""
+    values = concrete(array)
     return lax.stop_gradient(array) if values is None else np.asarray(values)
 
 
@@ -111,12 +102,12 @@ def is_tracing() -> bool:
 
 def is_staging() -> bool:
     """Whether the caller runs inside `jit` or a loop body, where even constants become tracers."""
-    return is_tracing() and not is_known(lax.iota(jnp.int32, 1))
+    return is_tracing() and not is_concrete(lax.iota(jnp.int32, 1))
 
 
-def eagerly_if_known(*trees: Any) -> contextlib.AbstractContextManager[Any]:
-    """Within the block, operations on these values give concrete results even inside `jit`, if they are known."""
-    return outside_trace() if is_tracing() and is_known(*trees) else contextlib.nullcontext()
+def eagerly_if_concrete(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within the block, operations on these values give concrete results even inside `jit`, if they are concrete."""
+    return outside_trace() if is_tracing() and is_concrete(*trees) else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -131,16 +122,21 @@ def outside_trace() -> Iterator[None]:
 
 
 def off_mesh(tree: T) -> T:
-    """Known arrays as a `shard_map` can close over them. `outside_trace` makes them on the mesh of `jax.set_mesh`."""
+    """Concrete arrays as a `shard_map` can close over them. `outside_trace` makes them on the mesh of `jax.set_mesh`."""
 
     def moved(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array) and is_known(leaf) and isinstance(leaf.dtype, np.dtype)
+        is_array = isinstance(leaf, jax.Array) and is_concrete(leaf) and isinstance(leaf.dtype, np.dtype)
         if not is_array or jax.typeof(leaf).sharding.mesh.empty:
             return leaf
         with outside_trace(), enable_x64(True):
             return jax.device_put(np.asarray(leaf))
 
-    return jax.tree.map(moved, tree) if jax.sharding.get_abstract_mesh().manual_axes else tree
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    placed = list(map(moved, leaves))
+    # Rebuilding a tree would drop its float64 copies.
+    return tree if all(map(operator.is_, placed, leaves)) else jax.tree.unflatten(structure, placed)
 
 
 def nan_unless(valid: Array | bool, tree: T) -> T:

@@ -10,21 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import limit, tolerances
+from jdpp._base import limit
+from jdpp._base.batching import axes_of
 from jdpp._base.errors import PrecisionError
-from jdpp._base.lanes import axes_of
-from jdpp._base.precision import Precision, Rounded, map_rounded
-from jdpp._base.remainders import WIDER, Remainder
-from jdpp._base.tracing import is_known, is_staging, is_tracing
+from jdpp._base.precision import Precision, Prepared, Rounded, with_precision
+from jdpp._base.rounding import NARROWER, WIDER, Float64Copy, Float64Only, LowBits
+from jdpp._base.tracing import is_concrete, is_staging, is_tracing
 from jdpp._base.versions import HAS_FLOAT64_BRANCHES, enable_x64
 
-# An array counts as rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
-ROUNDED_ENTRIES = 8
-
 T = TypeVar("T")
-R = TypeVar("R", bound=Rounded)
+P = TypeVar("P", bound=Prepared)
 
-_NARROWER = {wide: narrow for narrow, wide in WIDER.items()} | {np.dtype(np.int64): np.dtype(np.int32)}
+_IN_32_BITS = NARROWER | {np.dtype(np.int64): np.dtype(np.int32)}
 
 
 @contextlib.contextmanager
@@ -35,60 +32,72 @@ def float64() -> Iterator[None]:
 
 
 def widened(tree: T) -> T:
-    """`tree` in float64, with the digits that the remainders of its known arrays hold."""
+    """`tree` in float64, from the float64 copies where it has them."""
 
     def widen(node: Any) -> Any:
         if not isinstance(node, Rounded):
             return jnp.asarray(node, WIDER[node.dtype]) if getattr(node, "dtype", None) in WIDER else node
-        fields = {name: widened(part) for name, part in vars(node._replace(_remainders=None)).items()}
-        exact = {name: node.values_behind(name) for name in node.arrays()}
-        fields |= {name: jnp.array(values) for name, values in exact.items() if values is not None}
+        fields = {name: widened(x) for name, x in vars(node).items() if name not in ("_float64", *node._float64)}
+        for name, kept in node._float64.items():
+            array = jnp.asarray(kept.values)
+            fields[name] = Float64Only(array) if getattr(node, name) is None else array
         return node.widened(node._replace(**fields))
 
     with enable_x64(True):
-        return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Rounded))
+        return jax.tree.map(widen, tree, is_leaf=Rounded.__instancecheck__)
 
 
 def narrowed(tree: T) -> T:
-    """Known results of `float64()` in the caller's types. `Rounded` trees keep what that takes from them."""
+    """Concrete results of `float64()` in the caller's types. `Rounded` trees keep what that takes from them."""
 
-    def with_remainders(node: Rounded) -> Rounded:
-        if not node.keeps_remainders:
-            return node
-        wide = {name: np.asarray(array) for name, array in node.arrays().items() if array.dtype in _NARROWER}
-        narrow = {name: cast_down(getattr(node, name)) for name in wide}
-        return node._replace(
-            **narrow, _remainders=jax.device_put({name: Remainder.of(wide[name], narrow[name]) for name in wide})
-        )
+    def narrow(node: Any) -> Any:
+        if isinstance(node, Prepared) and node.keeps_low_bits:
+            leaves = jax.tree.leaves_with_path(node, is_leaf=lambda part: not getattr(part, "keeps_low_bits", True))
+            wide = {jax.tree_util.keystr(path): np.asarray(x) for path, x in leaves if _is_wide(x)}
+            return cast_down(node)._replace(_low_bits=jax.device_put({key: LowBits.of(x) for key, x in wide.items()}))
+        if isinstance(node, Prepared) or not isinstance(node, Rounded):
+            return cast_down(node)
+        extra = {name: x.array for name, x in vars(node).items() if isinstance(x, Float64Only)}
+        fields = {name: None if name in extra else narrowed(x) for name, x in vars(node).items() if name != "_float64"}
+        copies = {name: Float64Copy.of(x) for name, x in (vars(node) | extra).items() if _is_wide(x)}
+        return node._replace(**fields, _float64=copies)
 
-    return cast_down(map_rounded(lambda node: node.mapped(with_remainders), tree))
+    return jax.tree.map(narrow, tree, is_leaf=Rounded.__instancecheck__)
+
+
+def _is_wide(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray) and value.dtype in NARROWER
 
 
 def cast_down(tree: T) -> T:
     """`tree` in 32 bits."""
     with enable_x64(True):
         return jax.tree.map(
-            lambda x: x.astype(_NARROWER[x.dtype]) if getattr(x, "dtype", None) in _NARROWER else x, tree
+            lambda x: x.astype(_IN_32_BITS[x.dtype]) if getattr(x, "dtype", None) in _IN_32_BITS else x, tree
         )
 
 
-def drawing_from(tree: Rounded) -> contextlib.AbstractContextManager[Any]:
+def drawing_from(tree: Prepared) -> contextlib.AbstractContextManager[Any]:
     """The setting in which an old JAX can compile an eager `in_precision_of`."""
-    is_needed = not HAS_FLOAT64_BRANCHES and tree._remainders is not None and not is_staging()
+    is_needed = not HAS_FLOAT64_BRANCHES and tree._low_bits is not None and not is_staging()
     return enable_x64(True) if is_needed else contextlib.nullcontext()
 
 
-def in_precision_of(tree: R, function: Callable[..., T], *arguments: Any) -> T:
-    """`function(tree, *arguments)` for the result of a set-up, known or traced, in the precision of that set-up."""
+def in_precision_of(tree: P, function: Callable[..., T], *arguments: Any) -> T:
+    """`function(tree, *arguments)` for the result of a set-up, concrete or traced, in the precision of that set-up."""
 
-    def joined(node: Rounded) -> Rounded:
-        wide = {name: remainder.added_to(getattr(node, name)) for name, remainder in (node._remainders or {}).items()}
-        return node._replace(**wide, _remainders=None, _precision=Precision(is_widened=True))
+    def joined(tree: Any, *arguments: Any) -> T:
+        def join(path: Any, leaf: Any) -> Any:
+            low_bits = tree._low_bits.get(jax.tree_util.keystr(path))
+            return leaf if low_bits is None else low_bits.added_to(leaf)
 
-    if tree._remainders is None:
+        wide = jax.tree.map_with_path(join, tree._replace(_low_bits=None))
+        return function(with_precision(wide, Precision(is_widened=True)), *arguments)
+
+    if tree._low_bits is None:
         return function(tree, *arguments)
     _require_float64_branches()
-    return in_float64(lambda tree, *arguments: function(tree.mapped(joined), *arguments))(tree, *arguments)
+    return in_float64(joined)(tree, *arguments)
 
 
 def _require_float64_branches() -> None:
@@ -102,7 +111,7 @@ def _require_float64_branches() -> None:
 def through_float64(function: Callable[..., T], *arguments: Any) -> T:
     """`function` of float32 arguments, with its value and its reverse derivative found in float64."""
     leaves, structure = jax.tree.flatten(arguments)
-    is_moving = [not is_known(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
+    is_moving = [not is_concrete(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
 
     def run(function: Callable[..., Any], *arguments: Any) -> Any:
         if is_tracing():
@@ -139,23 +148,3 @@ def in_float64(function: Callable[..., T]) -> Callable[..., T]:
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
-
-
-def rounding_unit(tree: Rounded, name: str) -> float:
-    """ε of the coarsest type that the entries of a known float32 field went through, or 0 if they are float64's."""
-    exact = tree.values_behind(name)
-    values = np.asarray(getattr(tree, name)) if exact is None else exact
-    for coarse in (jnp.bfloat16, np.float16, np.float32):
-        if _was_rounded_to(np.real(values), coarse):
-            return tolerances.epsilon(coarse)
-    return tolerances.epsilon(np.float32) if exact is None else 0.0
-
-
-def _was_rounded_to(values: np.ndarray, dtype: Any) -> bool:
-    """All entries fit the type, and enough use its last bit that they cannot be round numbers typed by hand."""
-    with np.errstate(over="ignore"):
-        if not all(np.array_equal(part.astype(dtype), part) for part in (values.ravel()[:64], values)):
-            return False
-    bits = values.astype(dtype).view(f"u{np.dtype(dtype).itemsize}")
-    odd = values[(bits % 2 == 1) & (values != np.round(values))]
-    return len(np.unique(odd[:4096])) >= ROUNDED_ENTRIES

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, tuning
+from jdpp._base.batching import any_in_batch, max_over_batch
 from jdpp._base.checks import Check
 from jdpp._base.indexing import first_largest
-from jdpp._base.lanes import any_lane, max_over_lanes
 from jdpp._greedy.progress import Report
 from jdpp._matrices import Dense, Matrix
 from jdpp._matrices.lazy import Lazy
@@ -69,7 +69,7 @@ def search(
             return plain()
         if is_flat is False or size > (FLAT_DENSE_PICKS if isinstance(matrix, Dense) else tuning.FLAT_PICKS):
             return blocked()
-        return plain() if is_flat is True else loops.cond(any_lane(jnp.asarray(is_flat)), plain, blocked)
+        return plain() if is_flat is True else loops.cond(any_in_batch(jnp.asarray(is_flat)), plain, blocked)
 
     return loops.by_platform(cpu=on_cpu, default=plain)
 
@@ -132,7 +132,7 @@ class _Factor(NamedTuple):
         def subtract_panel(index: Array, entries: Array) -> Array:
             return subtract(entries, lax.dynamic_slice_in_dim(self.columns, index * panel, panel, 1))
 
-        return loops.fori_loop(jnp.int32(0), -(-max_over_lanes(self.filled) // panel), subtract_panel, entries)
+        return loops.fori_loop(jnp.int32(0), -(-max_over_batch(self.filled) // panel), subtract_panel, entries)
 
     def extended(self, matrix: Matrix, path: Path, width: int) -> "_Factor":
         """With the next `width` picks of `path`, or as many as there are."""
@@ -184,7 +184,7 @@ def blocked_search(
     def one_round(state: tuple[Array, _Factor, Path]) -> tuple[Array, _Factor, Path]:
         alive, factor, path = state
         factor = loops.while_loop(
-            lambda factor: any_lane(alive & (factor.filled < path.taken)),
+            lambda factor: any_in_batch(alive & (factor.filled < path.taken)),
             lambda factor: factor.extended(matrix, path, width),
             factor,
         )
@@ -223,5 +223,5 @@ def blocked_search(
 
     factor = _Factor(jnp.zeros((), jnp.int32), jnp.zeros((n, capacity), matrix.dtype), diagonal)
     return loops.while_loop(
-        lambda state: any_lane(state[0]), one_round, (jnp.asarray(limit > 0), factor, Path.empty(diagonal, size))
+        lambda state: any_in_batch(state[0]), one_round, (jnp.asarray(limit > 0), factor, Path.empty(diagonal, size))
     )[2]

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int32
 
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.calls import call
+from jdpp._base.attempts import is_local_call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, status_of
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import compiled, is_known, is_staging
-from jdpp._base.tries import is_local_call
+from jdpp._base.tracing import compiled, is_concrete, is_staging
 from jdpp._greedy.blocked import search
 from jdpp._greedy.pairs import paired_search
 from jdpp._greedy.progress import Report, progress
@@ -72,7 +72,7 @@ def greedy_map(dpp: Process, size: int | None = None, *, refine: bool = False) -
     """
     order = greedy_order(dpp, size)
     if refine and 0 < len(order.items) < order.n:
-        order = call(_refined, dpp.varying, order)
+        order = dispatch(_refined, dpp.varying, order)
     # On the host a new n compiles nothing.
     return Subset.from_lists(np.asarray(order.items), order.n) if is_local_call(order) else _as_subset(order)
 
@@ -118,16 +118,16 @@ def greedy_order(dpp: Process, size: int | None = None) -> GreedyOrder:
         )
         raise InvalidKernelError(f"size={size} is impossible: {limit}.")
 
-    def checks(known: Process, _: Report | None) -> Iterator[Check]:
-        return search_checks(known, _picks(known, size, None), size)
+    def checks(concrete: Process, _: Report | None) -> Iterator[Check]:
+        return search_checks(concrete, _picks(concrete, size, None), size)
 
     # Other forms are converted first, and there rounding would decide ties.
     is_paddable = dpp.varying.traits.is_l_ensemble or isinstance(dpp.varying, Extended)
     # A long search spends its time in XLA's own loops, and so needs all their optimisation.
     is_brief = dpp.n <= tuning.COARSE_BUCKETS[-1]
     unpad = (lambda order: order._replace(n=dpp.n)) if is_paddable and is_brief else None
-    with progress("greedy", dpp.n, size, is_known(dpp) and not is_staging()) as report:
-        return call(_greedy_order, dpp.varying, report, checks=checks, unpad=unpad, size=size)
+    with progress("greedy", dpp.n, size, is_concrete(dpp) and not is_staging()) as report:
+        return dispatch(_greedy_order, dpp.varying, report, checks=checks, unpad=unpad, size=size)
 
 
 @compiled("size")

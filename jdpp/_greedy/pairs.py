@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
+from jdpp._base.batching import any_in_batch
 from jdpp._base.indexing import first_largest
-from jdpp._base.lanes import any_lane
 from jdpp._greedy.progress import Report
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.pivoted import Path, pivot_noise
@@ -65,7 +65,7 @@ def paired_search(
             pair = _best_pair(matrix, state, size)
             return tuple(jnp.where(needs_pair, new, old) for new, old in zip(pair, alone, strict=True))
 
-        items, pivot, rows, columns = loops.cond(any_lane(needs_pair), or_pair, lambda: alone)
+        items, pivot, rows, columns = loops.cond(any_in_batch(needs_pair), or_pair, lambda: alone)
         path, places = state.path, jnp.where(items < n, state.path.taken + jnp.arange(2, dtype=jnp.int32), size)
         residual -= jnp.real(jnp.sum(rows * columns, axis=0))
         for place, item in zip(places, items, strict=True):
@@ -89,13 +89,13 @@ def paired_search(
         zero, rows = jnp.zeros((), jnp.int32), jnp.zeros((size, n), matrix.dtype)
         start = _Elimination(needed, zero, is_open, rows, rows, magnitude, magnitude, Path.empty(diagonal, size))
         end = loops.at_most(
-            size, lambda state: any_lane(state.alive), lambda state: take_some(state, most_singles), start
+            size, lambda state: any_in_batch(state.alive), lambda state: take_some(state, most_singles), start
         )
         best = jax.tree.map(lambda new, old: jnp.where(end.path.taken > best.taken, new, old), end.path, best)
         return jnp.array(False), is_first & (end.path.taken == limit - 1) & (end.singles > 0), end.singles - 1, best
 
     first = jnp.array(True), limit > 0, jnp.int32(size), Path.empty(diagonal, size)
-    return loops.while_loop(lambda outcome: any_lane(outcome[1]), attempt, first)[3]
+    return loops.while_loop(lambda outcome: any_in_batch(outcome[1]), attempt, first)[3]
 
 
 def _best_pair(matrix: Matrix, state: _Elimination, size: int) -> tuple[Array, Array, Array, Array]:

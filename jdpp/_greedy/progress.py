@@ -1,4 +1,4 @@
-"""A progress bar on the terminal for a long search on known values, fed from inside its compiled loop."""
+"""A progress bar on the terminal for a long search on concrete values, fed from inside its compiled loop."""
 
 import contextlib
 from collections.abc import Iterator

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import tolerances
+from jdpp._base.batching import while_any
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.indexing import first_largest
-from jdpp._base.lanes import while_any
 from jdpp._matrices.matrix import mask_of, take_rows
 from jdpp._numerics import determinants, linalg
 from jdpp._numerics.linalg import adjoint
@@ -63,8 +63,8 @@ def local_optimum(dpp: Process, items: Array, status: Array) -> tuple[Array, Arr
     worst = jnp.array(jnp.inf, dpp.real_dtype)
     start = _Search(jnp.zeros((), jnp.int32), status == Status.OK, items, items, -worst, worst)
     end = while_any(lambda search: search.goes_on & (search.swaps <= SWAPS_PER_ITEM * size), step, start)
-    is_first_try = dpp.precision.is_provisional and dpp.real_dtype == jnp.float32
-    allowed = tolerances.accuracy(L.dtype) if is_first_try else tolerances.ROUGH_LOG
+    is_first_attempt = dpp.precision.is_provisional and dpp.real_dtype == jnp.float32
+    allowed = tolerances.accuracy(L.dtype) if is_first_attempt else tolerances.ROUGH_LOG
     return end.items, first_failure(
         status, (~(end.error < allowed), Status.IMPRECISE), (end.goes_on, Status.LOOP_LIMIT)
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp._base.tracing import precise
 from jdpp._matrices.matrix import Factorable
 from jdpp._numerics import linalg
@@ -42,7 +42,7 @@ def decompose(matrix: Factorable, floor: Array, size: Size, capped: bool) -> Dec
 
     resolution = eigen.resolution(matrix.precision)
     lost = loops.cond(
-        any_lane(jnp.any(values == 0)),
+        any_in_batch(jnp.any(values == 0)),
         lambda: eigen.lost(jnp.real(matrix.diagonal()), floor),
         lambda: jnp.zeros_like(resolution),
     )

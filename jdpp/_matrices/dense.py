@@ -33,7 +33,7 @@ class Dense(Factorable):
         return self.array.ndim > 2
 
     def _like(self, array: Array) -> "Dense":
-        return self.derived(Dense(array))
+        return self.inherit_precision(Dense(array))
 
     def padded(self, n: int) -> "Dense":
         return self._like(with_rows(self.array, n, axes=2))
@@ -106,7 +106,7 @@ class Dense(Factorable):
         return eigen.dense_eigen(self.array, floor, self.precision, size)
 
     def resolvent(self, factor: Array | float) -> Update:
-        return self.derived(shifted_solve(factor * self.array, self.array))
+        return self.inherit_precision(shifted_solve(factor * self.array, self.array))
 
     def definite_resolvent(self, floor: Array) -> Update:
         def resolvent(array: Array, inverse: Array) -> Array:

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tuning
-from jdpp._base.arguments import as_inexact, as_rounded, unboxed
+from jdpp._base import checks, tolerances, tuning
+from jdpp._base.arguments import as_inexact, as_numbers, rounded, unboxed
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.buckets import with_rows
-from jdpp._base.lanes import map_in_chunks
+from jdpp._base.coordinates import has_long_integers, rounded_away
 from jdpp._base.limit import require_dense_fits
-from jdpp._base.precision import keep_remainders
-from jdpp._base.pytree import assign
-from jdpp._base.remainders import LOW_UNIT, Remainder
-from jdpp._base.tracing import eagerly_if_known, is_known, unguarded
+from jdpp._base.precision import assign_rounded
+from jdpp._base.pytree import assign, static
+from jdpp._base.tracing import is_concrete, nan_unless, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.matrix import Matrix, take_rows
@@ -43,14 +43,14 @@ class Lazy(Matrix):
         return map_in_chunks(self.row, jnp.arange(self.n), max(tuning.ENTRIES_AT_ONCE // self.n, 1))
 
     def explicit(self) -> Dense:
-        return self.derived(Dense(self.dense()))
+        return self.inherit_precision(Dense(self.dense()))
 
     def weighted(self, weights: Array) -> Matrix:
         empty = jnp.zeros((self.n, 0), self.dtype)
-        return self.derived(Adjusted(self, weights.astype(jnp.finfo(self.dtype).dtype), empty, empty))
+        return self.inherit_precision(Adjusted(self, weights.astype(jnp.finfo(self.dtype).dtype), empty, empty))
 
     def minus_product(self, left: Array, right: Array) -> Matrix:
-        return self.derived(Adjusted(self, jnp.ones(self.n, jnp.finfo(self.dtype).dtype), left, right.T))
+        return self.inherit_precision(Adjusted(self, jnp.ones(self.n, jnp.finfo(self.dtype).dtype), left, right.T))
 
 
 class Gram(Lazy):
@@ -62,11 +62,13 @@ class Gram(Lazy):
         points: (n, d), or (n,) for points on a line. A function that needs booleans, as for `a & b`, gets boolean
             points as they are.
         weights: optional (n,) real qualities; the entries become weights[i] · kernel · weights[j].
+        low_bits: what rounding took from points that are already rounded. `dataclasses.replace` passes them on.
 
     Attributes:
         kernel: the function.
         points: the points, as a JAX array.
         weights: the qualities, or None.
+        low_bits: what rounding took from integer points, or from points far from the origin; otherwise None.
 
     Raises:
         TypeError: if `kernel` cannot be called, or is a class and not an instance.
@@ -80,37 +82,71 @@ class Gram(Lazy):
     kernel: Callable[[Array, Array], Array]
     points: Array
     weights: Array | None
+    low_bits: Array | None
+    # Without it, a stack of points on a line would pass for one cloud.
+    _is_on_line: bool = static(default=False, init=False)
 
     def __init__(
-        self, kernel: Callable[[Array, Array], Array], points: ArrayLike, *, weights: ArrayLike | None = None
+        self,
+        kernel: Callable[[Array, Array], Array],
+        points: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        low_bits: Array | None = None,
     ) -> None:
         if isinstance(kernel, type) or not callable(kernel):
             raise TypeError(
                 f"kernel must be a function of two points, such as jdpp.kernels.Gaussian(), not {kernel!r}."
             )
         given = unboxed(points)
-        points, of_points = as_rounded(given, "points")
-        if points.ndim not in (1, 2) or not len(points):
-            raise ValueError(f"points must have shape (n, d) or (n,) with n ≥ 1, not {points.shape}.")
-        of_weights = None
-        if weights is not None:
-            weights, of_weights = as_rounded(weights, "weights")
-            if weights.shape != points.shape[:1] or jnp.iscomplexobj(weights):
-                raise ValueError(f"weights must be {len(points)} real numbers, not {jax.typeof(weights)}.")
+        cloud, qualities = as_numbers(given, "points"), None if weights is None else as_numbers(weights, "weights")
+        if cloud.ndim not in (1, 2) or not len(cloud):
+            raise ValueError(f"points must have shape (n, d) or (n,) with n ≥ 1, not {cloud.shape}.")
+        if qualities is not None and (qualities.shape != cloud.shape[:1] or jnp.iscomplexobj(qualities)):
+            raise ValueError(f"weights must be {len(cloud)} real numbers, not {jax.typeof(qualities)}.")
+        assign_rounded(self, points=cloud, weights=qualities)
         is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
         plain = is_leaf and bool(jax.tree.leaves(kernel))
         kernel = jax.tree_util.Partial(kernel) if plain else jax.tree.map(_owned, kernel)
-        if getattr(given, "dtype", None) == np.bool_ and _needs_booleans(kernel, points):
+        if getattr(given, "dtype", None) == np.bool_ and _needs_booleans(kernel, self.points):
             kernel = jax.tree_util.Partial(_on_booleans, kernel)
-        assign(self, kernel=kernel, points=points, weights=weights)
-        with unguarded(), eagerly_if_known(of_points):
-            of_points = jax.device_put(of_points)
-        keep_remainders(self, points=of_points, weights=of_weights)
-        if not isinstance(kernel, RadialKernel) and self._is_far():
-            coordinates.require_insensitive(kernel, self.values_behind("points"), points.dtype)
+        is_on_line = cloud.ndim == 1 and not isinstance(kernel, RadialKernel)
+        assign(self, kernel=kernel, low_bits=low_bits, _is_on_line=is_on_line)
+        assign(self, **vars(self._resolving(given if has_long_integers(given) else cloud)))
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        assign(self, **upgraded_fields(fields))
+    @unguarded()
+    def _resolving(self, exact: Any, always: bool = False) -> "Gram":
+        """With the low bits of the `exact` points if the kernel may notice them, or a refusal if it cannot use them."""
+        are_integers, lengthscale = has_long_integers(exact), getattr(self.kernel, "lengthscale", None)
+        if not (are_integers or "points" in self._float64) or jnp.iscomplexobj(self.points):
+            return self
+        lengthscale = lengthscale if isinstance(self.kernel, RadialKernel) and is_concrete(lengthscale) else None
+        if not isinstance(self.kernel, RadialKernel):
+            if not is_concrete(self.points):
+                # Nothing under a trace can tell whether the function notices.
+                return self._replace(points=nan_unless(~jnp.any(rounded_away(exact, self.points)), self.points))
+            if coordinates.are_far(self.points, None):
+                coordinates.require_insensitive(self.kernel, exact, self.points.dtype)
+            return self
+        if not (always or are_integers or coordinates.are_far(self.points, lengthscale)):
+            return self
+        low = rounded_away(exact, self.points)
+        if are_integers and is_concrete(low) and lengthscale is not None:
+            coordinates.require_room(low, self.points.dtype, lengthscale)
+        return self._replace(low_bits=rounded(low, self.points.dtype)[0])
+
+    def traceable(self) -> "Gram":
+        """A traced length scale may be any, so no points are near enough to do without their low bits."""
+        is_open = isinstance(self.kernel, RadialKernel) and not is_concrete(self.kernel.lengthscale)
+        return self._resolving(self.given_values("points"), always=True) if is_open and self.low_bits is None else self
+
+    def restored(self) -> "Gram":
+        return self._resolving(self.given_values("points"))
+
+    def widened(self, wide: "Gram") -> "Gram":
+        if "points" in self._float64 or (low := self._low_digits) is None:
+            return wide
+        return wide._replace(points=wide.points + low.astype(wide.points.dtype))
 
     @property
     def n(self) -> int:
@@ -124,39 +160,40 @@ class Gram(Lazy):
 
     @property
     def is_stacked(self) -> bool:
-        return self.points.ndim > 2
+        has_stacked_scale = isinstance(self.kernel, RadialKernel) and jnp.ndim(self.kernel.scale) > 0
+        return self.points.ndim > (1 if self._is_on_line else 2) or (has_stacked_scale and self.points.ndim > 1)
 
     def padded(self, n: int) -> "Gram":
         weights = np.ones(self.n, jnp.finfo(self.points.dtype).dtype) if self.weights is None else self.weights
         weights = jax.device_put(with_rows(weights, n))
-        return self.rearranged("points", lambda x: with_rows(x, n, repeat_last=True))._replace(weights=weights)
+        return self.with_points(lambda x: with_rows(x, n, repeat_last=True))._replace(weights=weights)
 
-    def lean(self) -> "Gram":
-        is_read = self._low_digits is not None and self._is_far()
-        return self._replace(_remainders={"points": self.remainder("points")} if is_read else None)
+    def with_points(self, change: Callable[[Array], Array]) -> "Gram":
+        """With the points, and their low bits, rearranged."""
+        low = self.low_bits if self._has_low_bits else None
+        return self._replace(points=change(self.points), low_bits=None if low is None else change(low))
 
-    def _is_far(self) -> bool:
-        """Whether the kernel may notice what the cast took from the points."""
-        if self.remainder("points") is None or jnp.iscomplexobj(self.points):
-            return False
-        lengthscale = self.kernel.lengthscale if isinstance(self.kernel, RadialKernel) else None
-        return not is_known(self.points, lengthscale) or coordinates.are_far(self.points, lengthscale)
+    @property
+    def _has_low_bits(self) -> bool:
+        """Only a kernel of differences can use them, and the points or the kernel may have been replaced."""
+        return isinstance(self.kernel, RadialKernel) and getattr(self.low_bits, "shape", None) == self.points.shape
 
     @property
     def _low_digits(self) -> Array | None:
-        """Of the points, for a kernel of their differences."""
-        remainder = self.remainder("points")
-        is_usable = remainder is not None and remainder.root is None and isinstance(self.kernel, RadialKernel)
-        return remainder.low if remainder and is_usable else None
+        """Within the last place of each point, so that those of other points are harmless."""
+        if self.low_bits is None or not self._has_low_bits:
+            return None
+        bound = lax.stop_gradient(jnp.abs(self.points)) * (tolerances.epsilon(self.points.dtype) / 2)
+        return jnp.clip(lax.stop_gradient(self.low_bits).astype(bound.dtype), -bound, bound)
 
     @property
     def _places(self) -> Array:
         low = self._low_digits
-        return self.points if low is None else jnp.stack([self.points, lax.stop_gradient(low) * LOW_UNIT], axis=1)
+        return self.points if low is None else jnp.stack([self.points, low], axis=1)
 
     def _entry(self, x: Array, y: Array) -> Array:
-        if self._low_digits is not None:
-            # The difference of two nearby floats is exact, so the remainders still count in it.
+        if self._has_low_bits:
+            # The difference of two nearby floats is exact, so the low bits still count in it.
             x, y = (x[0] - y[0]) + (x[1] - y[1]), jnp.zeros_like(y[0])
         value = jnp.asarray(self.kernel(x, y))
         if value.size != 1:
@@ -185,7 +222,6 @@ class Gram(Lazy):
             chunk = max(tuning.ENTRIES_AT_ONCE // count, 1)
             return map_in_chunks(lambda item: self.row(item, count), jnp.arange(self.n), chunk)
         lengths = jnp.broadcast_to(jnp.asarray(kernel.lengthscale, points.dtype), points.shape[1:])
-        low = None if low is None else lax.stop_gradient(low) * LOW_UNIT
         squared = squared_distances(points, low, lengths, count, harmless if isinstance(kernel, Gaussian) else 0)
         entries = jax.vmap(jax.vmap(kernel.at_squared))(squared).astype(jnp.result_type(self.dtype, squared))
         return entries if self.weights is None else entries * jnp.outer(self.weights, self.weights[:count])
@@ -204,14 +240,6 @@ class Gram(Lazy):
     def finite_checks(self, name: str) -> Iterator[checks.Check]:
         yield checks.finite(self.points, f"The array of points of {name}")
         yield checks.finite(self.diagonal(), f"The diagonal of {name}")
-
-
-def upgraded_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """Those of a `Gram` from a file or a pickle of format 2, which kept the remainder of far points in its own way."""
-    kept, lost = {name: value for name, value in fields.items() if name != "_remainder"}, fields.get("_remainder")
-    if lost is None:
-        return kept
-    return kept | {"_remainders": {"points": Remainder(jax.device_put(np.asarray(lost) / LOW_UNIT))}}
 
 
 def _needs_booleans(kernel: Callable[[Array, Array], Array], points: Array) -> bool:

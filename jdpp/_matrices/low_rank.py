@@ -10,12 +10,11 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, meshes, tolerances, tuning
-from jdpp._base.arguments import as_rounded, rearranged
+from jdpp._base.arguments import as_numbers
 from jdpp._base.buckets import with_rows
 from jdpp._base.limit import require_dense_fits
-from jdpp._base.precision import keep_remainders
-from jdpp._base.pytree import assign
-from jdpp._base.tracing import nan_unless, precise
+from jdpp._base.precision import assign_rounded
+from jdpp._base.tracing import eagerly_if_concrete, nan_unless, precise
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.matrix import Factorable, Update, elimination_noise, take_rows
 from jdpp._numerics import determinants, eigen, linalg, whitening
@@ -49,25 +48,22 @@ class LowRank(Factorable):
     is_factored = True
 
     def __init__(self, factor: ArrayLike, core: ArrayLike | None = None) -> None:
-        factor, of_factor = as_rounded(factor, "factor")
-        if factor.ndim < 2 or not factor.shape[-2]:
-            raise ValueError(f"factor must have shape (n, r), one row an item, not {factor.shape}.")
-        rank, of_core = factor.shape[-1], None
-        if core is not None:
-            core, of_core = as_rounded(core, "core")
-            if core.shape != (rank,) and core.shape[-2:] != (rank, rank):
-                raise ValueError(f"core must be {rank} × {rank}, to match the factor, not {core.shape}.")
-            dtype = jnp.result_type(factor, core)
-            factor, of_factor = rearranged(lambda x: x.astype(dtype), factor, of_factor)
-            core, of_core = rearranged(lambda x: (jnp.diag(x) if x.ndim == 1 else x).astype(dtype), core, of_core)
+        rows = as_numbers(factor, "factor")
+        if rows.ndim < 2 or not rows.shape[-2]:
+            raise ValueError(f"factor must have shape (n, r), one row an item, not {rows.shape}.")
+        rank, middle = rows.shape[-1], None if core is None else as_numbers(core, "core")
+        if middle is not None and middle.shape != (rank,) and middle.shape[-2:] != (rank, rank):
+            raise ValueError(f"core must be {rank} × {rank}, to match the factor, not {middle.shape}.")
+        dtype = None if middle is None else jnp.result_type(rows, middle)
         if not rank:
-            factor, of_factor = rearranged(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), factor, of_factor)
-            core = None
-        assign(self, factor=factor, core=core)
-        keep_remainders(self, factor=of_factor, core=of_core)
+            rows, middle = np.zeros((*rows.shape[:-1], 1), rows.dtype), None
+        elif middle is not None and middle.ndim == 1:
+            with eagerly_if_concrete(middle):
+                middle = np.diag(middle) if isinstance(middle, np.ndarray) else jnp.diag(middle)
+        assign_rounded(self, dtype, factor=rows, core=middle)
 
     def _like(self, factor: Array, core: Array | None = None) -> "LowRank":
-        return self.derived(LowRank(factor, core))
+        return self.inherit_precision(LowRank(factor, core))
 
     @property
     def n(self) -> int:

@@ -24,7 +24,6 @@ from jdpp._numerics.eigen import Eigen, Size
 class Matrix(Rounded):
     """A square matrix A. Every operation keeps its structure. `Lazy` derives most of them from the entries."""
 
-    is_kernel = True
     is_lazy: ClassVar[bool] = True
     is_factored: ClassVar[bool] = False
 
@@ -94,7 +93,7 @@ class Matrix(Rounded):
         return self.precision.slack(self.dtype, n)
 
     def padded(self, n: int) -> Self | None:
-        """A known matrix with zero rows and columns added, or the last ones cut, to make n. None if it cannot."""
+        """A concrete matrix with zero rows and columns added, or the last ones cut, to make n. None if it cannot."""
         return None
 
     def principal_block(self, items: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, meshes, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.indexing import first_largest, put
-from jdpp._base.lanes import any_lane
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import Matrix, take_rows
 
@@ -122,7 +122,7 @@ class Path(NamedTuple):
         return cls(jnp.zeros((), jnp.int32), items, jnp.zeros(size, diagonal.dtype), diagonal)
 
     def with_pick(self, step: Array, alive: Array, item: Array, pivot: Array, residual: Array) -> "Path":
-        """A lane that is no longer `alive` records nothing."""
+        """A batch element that is no longer `alive` records nothing."""
         here = (jnp.arange(len(self.items), dtype=jnp.int32) == step) & alive
         items, pivots = jnp.where(here, item, self.items), jnp.where(here, pivot, self.pivots)
         return Path(self.taken + alive.astype(jnp.int32), items, pivots, residual)
@@ -182,7 +182,7 @@ def eliminate(
     steps = Pivoted(Path.empty(diagonal, size), rows, None if hermitian else rows)
     if size:
         start = steps.path.taken, Leader.of(objective, diagonal), objective, steps
-        steps = loops.at_most(size, lambda state: any_lane(is_alive(state)), take_one, start)[3]
+        steps = loops.at_most(size, lambda state: any_in_batch(is_alive(state)), take_one, start)[3]
     return steps._replace(path=steps.path._replace(taken=jnp.sum(steps.path.items < matrix.n, dtype=jnp.int32)))
 
 

@@ -1,6 +1,7 @@
 """A matrix plus a diagonal. Over a low-rank matrix the Woodbury identity keeps the work linear in n."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,8 @@ from jax.typing import ArrayLike
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import eagerly_if_known, is_known, nan_unless
+from jdpp._base.tracing import eagerly_if_concrete, is_concrete, nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix, Update, indicator_columns, mask_of, take_rows
@@ -33,6 +33,8 @@ class Ridge(Factorable):
     Args:
         matrix: a dense, `LowRank` or `Gram` matrix.
         diagonal: one real number or n of them, none negative.
+        base: `matrix` under the name of its field, for `dataclasses.replace`.
+        shift: likewise for `diagonal`.
 
     Raises:
         ValueError: if `diagonal` has another shape.
@@ -46,22 +48,29 @@ class Ridge(Factorable):
     base: Matrix
     shift: Array
 
-    def __init__(self, matrix: MatrixLike, diagonal: ArrayLike) -> None:
-        base, shift = wrap(matrix), as_real(diagonal, "diagonal")
+    def __init__(
+        self,
+        matrix: MatrixLike | None = None,
+        diagonal: ArrayLike | None = None,
+        *,
+        base: Any = None,
+        shift: Any = None,
+    ) -> None:
+        base = wrap(base if matrix is None else matrix)  # type: ignore[arg-type]
+        shift = as_real(shift if diagonal is None else diagonal, "diagonal")
         if shift.shape[-1:] not in ((), (base.n,)) or (shift.ndim > 1 and not base.is_stacked):
             raise ValueError(f"diagonal must be one number or {base.n} of them, not {jax.typeof(shift)}.")
-        if is_known(shift):
+        if is_concrete(shift):
             values = np.asarray(shift).ravel()
             if len(wrong := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
                 place = f" at item {wrong[0] % base.n}" if shift.ndim else ""
                 raise InvalidKernelError(f"diagonal must be finite and not negative, not {values[wrong[0]]:g}{place}.")
-        with eagerly_if_known(shift):
+        with eagerly_if_concrete(shift):
             shift = shift if shift.dtype == (real := jnp.finfo(base.dtype).dtype) else shift.astype(real)
         if isinstance(base, Ridge):
-            with eagerly_if_known(shift, base.shift):
+            with eagerly_if_concrete(shift, base.shift):
                 shift, base = base.shift + shift, base.base
-        assign(self, base=base, shift=shift)
-        keep_remainders(self, base)
+        assign(self, base=base, shift=shift, _precision=base._precision)
 
     @property
     def n(self) -> int:
@@ -123,7 +132,7 @@ class Ridge(Factorable):
         return linalg.add_to_diagonal(self.base.dense(), self.shifts)
 
     def _as_dense(self) -> Dense:
-        return self.derived(Dense(self.dense()))
+        return self.inherit_precision(Dense(self.dense()))
 
     def explicit(self) -> Factorable:  # type: ignore[override]
         return self if self.is_ridged else nan_unless(jnp.all(self.shift >= 0), self._as_dense())

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import Check, finite
-from jdpp._base.lanes import any_lane
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable, Matrix
 from jdpp._matrices.pivoted import Path
@@ -59,7 +59,7 @@ def symmetry_checks(
             weights = lax.rsqrt(_item_leeway(matrix, floor))
             return jnp.max(jnp.abs(small - linalg.adjoint(small)) * jnp.outer(weights, weights)) <= 1
 
-        holds &= loops.cond(any_lane(asymmetry > NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
+        holds &= loops.cond(any_in_batch(asymmetry > NEGLIGIBLE_EIGENVALUE), item_by_item, lambda: holds)
     yield Check(holds, message)
 
 
@@ -90,7 +90,8 @@ def definiteness_checks(
         return (
             f"{name} is not positive semi-definite{where}: it has the negative eigenvalue "
             f"{linalg.eigh(matrix.compressed())[0][0]:.4g}, and rounding explains at most {jnp.min(allowed):.2g}. "
-            "Use a positive definite kernel, or clip the negative eigenvalues to zero."
+            "Use a positive definite kernel, or clip the negative eigenvalues to zero. If its entries carry larger "
+            "errors than that, say how large with atol=."
         )
 
     yield Check(holds, message)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
-from jdpp._base.lanes import any_lane, map_in_chunks
+from jdpp._base.batching import any_in_batch, map_in_chunks
 
 # A squared distance may come from a matrix product if its terms are at most this many times as large.
 CANCELLED_SQUARES = 4
@@ -36,4 +36,4 @@ def squared_distances(points: Array, low: Array | None, lengths: Array, count: i
         chunk = max(DIFFERENCES_AT_ONCE // points.size, 1)
         return map_in_chunks(jax.checkpoint(row), jnp.arange(len(points)), chunk)
 
-    return loops.cond(any_lane(~jnp.all(is_accurate)), jax.checkpoint(by_differences), lambda: by_product)
+    return loops.cond(any_in_batch(~jnp.all(is_accurate)), jax.checkpoint(by_differences), lambda: by_product)

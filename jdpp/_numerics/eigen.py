@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, meshes, tolerances, tuning
+from jdpp._base.batching import any_in_batch, at_width
 from jdpp._base.buckets import lengths_within
-from jdpp._base.lanes import any_lane, at_width
 from jdpp._base.precision import Precision
 from jdpp._base.tracing import nan_unless
 from jdpp._numerics import linalg, stacked
@@ -100,7 +100,7 @@ def dense_eigen(matrix: Array, floor: Array | float, precision: Precision, size:
         is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | jnp.all(matrix == 0, axis=1))
         return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
 
-    return _settled(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling, precision)
+    return _fallback_if(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling, precision)
 
 
 def _dense_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Eigen:
@@ -164,8 +164,8 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     if factor.size > ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
         return plain, adjoint(right)
     in_doubt = plain.is_in_doubt(size)
-    needed = loops.cond(any_lane(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
-    return _settled(needed, (plain, adjoint(right)), by_rotations, precision)
+    needed = loops.cond(any_in_batch(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
+    return _fallback_if(needed, (plain, adjoint(right)), by_rotations, precision)
 
 
 def _underflow(values: Array) -> Array:
@@ -186,11 +186,11 @@ def _where(flag: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, flag), first, second)
 
 
-def _settled(needed: Array, plain: Any, careful: Callable[[], Any], precision: Precision) -> Any:
-    """`careful()` where it is needed. A first try leaves that to the second, which may have float64."""
+def _fallback_if(needed: Array, plain: Any, careful: Callable[[], Any], precision: Precision) -> Any:
+    """`careful()` where it is needed. A provisional attempt leaves that to the next, which may have float64."""
     if precision.is_provisional:
         raw, *rest = jax.tree.leaves(plain)
         largest, reach = jnp.max(raw, initial=0), jnp.finfo(raw.dtype).max ** USABLE_RANGE
         needed |= (largest > reach) | ((largest > 0) & (largest < 1 / reach))
         return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
-    return loops.cond(any_lane(needed), lambda: _where(needed, careful(), plain), lambda: plain)
+    return loops.cond(any_in_batch(needed), lambda: _where(needed, careful(), plain), lambda: plain)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jdpp._base import loops
-from jdpp._base.lanes import axes_of
+from jdpp._base.batching import axes_of
 from jdpp._base.meshes import varied
 from jdpp._base.tracing import precise
 from jdpp._numerics import routines
@@ -71,13 +71,13 @@ def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:
 
     @wrapped.def_vmap
     def _(axis_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        results = _map_lanes(routine, wrapped, batched, arrays)
+        results = _map_batch(routine, wrapped, batched, arrays)
         return results, jax.tree.map(lambda _: any(batched), results)
 
     return wrapped
 
 
-def _map_lanes(
+def _map_batch(
     routine: Callable[..., Any], wrapped: Callable[..., Any], batched: list[bool], arrays: tuple[Array, ...]
 ) -> Any:
     # A Hessian through a loop maps over tangents alone.
@@ -85,8 +85,8 @@ def _map_lanes(
         return routine(*arrays)
 
     def loop(*arrays: Array) -> Any:
-        def call(lanes: list[Array | None]) -> Any:
-            return wrapped(*(x if lane is None else lane for x, lane in zip(arrays, lanes, strict=True)))
+        def call(elements: list[Array | None]) -> Any:
+            return wrapped(*(x if element is None else element for x, element in zip(arrays, elements, strict=True)))
 
         return lax.map(call, [x if flag else None for x, flag in zip(arrays, batched, strict=True)])
 
@@ -126,7 +126,7 @@ def _substitution(lower: bool, transpose: bool, unit: bool) -> Callable[[Array, 
     @wrapped.def_vmap
     def _(axis_size: int, batched: list[bool], matrix: Array, right: Array) -> tuple[Array, bool]:
         if batched[0] or not batched[1]:
-            return _map_lanes(routine, wrapped, batched, (matrix, right)), batched[0]
+            return _map_batch(routine, wrapped, batched, (matrix, right)), batched[0]
         # Members of a batch that share the matrix become more columns of one solve.
         columns = jnp.moveaxis(right, 0, 1)
         solved = wrapped(matrix, columns.reshape(len(matrix), axis_size * right.shape[2]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import any_lane, while_any
+from jdpp._base.batching import any_in_batch, while_any
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -61,7 +61,7 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
         return while_any(unfinished, refine, (1, first._replace(is_singular=None)))[1]
 
     first = _first_pass(matrix, singular)
-    return loops.cond(any_lane(~first.converged), lambda: use(repeated()), lambda: use(first))
+    return loops.cond(any_in_batch(~first.converged), lambda: use(repeated()), lambda: use(first))
 
 
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -76,7 +76,9 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
             singular_values = jnp.sqrt(jnp.sum(abs_squared(basis.coefficients[::-1]), axis=1))
             return basis.finish[:, ::-1], singular_values, basis.coefficients[::-1] / singular_values[:, None]
 
-        small = by_svd() if basis.is_singular is None else loops.cond(any_lane(~basis.is_singular), by_svd, as_found)
+        small = (
+            by_svd() if basis.is_singular is None else loops.cond(any_in_batch(~basis.is_singular), by_svd, as_found)
+        )
         return basis.partial @ small[0], *small[1:]
 
     return orthonormalize(matrix, rotated, singular=matrix.shape[1] >= COSTLY_SVD_WIDTH)

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import while_any
 from jdpp._base.indexing import look_up
-from jdpp._base.lanes import while_any
 
 # Convergence is quadratic, but a dependent column needs a sweep for every factor ε on its way to zero.
 JACOBI_SWEEPS = 60

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jdpp._base import loops, meshes, tolerances
-from jdpp._base.lanes import any_lane, apply_in_chunks
+from jdpp._base.batching import any_in_batch, apply_in_chunks
 from jdpp._base.tracing import precise
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared
@@ -40,7 +40,7 @@ def _(axis_size: int, batched: list[bool], matrices: Array) -> tuple[Decomposed,
 
     def by_rotations(matrices: Array) -> Decomposed:
         found, is_clear = _by_gram_matrices(matrices)
-        return loops.cond(any_lane(~is_clear), functools.partial(by_lapack, matrices), lambda: found)
+        return loops.cond(any_in_batch(~is_clear), functools.partial(by_lapack, matrices), lambda: found)
 
     is_many = axis_size >= STACKED_FROM and width <= STACKED_WIDTH and meshes.devices_behind(matrices) == 1
     # cuSOLVER takes a batch only of small matrices, and gets one call for each of the others.

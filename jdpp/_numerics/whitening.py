@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp._base.precision import Precision
 from jdpp._base.tracing import nan_unless, precise
 from jdpp._numerics import eigen, linalg
@@ -40,7 +40,7 @@ def _whiten(matrix: Array, floor: Array, finish: Callable[[Array, Array], Any], 
     def from_either() -> Any:
         return jax.tree.map(functools.partial(jnp.where, accurate), from_cholesky(), stable())
 
-    return loops.cond(any_lane(~accurate), from_either, from_cholesky)
+    return loops.cond(any_in_batch(~accurate), from_either, from_cholesky)
 
 
 def _resolved_values(spectrum: eigen.Eigen, diagonal: Array, floor: Array, precision: Precision) -> Array:

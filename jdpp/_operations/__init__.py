@@ -1,1 +1,1 @@
-"""Conversions, probabilities and transforms: thin public functions over one compiled core each."""
+"""Conversions, probabilities and transforms: thin public functions over one compiled implementation each."""

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.limit import require_dense_fits
-from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix, MatrixLike, validity
 from jdpp._matrices.pivoted import Pivoted, pivoted
 from jdpp._numerics import linalg
@@ -36,7 +36,7 @@ def low_rank_approximation(
 
     Args:
         matrix: usually a `Gram`, which is never built.
-        max_rank: the most columns to use. With known values the unused ones are dropped; under a trace they stay as
+        max_rank: the most columns to use. With concrete values the unused ones are dropped; under a trace they stay as
             zeros.
         tolerance: stop once `error_bound` is this small. It also stops at the numerical rank.
         key: draw each pivot in proportion to the residual diagonal, in place of the largest. That follows the bulk of
@@ -61,9 +61,9 @@ def low_rank_approximation(
     """
     L = require_process(LEnsemble(matrix)).matrix
     max_rank = min(as_count(max_rank, "max_rank", minimum=1), L.rank_bound)
-    if is_known(tolerance) and not 0 <= tolerance < 1:
+    if is_concrete(tolerance) and not 0 <= tolerance < 1:
         raise ValueError(f"tolerance bounds a total variation, so it lies in [0, 1), not {tolerance}.")
-    capacity = min(max(FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_known(L, tolerance) else max_rank
+    capacity = min(max(FIRST_FACTOR_ENTRIES // L.n, 64), max_rank) if is_concrete(L, tolerance) else max_rank
 
     key = None if key is None else as_key(key, "key")
 
@@ -71,12 +71,12 @@ def low_rank_approximation(
         return _approximation_checks(L, _factorize(L, tolerance, key, capacity)[0])
 
     while True:
-        steps, bound = call(_factorize, L, tolerance, key, checks=checks, capacity=capacity)
-        if capacity == max_rank or not is_known(steps) or steps.path.taken < capacity or bound <= tolerance:
+        steps, bound = dispatch(_factorize, L, tolerance, key, checks=checks, capacity=capacity)
+        if capacity == max_rank or not is_concrete(steps) or steps.path.taken < capacity or bound <= tolerance:
             break
         capacity = min(2 * capacity, max_rank)
         del steps
-    rank = max(int(steps.path.taken), 1) if is_known(steps.path.taken) else capacity
+    rank = max(int(steps.path.taken), 1) if is_concrete(steps.path.taken) else capacity
     return LowRank(_factor(L, steps, bound, rank)), bound
 
 
@@ -149,7 +149,7 @@ def truncated_spectrum(
 
     indefinite = Check(jnp.array(False), lambda: "L is not symmetric and positive semi-definite orthogonally to V.")
     plan: dict[str, Any] = {"rank": rank, "width": width, "iterations": as_count(iterations, "iterations")}
-    return call(_truncate, dpp, as_key(key), checks=lambda *_: [indefinite], **plan)
+    return dispatch(_truncate, dpp, as_key(key), checks=lambda *_: [indefinite], **plan)
 
 
 @compiled("rank", "width", "iterations")
@@ -172,7 +172,7 @@ def _truncate(dpp: Process, key: Array, rank: int, width: int, iterations: int) 
     values, vectors = linalg.eigh(linalg.hermitian_part(compressed))
     real = values > 8 * tolerances.rounding(dpp.dtype, L.n) * size
     factor = image @ vectors * jnp.where(real, lax.rsqrt(values), 0)[None, :]
-    full = Extended(dpp.derived(LowRank(factor)), V, active=active).spectral_form()
+    full = Extended(dpp.inherit_precision(LowRank(factor)), V, active=active).spectral_form()
     kept = jnp.arange(len(full.on)) < rank + jnp.sum(active)
     left_out = jnp.real(jnp.sum(L.diagonal())) - trace_along_V - jnp.sum(full.on, where=kept & (full.off > 0))
     columns = rank + len(active)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tuning
-from jdpp._base.lanes import any_lane, apply_in_chunks, map_in_chunks
+from jdpp._base.batching import any_in_batch, apply_in_chunks, map_in_chunks
 from jdpp._base.limit import dense_fits
 from jdpp._matrices import Dense, Matrix
 from jdpp._numerics.determinants import definite_log_determinants
@@ -54,7 +54,7 @@ def many_log_minors(L: Matrix, indices: Array, careful: Callable[[Array], Array]
         # Reading a factor's rows again costs a gradient less than keeping them.
         blocks = (jax.checkpoint(read) if L.is_factored else read)(indices)
         logs, accurate = apply_in_chunks(eliminate, blocks, SWEPT_AT_ONCE)
-        return loops.cond(any_lane(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
+        return loops.cond(any_in_batch(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
 
     width = indices.shape[-1]
     if L.n**2 <= min(indices.size * width, tuning.ENTRIES_AT_ONCE) and dense_fits(L.n, L.n, L.dtype):

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from jdpp._base.arguments import as_count
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.precision import assign_rounded
 from jdpp._base.tracing import (
     compiled,
-    eagerly_if_known,
-    is_known,
+    eagerly_if_concrete,
+    is_concrete,
     is_staging,
     nan_unless,
     on_host,
@@ -57,8 +58,8 @@ def validate(dpp: P) -> P:
 
 def _validated(dpp: P, affordably: bool) -> P:
     """The process itself, with all its digits."""
-    flag = call(_validity, dpp, affordably=affordably)
-    return dpp if is_known(flag) and np.asarray(flag) == 0 else nan_unless(flag == 0, dpp)
+    flag = dispatch(_validity, dpp, affordably=affordably)
+    return dpp if is_concrete(flag) and np.asarray(flag) == 0 else nan_unless(flag == 0, dpp)
 
 
 @compiled("affordably")
@@ -86,7 +87,7 @@ def to_marginal(dpp: Process) -> Marginal:
     >>> jdpp.to_marginal(jdpp.LEnsemble([[3.0]])).K.round(6).tolist()
     [[0.75]]
     """
-    return call(_to_marginal, require_process(dpp))
+    return dispatch(_to_marginal, require_process(dpp))
 
 
 @compiled()
@@ -119,7 +120,7 @@ def to_spectral(dpp: Process) -> Spectral | FixedSize:
     [inf, 0.0]
     """
     require_hermitian(require_process(dpp), "to_spectral")
-    return with_size_of(dpp, call(_to_spectral, dpp))
+    return with_size_of(dpp, dispatch(_to_spectral, dpp))
 
 
 @compiled()
@@ -155,21 +156,24 @@ def to_extended(dpp: Process, *, projection_rank: int | None = None) -> Extended
     require_hermitian(require_process(dpp), "to_extended")
     inner = dpp.varying
     extended = (
-        _validated(inner, True).as_extended() if isinstance(inner, LEnsemble | Extended) else call(_to_extended, inner)
+        _validated(inner, True).as_extended()
+        if isinstance(inner, LEnsemble | Extended)
+        else dispatch(_to_extended, inner)
     )
     width = extended.V.shape[1]
     active: Any = np.ones(width, bool) if extended.active is None else extended.active
-    if projection_rank is None and not is_known(active):
+    if projection_rank is None and not is_concrete(active):
         return with_size_of(dpp, extended)
     count = on_host(active).sum()
     rank = int(count) if projection_rank is None else as_count(projection_rank, "projection_rank")
-    if rank > width or (is_known(count) and count != rank and not is_staging()):
-        found = int(count) if is_known(count) else f"at most {width}"
+    if rank > width or (is_concrete(count) and count != rank and not is_staging()):
+        found = int(count) if is_concrete(count) else f"at most {width}"
         raise InvalidKernelError(f"projection_rank={rank}, but K has {found} eigenvalues equal to 1.")
     columns = (~on_host(active)).argsort(stable=True)[:rank]
-    with unguarded(), eagerly_if_known(extended):
-        trimmed = extended.rearranged("V", lambda V: V[:, columns])._replace(active=None)
-    return with_size_of(dpp, trimmed if is_known(count) and count == rank else nan_unless(count == rank, trimmed))
+    with unguarded(), eagerly_if_concrete(extended):
+        trimmed = extended._replace(V=None, active=None)
+        assign_rounded(trimmed, extended.dtype, V=extended.given_values("V")[:, columns])
+    return with_size_of(dpp, trimmed if is_concrete(count) and count == rank else nan_unless(count == rank, trimmed))
 
 
 @compiled()
@@ -205,8 +209,10 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
     [[3.0]]
     """
 
-    def never_empty(known: Process, *_: Any) -> NoReturn:
-        required = f"{jnp.sum(known.likelihood_form().active)} eigenvalue(s)" if known.hermitian else "an eigenvalue"
+    def never_empty(concrete: Process, *_: Any) -> NoReturn:
+        required = (
+            f"{jnp.sum(concrete.likelihood_form().active)} eigenvalue(s)" if concrete.hermitian else "an eigenvalue"
+        )
         raise InvalidKernelError(
             f"This process is not an L-ensemble: K has {required} equal to 1, up to rounding, so the empty set "
             "is never drawn. Use to_extended, which every Hermitian process has, or keep the marginal kernel."
@@ -214,7 +220,7 @@ def to_l_ensemble(dpp: Process) -> LEnsemble | FixedSize:
 
     if isinstance(inner := require_process(dpp).varying, LEnsemble):
         return with_size_of(dpp, _validated(inner, affordably=True))
-    return with_size_of(dpp, call(_to_l_ensemble, inner, checks=never_empty))
+    return with_size_of(dpp, dispatch(_to_l_ensemble, inner, checks=never_empty))
 
 
 @compiled()
@@ -231,7 +237,7 @@ def _to_l_ensemble(dpp: Process) -> LEnsemble:
         return LEnsemble(by_solve(dpp), hermitian=False)
     if isinstance(dpp, Marginal) and not dpp.traits.is_factored:
         smooth = with_derivative_of(
-            by_pair, lambda dpp: dpp.derived(Dense(linalg.hermitian_part(by_solve(dpp).dense())))
+            by_pair, lambda dpp: dpp.inherit_precision(Dense(linalg.hermitian_part(by_solve(dpp).dense())))
         )
         return LEnsemble(smooth(dpp))
     return LEnsemble(by_pair(dpp))

@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.calls import call
+from jdpp._base.attempts import unchanged
+from jdpp._base.batching import any_in_batch, at_width, width_ladder
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
-from jdpp._base.lanes import any_lane, at_width, width_ladder
 from jdpp._base.tracing import compiled
-from jdpp._base.tries import unchanged
 from jdpp._matrices.dense import event_determinant
 from jdpp._operations.batching import broadcast_subsets, many_log_minors, map_over_indices
 from jdpp._processes import Process, require_process
@@ -43,7 +43,7 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
-    return call(_log_normalizer, require_process(dpp), unpad=unchanged)
+    return dispatch(_log_normalizer, require_process(dpp), unpad=unchanged)
 
 
 @compiled()
@@ -75,7 +75,7 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
     subsets = as_subset(subset, require_process(dpp).n)
-    return call(_log_prob, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
+    return dispatch(_log_prob, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
 
 
 def _unpad(grows_with_n: bool, *batches: Subset) -> Callable[[Array], Array] | None:
@@ -146,7 +146,7 @@ def log_marginal(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = (
     """
     n = require_process(dpp).n
     sets = as_subset(include, n, "include"), as_subset(exclude, n, "exclude")
-    return call(_log_marginal, dpp, *sets, unpad=_unpad(dpp.traits.fixed_size is not None, *sets))
+    return dispatch(_log_marginal, dpp, *sets, unpad=_unpad(dpp.traits.fixed_size is not None, *sets))
 
 
 @compiled()
@@ -175,7 +175,7 @@ def _log_marginal(dpp: Process, include: Subset, exclude: Subset) -> Array:
         log_probability, rough = map_over_indices(by_determinant, width**2, *queries)
         if exclude.max_size and dpp.traits.is_l_ensemble:
             # I - K has lost its digits where exclusion is improbable; L still has them.
-            log_probability = loops.cond(any_lane(jnp.any(rough)), by_conditioning, lambda: log_probability)
+            log_probability = loops.cond(any_in_batch(jnp.any(rough)), by_conditioning, lambda: log_probability)
     impossible = overlap(include, exclude) | (include.size > capacity)
     well_formed = (include.status == Status.OK) & (exclude.status == Status.OK) & valid
     return jnp.where(well_formed, jnp.where(impossible, -jnp.inf, log_probability), jnp.nan)

@@ -5,10 +5,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jdpp._base.arguments import as_inexact
+from jdpp._base.attempts import unchanged
 from jdpp._base.buckets import with_rows
-from jdpp._base.calls import call
-from jdpp._base.tracing import compiled, is_known, nan_unless, with_derivative_of
-from jdpp._base.tries import unchanged
+from jdpp._base.dispatch import dispatch
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
 from jdpp._matrices import Matrix
 from jdpp._numerics import linalg, polynomials
 from jdpp._processes import Design, Process, require_process, size_law
@@ -34,7 +34,7 @@ def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
     >>> jdpp.inclusion_probabilities(dpp).round(6)
     Array([0.75, 0.25], dtype=float...)
     """
-    return call(_inclusion_probabilities, require_process(dpp), unpad=lambda p: with_rows(p, dpp.n))
+    return dispatch(_inclusion_probabilities, require_process(dpp), unpad=lambda p: with_rows(p, dpp.n))
 
 
 def _singles(z: Array, R: Matrix) -> Array:
@@ -101,7 +101,7 @@ def pair_inclusion_probabilities(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.pair_inclusion_probabilities(jdpp.Marginal([[0.5, 0.5], [0.5, 0.5]])).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
-    return call(_pair_inclusion_probabilities, require_process(dpp), unpad=lambda p: with_rows(p, dpp.n, axes=2))
+    return dispatch(_pair_inclusion_probabilities, require_process(dpp), unpad=lambda p: with_rows(p, dpp.n, axes=2))
 
 
 @compiled()
@@ -133,7 +133,7 @@ def repulsion_index(dpp: Process) -> Float[Array, "n n"]:
     >>> jdpp.repulsion_index(jdpp.Marginal([[0.5, 0.25], [0.25, 0.5]])).round(6).tolist()
     [[1.0, 0.25], [0.25, 1.0]]
     """
-    return call(_repulsion_index, require_process(dpp), unpad=lambda index: with_rows(index, dpp.n, axes=2))
+    return dispatch(_repulsion_index, require_process(dpp), unpad=lambda index: with_rows(index, dpp.n, axes=2))
 
 
 @compiled()
@@ -169,7 +169,7 @@ def size_distribution(dpp: Process) -> Float[Array, " n+1"]:
     >>> jdpp.size_distribution(jdpp.Marginal([[1.0, 0.0], [0.0, 0.25]])).tolist()
     [0.0, 0.75, 0.25]
     """
-    return call(_size_distribution, require_process(dpp), unpad=lambda law: with_rows(law, dpp.n + 1))
+    return dispatch(_size_distribution, require_process(dpp), unpad=lambda law: with_rows(law, dpp.n + 1))
 
 
 @compiled()
@@ -198,7 +198,7 @@ def expected_size(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.expected_size(jdpp.LEnsemble(jnp.eye(6)))), 4)
     3.0
     """
-    return call(_size_moments, require_process(dpp), unpad=unchanged, moment="mean")
+    return dispatch(_size_moments, require_process(dpp), unpad=unchanged, moment="mean")
 
 
 def size_variance(dpp: Process) -> Float[Array, ""]:
@@ -220,7 +220,7 @@ def size_variance(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jdpp.size_variance(jdpp.LEnsemble(jnp.eye(6)))), 4)
     1.5
     """
-    return call(_size_moments, require_process(dpp), unpad=unchanged, moment="variance")
+    return dispatch(_size_moments, require_process(dpp), unpad=unchanged, moment="variance")
 
 
 @compiled("moment")
@@ -256,9 +256,9 @@ def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
     [0.75, 1.0, 1.25]
     """
     points = as_inexact(x, "x")
-    if is_known(points) and is_known(finite := jnp.all(jnp.isfinite(points))) and not finite:
+    if is_concrete(points) and is_concrete(finite := jnp.all(jnp.isfinite(points))) and not finite:
         raise ValueError("x must be finite.")
-    return call(_generating_function, require_process(dpp), points, unpad=unchanged)
+    return dispatch(_generating_function, require_process(dpp), points, unpad=unchanged)
 
 
 @compiled()

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_inexact
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.limit import dense_fits, require_dense_fits
-from jdpp._base.tracing import compiled, known, nan_unless
+from jdpp._base.tracing import compiled, concrete, nan_unless
 from jdpp._matrices import Dense
 from jdpp._numerics import linalg
 from jdpp._operations.batching import broadcast_subsets
@@ -27,7 +27,7 @@ from jdpp._subset import Subset, SubsetLike, as_ordered_items, as_subset
 def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     """The process whose L is multiplied by the one factor that gives this expected size.
 
-    A known lazy `LEnsemble` or `Extended` beyond `dense_limit` is never built. The factor then comes from a few
+    A concrete lazy `LEnsemble` or `Extended` beyond `dense_limit` is never built. The factor then comes from a few
     thousand items drawn by their leverage scores, in time linear in n, and misses the expected size by about 1%.
 
     Args:
@@ -55,13 +55,13 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
     if target.ndim or jnp.iscomplexobj(target):
         raise ValueError(f"expected_size must be one real number, not {jax.typeof(target)}.")
 
-    def out_of_reach(known: Process, *_: Any) -> NoReturn:
+    def out_of_reach(concrete: Process, *_: Any) -> NoReturn:
         reach = "the smallest and the largest size that the process can have"
-        if known.hermitian and not known.traits.is_ridged:
-            spectrum = known.spectral_form(known.n)
+        if concrete.hermitian and not concrete.traits.is_ridged:
+            spectrum = concrete.spectral_form(concrete.n)
             reach = (
                 f"{jnp.sum(spectrum.off == 0)}, the size of the projection part, and "
-                f"{spectrum.rank}, the numerical rank in {known.dtype}"
+                f"{spectrum.rank}, the numerical rank in {concrete.dtype}"
             )
         raise InvalidKernelError(
             f"expected_size={lax.stop_gradient(target):g} is out of reach: it must lie strictly between {reach}."
@@ -74,10 +74,10 @@ def rescale(dpp: Process, expected_size: ArrayLike) -> Process:
         )
 
     is_too_large = dpp.traits.is_lazy and not dense_fits(dpp.n, dpp.n, dpp.dtype)
-    if is_too_large and known(expected_size) is not None and not obstacle_to_sketching(dpp):
-        mean = float(np.asarray(known(expected_size)))
-        return call(_rescale, dpp, target, Coreset.for_mean(known(dpp) or dpp, mean), error=unresolved)
-    return call(_rescale, dpp, target, checks=out_of_reach, unpad=_unpad_like(dpp))
+    if is_too_large and concrete(expected_size) is not None and not obstacle_to_sketching(dpp):
+        mean = float(np.asarray(concrete(expected_size)))
+        return dispatch(_rescale, dpp, target, Coreset.for_mean(concrete(dpp) or dpp, mean), error=unresolved)
+    return dispatch(_rescale, dpp, target, checks=out_of_reach, unpad=_unpad_like(dpp))
 
 
 def _unpad_like(dpp: Process) -> Callable[[Any], Any] | None:
@@ -128,15 +128,15 @@ def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) 
     n = require_process(dpp).n
     inside, outside = as_subset(include, n, "include", tight=True), as_subset(exclude, n, "exclude")
 
-    def impossible(known: Process, *_: Any) -> NoReturn:
-        size = "" if known.traits.fixed_size is None else f" at size {known.traits.fixed_size}"
+    def impossible(concrete: Process, *_: Any) -> NoReturn:
+        size = "" if concrete.traits.fixed_size is None else f" at size {concrete.traits.fixed_size}"
         raise InvalidKernelError(
             f"The condition is impossible{size}: including {inside} and excluding {outside} has probability "
-            f"zero, up to rounding in {known.dtype}. The sets may overlap, include duplicates or more items than "
+            f"zero, up to rounding in {concrete.dtype}. The sets may overlap, include duplicates or more items than "
             "the rank or size allows, or exclude items that the sample needs."
         )
 
-    return call(
+    return dispatch(
         _condition,
         dpp,
         inside,
@@ -183,7 +183,7 @@ def complement(dpp: Process) -> Process:
     >>> jdpp.complement(jdpp.Marginal([[0.25]])).K.tolist()
     [[0.75]]
     """
-    return call(_complement, require_process(dpp))
+    return dispatch(_complement, require_process(dpp))
 
 
 @compiled()
@@ -217,7 +217,7 @@ def restrict(dpp: Process, items: SubsetLike) -> Marginal:
     """The process seen through `items` alone, with kernel K[items][:, items]: item j is `items[j]`.
 
     This marginalises the other items; to rule them out, use `condition`. Indices may be traced, but a mask
-    must be known, because it sets the shape.
+    must be concrete, because it sets the shape.
 
     Args:
         dpp: a process of varying size.
@@ -237,7 +237,7 @@ def restrict(dpp: Process, items: SubsetLike) -> Marginal:
     >>> jdpp.restrict(jdpp.Marginal([[0.5, 0.1], [0.1, 0.25]]), [1]).K.tolist()
     [[0.25]]
     """
-    return call(restricted, dpp, *as_ordered_items(items, require_process(dpp).n))
+    return dispatch(restricted, dpp, *as_ordered_items(items, require_process(dpp).n))
 
 
 @compiled()
@@ -276,7 +276,7 @@ def thin(dpp: Process, probability: ArrayLike) -> Marginal:
         values = jnp.atleast_1d(lax.stop_gradient(kept))
         raise ValueError(f"probability must lie in [0, 1], not {values[~((values >= 0) & (values <= 1))][0]}.")
 
-    return call(_thin, dpp, kept, checks=out_of_range)
+    return dispatch(_thin, dpp, kept, checks=out_of_range)
 
 
 @compiled()

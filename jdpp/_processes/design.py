@@ -96,7 +96,7 @@ class Design(Process):
     @property
     def matrix(self) -> Matrix:
         require_dense_fits(self.n, self.max_size, self.dtype)
-        return self.derived(LowRank(_factor(self)))
+        return self.inherit_precision(LowRank(_factor(self)))
 
     @property
     def strata(self) -> Strata:

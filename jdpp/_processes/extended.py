@@ -10,35 +10,36 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import loops, tolerances
-from jdpp._base.arguments import rearranged
+from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.lanes import any_lane
-from jdpp._base.precision import keep_remainders
+from jdpp._base.precision import assign_rounded
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import eagerly_if_known, nan_unless
-from jdpp._matrices import Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
+from jdpp._base.tracing import eagerly_if_concrete, nan_unless
+from jdpp._matrices import Factorable, LowRank, Matrix, MatrixLike, Ridge, validity
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, mask_of
-from jdpp._matrices.wrapping import half_precision_noise, held_by
 from jdpp._numerics.orthonormal import Span, span, straightened
 from jdpp._processes import saddle
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
+from jdpp._processes.kernel_process import KernelProcess
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process, SplitForm, Traits
 
 
-class Extended(Process):
+class Extended(KernelProcess):
     """The DPP with P(X = A) ∝ (-1)ᵖ det [[L_A, V_A], [V_Aᴴ, 0]]. Every Hermitian DPP is one.
 
     Args:
         L: a dense, `LowRank`, `Gram` or `Ridge` matrix, positive semi-definite on the vectors orthogonal to V.
         V: (n, p), with independent columns. Every sample has at least p items.
         active: optional (p,) booleans; the other columns of V are ignored. This lets p be a traced value.
+        atol: the error that each entry of L came with, as for `LEnsemble`.
 
     Attributes:
         L: the matrix.
         V: the projection part.
         active: as given, or None.
+        atol: as given, or None. In the result of `condition` it is the error that the computation added.
 
     Raises:
         ValueError: if the shapes of L, V and `active` disagree.
@@ -53,35 +54,30 @@ class Extended(Process):
     L: Array | Matrix
     V: Array
     active: Array | None
-    # Rounding error that L came with, if that is more than its type's.
-    _noise: Array | None
+    atol: Array | None
 
     hermitian = True
 
-    _matrix_field, _item_arrays = "L", ("V", "_noise")
+    _matrix_field, _item_arrays = "L", ("V",)
 
-    def __init__(self, L: MatrixLike, V: ArrayLike, *, active: ArrayLike | None = None) -> None:
-        matrix, (columns, of_V) = wrap(L, "L"), saddle.as_columns(V)
+    def __init__(
+        self, L: MatrixLike, V: ArrayLike, *, active: ArrayLike | None = None, atol: ArrayLike | None = None
+    ) -> None:
+        matrix, columns = self._assign_matrix(L, atol, per_item=True), saddle.as_columns(V)
         if columns.shape[-2] != matrix.n:
             raise ValueError(f"V must have one row for each of L's {matrix.n} items, not shape {columns.shape}.")
         if active is not None:
-            with eagerly_if_known(active):
+            with eagerly_if_concrete(active):
                 active = jnp.array(active)
             if active.dtype != bool or active.shape[-1:] != columns.shape[-1:]:
                 raise ValueError(f"active must be {columns.shape[-1]} booleans, not {jax.typeof(active)}.")
-        dtype = jnp.result_type(columns, matrix.dtype)
-        columns, of_V = rearranged(lambda x: x.astype(dtype), columns, of_V)
-        assign(self, L=unwrap(matrix), V=columns, active=active, _noise=half_precision_noise(L, matrix))
-        keep_remainders(self, matrix, L=matrix.remainder("array"), V=of_V)
+        assign(self, active=active)
+        assign_rounded(self, jnp.result_type(columns, matrix.dtype), V=columns)
 
     @property
     def dtype(self) -> np.dtype:
         """Type of the kernel's entries."""
         return self.V.dtype
-
-    @property
-    def matrix(self) -> Matrix:
-        return held_by(self, "L")
 
     @property
     def traits(self) -> Traits:
@@ -92,18 +88,12 @@ class Extended(Process):
     def can_widen(self) -> bool:
         return super().can_widen() and saddle.is_independent_as_given(self, self.likelihood_form().active)
 
-    def widened(self, wide: Self) -> Self:
-        return wide._replace(_noise=self._with_storage_noise(wide))
-
     def as_extended(self) -> Self:
         return self
 
     def outer_product(self) -> Matrix:
         """V Vᴴ."""
-        return LowRank(self.V)._replace(_remainders=(of_V := self.remainder("V")) and {"factor": of_V})
-
-    def explicit(self) -> Self:
-        return self._replace(L=unwrap(self.factorable))
+        return LowRank(self.given_values("V"))
 
     def likelihood_form(self) -> LikelihoodForm:
         if self.active is None:
@@ -162,8 +152,7 @@ class Extended(Process):
     def split_form(self) -> SplitForm:
         assert isinstance(self.L, Ridge)
         L, weights, rates = nan_unless(jnp.all(self.L.shift >= 0), self.L.split())
-        noise = None if self._noise is None else self._noise * weights**2
-        return SplitForm(self._replace(L=L, V=self.V * weights.astype(self.dtype)[:, None], _noise=noise), rates)
+        return SplitForm(self.with_matrix(L, weights**2, V=self.V * weights.astype(self.dtype)[:, None]), rates)
 
     def log_normalizer(self) -> Array:
         if self.traits.is_ridged:
@@ -199,21 +188,19 @@ class Extended(Process):
         vectors = jnp.concatenate([V_span.basis, vectors], axis=1)[:, order]
         if self.V.shape[1]:
             # Eigenvectors at the level of rounding error are mixed with V, so projecting V out may shorten them.
-            vectors = loops.cond(any_lane(resolution > 0), straightened, lambda vectors: vectors, vectors)
+            vectors = loops.cond(any_in_batch(resolution > 0), straightened, lambda vectors: vectors, vectors)
         checks = tuple(explicit._checks_of(V_span, reduced, floor, raw))
         return SpectralForm(vectors, off[order], on[order], V_span.log_gram_determinant, checks, lost, resolution)
 
     def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)
-        noise = None if self._noise is None else self._noise * factor
-        return self._replace(L=unwrap(self.matrix.scaled(factor)), _noise=noise)
+        return self.with_matrix(self.matrix.scaled(factor), factor)
 
     def given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
         if not len(exclude):
             return super().given(include, exclude)
         allowed = ~mask_of(exclude, self.n)
-        noise = None if self._noise is None else self._noise * allowed
-        rest = self._replace(L=unwrap(self.matrix.weighted(allowed)), V=self.V * allowed[:, None], _noise=noise)
+        rest = self.with_matrix(self.matrix.weighted(allowed), allowed, V=self.V * allowed[:, None])
         _, V, active, _ = rest.likelihood_form()
         possible = saddle.has_full_rank(V, active, span(V), saddle.column_lengths(self.V))
         log_rest = rest.log_normalizer() - self.log_normalizer()

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import tolerances
-from jdpp._base.lanes import max_over_lanes
+from jdpp._base.batching import max_over_batch
 from jdpp._base.precision import Precision
 from jdpp._base.tracing import nan_unless, with_derivative_of
 from jdpp._matrices import LowRank, Matrix
@@ -117,7 +117,7 @@ class Law(NamedTuple):
         """An odd number of nodes under which no size that occurs aliases to `size`, the same across a `vmap`."""
         distance = jnp.abs(jnp.arange(len(self.probabilities), dtype=jnp.int32) - size)
         spread = jnp.max(jnp.where(self.probabilities > self.error, distance, 0))
-        return jnp.minimum(max_over_lanes(spread + spread // 4) + tolerances.SPARE_NODES, max_count) | 1
+        return jnp.minimum(max_over_batch(spread + spread // 4) + tolerances.SPARE_NODES, max_count) | 1
 
 
 def all_nodes(order: int, size: int) -> int:

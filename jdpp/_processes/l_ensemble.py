@@ -1,36 +1,38 @@
 """The process of a likelihood kernel."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
-from jdpp._matrices import Matrix, MatrixLike, Ridge, unwrap, validity, wrap
+from jdpp._matrices import Matrix, MatrixLike, Ridge, validity
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import Update, indicator_columns, mask_of
-from jdpp._matrices.wrapping import half_precision_noise, held_by
 from jdpp._processes.extended import Extended
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
+from jdpp._processes.kernel_process import KernelProcess, noise_per_atol
 from jdpp._processes.marginal import NONSYMMETRIC_REMEDY, Marginal, as_flag
 from jdpp._processes.process import Process, SplitForm, Traits, require_hermitian
 
 
-class LEnsemble(Process):
+class LEnsemble(KernelProcess):
     """The DPP with P(X = A) = det L_A / det(I + L).
 
     Args:
         L: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, it is positive semi-definite.
         hermitian: False admits a nonsymmetric kernel.
+        atol: the error that each entry came with, as after a subtraction or from a file of few digits. Eigenvalues
+            that such errors could have pushed out of range count as rounding. One number, or one for each item.
 
     Attributes:
         L: the likelihood kernel. `jdpp.as_dense` makes an array of it.
+        atol: as given, or None.
 
     Raises:
         ValueError: if L is not square.
@@ -41,30 +43,18 @@ class LEnsemble(Process):
     """
 
     L: Array | Matrix
-    # Rounding error that L came with, if that is more than its type's.
-    _noise: Array | None
+    atol: Array | None
     hermitian: bool = static()  # type: ignore[override]
 
-    _matrix_field, _item_arrays = "L", ("_noise",)
+    _matrix_field = "L"
 
-    def __init__(self, L: MatrixLike, hermitian: bool = True) -> None:
-        matrix = wrap(L, "L")
-        assign(self, L=unwrap(matrix), _noise=half_precision_noise(L, matrix), hermitian=as_flag(hermitian))
-        keep_remainders(self, matrix, L=matrix.remainder("array"))
-
-    @property
-    def matrix(self) -> Matrix:
-        return held_by(self, "L")
+    def __init__(self, L: MatrixLike, hermitian: bool = True, *, atol: ArrayLike | None = None) -> None:
+        self._assign_matrix(L, atol, per_item=True)
+        assign(self, hermitian=as_flag(hermitian))
 
     @property
     def traits(self) -> Traits:
         return super().traits._replace(is_l_ensemble=self.hermitian)
-
-    def widened(self, wide: Self) -> Self:
-        return wide._replace(_noise=self._with_storage_noise(wide))
-
-    def explicit(self) -> Self:
-        return self._replace(L=unwrap(self.factorable))
 
     def light_checks(self) -> Iterator[Check]:
         yield from self.matrix.finite_checks("L")
@@ -85,7 +75,7 @@ class LEnsemble(Process):
         explicit = self.explicit()
         L = explicit.factorable
         update = L.definite_resolvent(self.noise_floor) if self.hermitian else L.resolvent(1.0)
-        if self._noise is not None and not self.hermitian:
+        if self.entry_error is not None and not self.hermitian:
             update = update._replace(noise=update.noise + jnp.max(self.noise_floor / (1 + jnp.abs(L.diagonal()))))
         resolved = jnp.isfinite(update.determinant.log(self.hermitian, self.precision)) & (
             update.determinant.error < tolerances.LOST_MASS
@@ -117,17 +107,17 @@ class LEnsemble(Process):
         return LikelihoodForm(self.matrix, jnp.zeros((self.n, 0), self.dtype), jnp.zeros(0, bool))
 
     def as_extended(self) -> Extended:
-        return Extended(self.matrix, np.zeros((self.n, 0), self.dtype))._replace(_noise=self._noise)
+        no_columns = Extended(self.matrix, np.zeros((self.n, 0), self.dtype))
+        return no_columns._replace(L=self.L, atol=self.atol, _float64=self._float64)
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.L, Ridge)
         L, weights, rates = self.L.split()
-        return SplitForm(self._replace(L=L, _noise=None if self._noise is None else self._noise * weights**2), rates)
+        return SplitForm(self.with_matrix(L, weights**2), rates)
 
     def scaled(self, log_factor: Array) -> Process:
         factor = jnp.exp(log_factor)
-        noise = None if self._noise is None else self._noise * factor
-        return self._replace(L=unwrap(self.matrix.scaled(factor)), _noise=noise)
+        return self.with_matrix(self.matrix.scaled(factor), factor)
 
     def given(self, include: Array, exclude: Array) -> tuple[Process, Array]:
         if self.hermitian or not len(include):
@@ -141,8 +131,7 @@ class LEnsemble(Process):
         """The conditioned process, and log det L_include, by which its weights fall short of this one's."""
         # Zeroed rows are exact, however improbable the exclusion is.
         allowed = ~mask_of(exclude, self.n)
-        noise = None if self._noise is None else self._noise * allowed
-        rest = self._replace(L=unwrap(self.matrix.weighted(allowed)), _noise=noise)
+        rest = self.with_matrix(self.matrix.weighted(allowed), allowed)
         if not len(include):
             return rest, jnp.zeros((), self.real_dtype)
         log_minor, free = rest.log_weight(include), ~mask_of(include, self.n)
@@ -153,7 +142,7 @@ class LEnsemble(Process):
         if self.precision.is_provisional and self.real_dtype == jnp.float32 and not L.is_lazy:
             # Digits that cancel here are lost to every later call.
             possible &= jnp.all(~free | (noise <= tolerances.ROUGH_LOG * jnp.abs(L.diagonal())) | ~allowed)
-        return nan_unless(possible, given._replace(_noise=noise * free)), log_minor
+        return nan_unless(possible, given._replace(atol=noise * free / noise_per_atol(self.n))), log_minor
 
 
 def _log_ratio(part: Process, whole: Process) -> Array:

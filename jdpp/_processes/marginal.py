@@ -1,23 +1,22 @@
 """The process of a marginal kernel."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError, precision_advice
-from jdpp._base.precision import keep_remainders
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tracing import nan_unless
-from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity, wrap
+from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity
 from jdpp._matrices.decomposition import decompose
 from jdpp._matrices.matrix import indicator_columns, mask_of
-from jdpp._matrices.wrapping import half_precision_noise, held_by, rounding_unit
 from jdpp._numerics import linalg
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
+from jdpp._processes.kernel_process import KernelProcess, noise_per_atol
 from jdpp._processes.process import Process, SplitForm, Traits, require_hermitian
 
 NONSYMMETRIC_REMEDY = "For a nonsymmetric process pass hermitian=False."
@@ -29,15 +28,18 @@ def as_flag(hermitian: bool) -> bool:
     return bool(hermitian)
 
 
-class Marginal(Process):
+class Marginal(KernelProcess):
     """The DPP with P(A ⊆ X) = det K_A.
 
     Args:
         K: a dense, `LowRank`, `Gram` or `Ridge` matrix. If Hermitian, its eigenvalues lie in [0, 1].
         hermitian: False admits a nonsymmetric kernel.
+        atol: the error that each entry came with, as after a subtraction or from a file of few digits. Eigenvalues
+            that such errors could have pushed out of range count as rounding. One number.
 
     Attributes:
         K: the marginal kernel. `jdpp.as_dense` makes an array of it.
+        atol: as given, or None. In the result of a transform it is the error that the computation added.
 
     Raises:
         ValueError: if K is not square.
@@ -48,50 +50,37 @@ class Marginal(Process):
     """
 
     K: Array | Matrix
-    # Rounding error that K inherited from the computation that made it, if the library made it.
-    _noise: Array | None
+    atol: Array | None
     hermitian: bool = static()  # type: ignore[override]
 
     _matrix_field = "K"
 
-    def __init__(self, K: MatrixLike, hermitian: bool = True) -> None:
-        matrix = wrap(K, "K")
-        noise = half_precision_noise(K, matrix)
-        assign(self, K=unwrap(matrix), _noise=None if noise is None else noise.max(-1), hermitian=as_flag(hermitian))
-        keep_remainders(self, matrix, K=matrix.remainder("array"))
+    def __init__(self, K: MatrixLike, hermitian: bool = True, *, atol: ArrayLike | None = None) -> None:
+        self._assign_matrix(K, atol, per_item=False)
+        assign(self, hermitian=as_flag(hermitian))
 
     @classmethod
     def computed(cls, K: Matrix, hermitian: bool, noise: Array) -> "Marginal":
-        return K.derived(unchecked(cls, K=unwrap(K), _noise=lax.stop_gradient(noise), hermitian=hermitian))
-
-    @property
-    def matrix(self) -> Matrix:
-        return held_by(self, "K")
+        atol = lax.stop_gradient(noise) / noise_per_atol(K.n)
+        return unchecked(cls, K=unwrap(K), atol=atol, hermitian=hermitian, _precision=K._precision)
 
     @property
     def traits(self) -> Traits:
         traits = super().traits
         return traits._replace(entries_per_weight=(2 * traits.rank_bound if traits.is_factored else self.n) ** 2)
 
-    @property
-    def rounding_near_one(self) -> float:
-        return tolerances.rounding(self.dtype, self.n)
-
-    def widened(self, wide: Self) -> Self:
-        # Near the eigenvalue 1, rounding a factor has an effect of first order.
-        noise = self._with_storage_noise(wide)
-        return wide._replace(_noise=None if noise is None else jnp.max(noise) + rounding_unit(self.matrix) / 2)
-
-    def explicit(self) -> Self:
-        return self._replace(K=unwrap(self.factorable))
+    def _error_if_rounded(self, unit: float) -> Array:
+        # Near the eigenvalue 1, float64 would show the rounding of a factor to first order.
+        near_one = self.precision.is_widened * unit / 2 / noise_per_atol(self.n)
+        return jnp.max(super()._error_if_rounded(unit), axis=-1) + near_one
 
     def light_checks(self) -> Iterator[Check]:
         yield from self.matrix.finite_checks("K")
         yield Check(
             self.noise_floor < tolerances.LOST_MASS,
             lambda: (
-                f"K carries rounding errors of {self.noise_floor:.2g} from its type, conditioning or rescaling in "
-                f"{self.dtype}. Start from an LEnsemble.{precision_advice(self.dtype)}"
+                f"K carries rounding errors of {self.noise_floor:.2g} from atol, its type, conditioning or "
+                f"rescaling in {self.dtype}. Start from an LEnsemble.{precision_advice(self.dtype)}"
             ),
             PrecisionError,
         )
@@ -126,10 +115,12 @@ class Marginal(Process):
 
     def likelihood_form(self) -> LikelihoodForm:
         if not self.hermitian:
-            return self.derived(_nonsymmetric_pair(self.marginal_form().factorable, self.noise_floor))
+            return self.inherit_precision(_nonsymmetric_pair(self.marginal_form().factorable, self.noise_floor))
         # Keeping an eigenvalue within rounding of 1 in L would drown all the others.
         near_one = self.slack(self.traits.rank_bound)
-        return self.derived(LikelihoodForm.of_spectrum(self.spectral_form(), self.matrix.is_factored, near_one))
+        return self.inherit_precision(
+            LikelihoodForm.of_spectrum(self.spectral_form(), self.matrix.is_factored, near_one)
+        )
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.K, Ridge)

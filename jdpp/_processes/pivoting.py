@@ -119,7 +119,7 @@ def given_basis(L: Matrix, right: Array, left: Array, basis_items: Array) -> tup
     )
     column_sizes = jnp.abs(columns) + jnp.abs(to_right) @ jnp.abs(corner)
     terms = jnp.abs(to_right) * jnp.abs(rows.T) + column_sizes * jnp.abs(to_left)
-    return L.derived(reduced), jnp.abs(L.diagonal()) + jnp.sum(terms, axis=1)
+    return L.inherit_precision(reduced), jnp.abs(L.diagonal()) + jnp.sum(terms, axis=1)
 
 
 def _joined(first: Array, rest: Array, length: Array) -> Array:

@@ -7,20 +7,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jdpp._base import tolerances
+from jdpp._base.attempts import Subject
 from jdpp._base.buckets import with_rows
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.compilation import platforms
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.tracing import is_known, is_tracing
-from jdpp._base.tries import Subject
-from jdpp._matrices import Factorable, Matrix, unwrap
-from jdpp._matrices.wrapping import rounding_unit
+from jdpp._base.tracing import is_concrete, is_tracing
+from jdpp._matrices import Factorable, Matrix
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
-
-if TYPE_CHECKING:
-    from jdpp._processes.marginal import Marginal
 
 
 class Traits(NamedTuple):
@@ -54,7 +51,7 @@ class Process(Subject):
         hermitian: whether the kernel is Hermitian.
     """
 
-    # The methods run inside compiled cores. Index arrays are padded with n. A method that reads the whole kernel
+    # The methods run inside compiled implementations. Index arrays are padded with n. A method that reads the whole kernel
     # also validates it, and returns NaN for an invalid one.
 
     @property
@@ -75,8 +72,8 @@ class Process(Subject):
         """log of the sum of all weights."""
 
     @abstractmethod
-    def marginal_form(self) -> "Marginal":
-        """The process of the marginal kernel K."""
+    def marginal_form(self) -> "Process":
+        """The process whose `matrix` is the marginal kernel K."""
 
     @abstractmethod
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
@@ -92,7 +89,6 @@ class Process(Subject):
 
     # The rest follows from those. A subclass overrides what it knows better.
 
-    _matrix_field: ClassVar[str | None] = None
     _item_arrays: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:
@@ -128,9 +124,12 @@ class Process(Subject):
 
     @property
     def noise_floor(self) -> Array:
-        """Rounding error that the kernel inherited from the computation that made it: one number, or one an item."""
-        noise = getattr(self, "_noise", None)
-        return jnp.zeros((), self.real_dtype) if noise is None else lax.stop_gradient(noise)
+        """The error that the kernel came with, as a bound on its eigenvalues: one number, or one an item."""
+        return jnp.zeros((), self.real_dtype)
+
+    @property
+    def rounding_near_one(self) -> float:
+        return tolerances.rounding(self.dtype, self.n)
 
     @property
     def varying(self) -> "Process":
@@ -165,27 +164,19 @@ class Process(Subject):
     def affordable_checks(self) -> Iterator[Check]:
         return self.light_checks() if self.traits.is_lazy else self.checks()
 
-    def _with_storage_noise(self, wide: Self) -> Array | None:
-        """The `_noise` of this process's float64 copy, which allows for the type that its numbers came in."""
-        unit = rounding_unit(self.matrix)
-        return wide.noise_floor + wide.factorable.storage_noise(unit) if unit else getattr(wide, "_noise", None)
-
     def padded(self, n: int) -> Self | None:
         """Also cuts such items off again. A subclass names its fields that have a row for each item."""
         changes = {name: with_rows(getattr(self, name), n) for name in self._item_arrays}
-        if self._matrix_field is None:
-            return self._replace(**changes) if changes else None
-        matrix = self.matrix.padded(n)
-        return None if matrix is None else self._replace(**changes, **{self._matrix_field: unwrap(matrix)})
+        return self._replace(**changes) if changes else None
 
     def has_exact_entries(self) -> bool:
         return self.traits.is_lazy
 
-    def is_known(self) -> bool:
-        if not (is_known(self) and self.traits.is_lazy and is_tracing()):
-            return is_known(self)
+    def is_concrete(self) -> bool:
+        if not (is_concrete(self) and self.traits.is_lazy and is_tracing()):
+            return is_concrete(self)
         # A kernel function may close over a tracer.
-        return is_known(jax.make_jaxpr(lambda matrix: matrix.diagonal())(self.matrix).consts)
+        return is_concrete(jax.make_jaxpr(lambda matrix: matrix.diagonal())(self.matrix).consts)
 
     def can_widen(self) -> bool:
         return jax.dtypes.canonicalize_dtype(self.real_dtype) == np.float32 and "tpu" not in platforms(self)

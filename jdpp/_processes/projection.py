@@ -7,8 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdpp._base.checks import Check, all_hold
-from jdpp._base.precision import keep_remainders
-from jdpp._base.pytree import assign
+from jdpp._base.precision import assign_rounded
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
 from jdpp._numerics import determinants
@@ -40,13 +39,11 @@ class Projection(Process):
     _item_arrays = ("V",)
 
     def __init__(self, V: ArrayLike) -> None:
-        columns, remainder = saddle.as_columns(V)
-        assign(self, V=columns)
-        keep_remainders(self, V=remainder)
+        assign_rounded(self, V=saddle.as_columns(V))
 
     @property
     def matrix(self) -> Matrix:
-        return self.derived(LowRank(self.V))
+        return self.inherit_precision(LowRank(self.V))
 
     @property
     def traits(self) -> Traits:
@@ -78,7 +75,7 @@ class Projection(Process):
         return self._span().log_gram_determinant
 
     def marginal_form(self) -> Marginal:
-        return self.derived(Marginal(LowRank(self._span().basis)))
+        return self.inherit_precision(Marginal(LowRank(self._span().basis)))
 
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         V_span = span(self.V)
@@ -88,7 +85,7 @@ class Projection(Process):
         return SpectralForm(basis, 1 - on, on, V_span.log_gram_determinant, checks)
 
     def likelihood_form(self) -> LikelihoodForm:
-        return LikelihoodForm(self.derived(LowRank(self.V[:, :0])), self.V, self._active)
+        return LikelihoodForm(self.inherit_precision(LowRank(self.V[:, :0])), self.V, self._active)
 
     def scaled(self, log_factor: Array) -> Process:
         return self

@@ -8,23 +8,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
-from jdpp._base.arguments import as_rounded, rearranged
+from jdpp._base.arguments import as_numbers
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.errors import precision_advice
-from jdpp._base.remainders import Remainder
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, eagerly_if_concrete
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics import determinants, linalg
 from jdpp._numerics.orthonormal import Span, span
 from jdpp._processes.forms import LikelihoodForm
 
 
-def as_columns(V: ArrayLike) -> tuple[Array, Remainder | None]:
-    """V as (n, p); a vector is one column."""
-    columns, remainder = rearranged(lambda x: x[:, None] if x.ndim == 1 else x, *as_rounded(V, "V"))
+def as_columns(V: ArrayLike) -> Any:
+    """`as_numbers` of V, as (n, p); a vector is one column."""
+    columns = as_numbers(V, "V")
+    if columns.ndim == 1:
+        with eagerly_if_concrete(columns):
+            columns = columns[:, None]
     if columns.ndim < 2 or not columns.shape[-2]:
         raise ValueError(f"V must have shape (n, p), one row an item, not {columns.shape}.")
-    return columns, remainder
+    return columns
 
 
 def column_lengths(V: Array) -> Array:
@@ -58,7 +60,7 @@ def column_checks(V: Array, active: Array, span: Span) -> Iterator[Check]:
 
 def is_independent_as_given(dpp: Any, active: Array) -> bool:
     """Float64 would take the rounding of dependent float32 columns for a direction. Short rows are no such case."""
-    return not len(active) or dpp.values_behind("V") is not None or bool(_has_independent_directions(dpp.V, active))
+    return not len(active) or dpp.float64_values("V") is not None or bool(_has_independent_directions(dpp.V, active))
 
 
 @compiled()

@@ -8,10 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
-from jdpp._base.arguments import as_rounded, rearranged
+from jdpp._base.arguments import as_numbers
 from jdpp._base.checks import Check
-from jdpp._base.precision import keep_remainders
-from jdpp._base.pytree import assign
+from jdpp._base.precision import assign_rounded
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.matrix import take_rows
@@ -50,18 +49,14 @@ class Spectral(Process):
     _item_arrays = ("eigenvectors",)
 
     def __init__(self, eigenvectors: ArrayLike, log_odds: ArrayLike) -> None:
-        (vectors, of_vectors), (odds, of_odds) = (
-            as_rounded(eigenvectors, "eigenvectors"),
-            as_rounded(log_odds, "log_odds"),
-        )
+        vectors, odds = as_numbers(eigenvectors, "eigenvectors"), as_numbers(log_odds, "log_odds")
         if vectors.ndim < 2 or not vectors.size or odds.shape[-1:] != vectors.shape[-1:] or jnp.iscomplexobj(odds):
             raise ValueError(
                 f"Spectral takes (n, r) eigenvectors and r real log-odds, not {jax.typeof(vectors)} and "
                 f"{jax.typeof(odds)}."
             )
-        odds, of_odds = rearranged(lambda x: x.astype(jnp.finfo(vectors.dtype).dtype), odds, of_odds)
-        assign(self, eigenvectors=vectors, log_odds=odds)
-        keep_remainders(self, eigenvectors=of_vectors, log_odds=of_odds)
+        assign_rounded(self, eigenvectors=vectors)
+        assign_rounded(self, jnp.finfo(self.eigenvectors.dtype).dtype, log_odds=odds)
 
     @classmethod
     def of(cls, spectrum: SpectralForm, size: int | None) -> "Spectral":
@@ -75,7 +70,7 @@ class Spectral(Process):
 
     @property
     def matrix(self) -> Matrix:
-        return self.derived(LowRank(self.eigenvectors))
+        return self.inherit_precision(LowRank(self.eigenvectors))
 
     @property
     def traits(self) -> Traits:
@@ -127,7 +122,7 @@ class Spectral(Process):
 
     def marginal_form(self) -> Marginal:
         roots = nan_unless(self.is_valid(), jnp.exp(_log_sigmoid(self.log_odds) / 2))
-        return self.derived(Marginal(LowRank(self.eigenvectors * roots[None, :])))
+        return self.inherit_precision(Marginal(LowRank(self.eigenvectors * roots[None, :])))
 
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         order = jnp.argsort(-self.log_odds)
@@ -135,7 +130,7 @@ class Spectral(Process):
         return SpectralForm(self.eigenvectors[:, order], off, on, jnp.zeros((), on.dtype), tuple(self.checks()))
 
     def likelihood_form(self) -> LikelihoodForm:
-        return self.derived(LikelihoodForm.of_spectrum(self.spectral_form(), factored=True, near_one=0.0))
+        return self.inherit_precision(LikelihoodForm.of_spectrum(self.spectral_form(), factored=True, near_one=0.0))
 
     def scaled(self, log_factor: Array) -> Process:
         return self._replace(log_odds=self.log_odds + log_factor)

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdpp._base import loops, meshes, widening
-from jdpp._base.lanes import axes_of
+from jdpp._base.batching import axes_of
 from jdpp._base.tracing import precise
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
@@ -19,7 +19,7 @@ from jdpp._subset import Subset
 @precise
 def _chunked(sampler: Sampler, keys: Array) -> Subset:
     """One draw for each of a vector of keys."""
-    if len(keys) <= sampler._lanes(on_cpu=True):
+    if len(keys) <= sampler._chunk_size(on_cpu=True):
         return _draw_many(sampler, keys, on_cpu=True)
     cpu, default = (functools.partial(_draw_many, sampler, on_cpu=on_cpu) for on_cpu in (True, False))
     return loops.by_platform(keys, cpu=cpu, default=default)

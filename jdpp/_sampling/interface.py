@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdpp._base import compilation, meshes, tuning, widening
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.calls import call
+from jdpp._base.attempts import is_local_call, optimization_level, unchanged
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import LimitError, Status
-from jdpp._base.precision import lean
-from jdpp._base.tracing import compiled, known
-from jdpp._base.tries import is_local_call, optimization_level, unchanged
+from jdpp._base.tracing import compiled, concrete
 from jdpp._processes import Process, require_process
 from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.intermediate.planning import Intermediate
 from jdpp._sampling.methods import choose_method, prepared_by_values
 from jdpp._sampling.sampler import Sampler
-from jdpp._sampling.set_up import Methods, set_up, set_up_and_draw
+from jdpp._sampling.set_up import routes, set_up, set_up_and_draw
 from jdpp._subset import Subset
 
 
@@ -33,7 +33,7 @@ def prepare(
     Args:
         dpp: any process.
         method: "spectral" (the chain rule, O(n size²) a draw), "rejection" (a draw does not depend on n),
-            "intermediate" (a set-up linear in n for a kernel of any rank, which must be known and not traced),
+            "intermediate" (a set-up linear in n for a kernel of any rank, which must be concrete and not traced),
             "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or "auto" for
             the fastest over many draws.
         max_size: the padded length of the draws. By default a bound that a draw passes with probability below 1e-12,
@@ -73,7 +73,7 @@ def sample(
     """Independent exact draws, as a `Subset` with batch axes `shape`.
 
     Given a process, this prepares it first, and "auto" then counts the set-up too: a few draws from a dense
-    kernel use no eigendecomposition. Before mapping over many keys, call `prepare`. With known
+    kernel use no eigendecomposition. Before mapping over many keys, call `prepare`. With concrete
     values a failure raises; under a trace it shows in `status`.
 
     Args:
@@ -114,14 +114,18 @@ def sample(
         and _needs_no_values(source, method)
     ):
         unpad = functools.partial(Subset._replace, n=source.n)
-        return call(set_up_and_draw, source, key, unpad=unpad, methods=_methods(source, method, count), shape=shape)
+        return dispatch(
+            set_up_and_draw, source, key, unpad=unpad, routes=_routes(source, method, count, True), shape=shape
+        )
     sampler = _sampler(source, method, max_size, max_tries, count, is_one_shot)
     is_spread, level = (
         sharding is not None and meshes.is_spread(source),
-        optimization_level(lean(source)) if is_one_shot else 2,
+        optimization_level(source) if is_one_shot else 2,
     )
     with compilation.locally(is_local, level), widening.drawing_from(sampler):
-        subsets = call(_sample, sampler, key, error=_error, shape=shape, sharding=sharding, is_spread=is_spread).subsets
+        subsets = dispatch(
+            _sample, sampler, key, error=_error, shape=shape, sharding=sharding, is_spread=is_spread
+        ).subsets
     return subsets if sampler.n == source.n else subsets.padded(source.n, None if max_size is not None else source.n)
 
 
@@ -146,8 +150,9 @@ def _needs_no_values(dpp: Process, method: str) -> bool:
     return is_plain and traits.fixed_size is not None and method != Intermediate.method
 
 
-def _methods(dpp: Process, method: str, draws: int | None) -> Methods:
-    return choose_method(dpp, method, draws), choose_method(dpp, method, None)
+def _routes(dpp: Process, method: str, draws: int | None, is_one_shot: bool) -> Callable[[Process], Any]:
+    fastest, safest = (choose_method(dpp, method, count) for count in (draws, None))
+    return functools.partial(routes, fastest=fastest, safest=safest, is_one_shot=is_one_shot)
 
 
 def _error(draws: _Draws, sampler: Sampler, key: Array) -> Exception:
@@ -173,10 +178,8 @@ def _sampler(
         if max_size is not None and as_count(max_size, "max_size") < (size or 0):
             raise LimitError(f"max_size={max_size} is below the fixed size {size}. Raise max_size.")
         # A process that a jitted function closes over is prepared once, while tracing, not in every call.
-        methods = _methods(source, method, draws)
-        dpp, unpad = known(source) or source, unchanged if is_one_shot else None
-        source = prepared_by_values(dpp, method, draws) or call(
-            set_up, dpp, unpad=unpad, methods=methods, is_one_shot=is_one_shot
-        )
+        options = _routes(source, method, draws, is_one_shot)
+        dpp, unpad = concrete(source) or source, unchanged if is_one_shot else None
+        source = prepared_by_values(dpp, method, draws) or dispatch(set_up, dpp, unpad=unpad, routes=options)
     source = source if max_size is None else source._replace(max_size=as_count(max_size, "max_size"))
     return source if max_tries is None else source.limited_to(as_count(max_tries, "max_tries", minimum=1))

@@ -1,12 +1,12 @@
-"""The table of exact methods, and how "auto" chooses among them: from static facts, and for some from known values."""
+"""The table of exact methods, and how "auto" chooses among them: from static facts, and for some from concrete values."""
 
 from jax import Array
 
 from jdpp._base import tuning
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, LimitError, Status
 from jdpp._base.limit import dense_fits
-from jdpp._base.tracing import compiled, eagerly_if_known, round_up
+from jdpp._base.tracing import compiled, eagerly_if_concrete, round_up
 from jdpp._processes import Process
 from jdpp._sampling.eigenvectors.chain_rule import ChainRule
 from jdpp._sampling.eigenvectors.rejection import Rejection
@@ -68,8 +68,8 @@ def _fastest(dpp: Process, draws: int | None) -> Method:
 
 
 def prepared_by_values(dpp: Process, method: str, draws: int | None) -> Sampler | None:
-    """The sampler, if it is one that the values of a known process choose or shape. Else `choose_method` decides."""
-    if not dpp.is_known() or method not in ("auto", Intermediate.method):
+    """The sampler, if it is one that the values of a concrete process choose or shape. Else `choose_method` decides."""
+    if not dpp.is_concrete() or method not in ("auto", Intermediate.method):
         return None
     sampler: Sampler | None
     if method != "auto":
@@ -91,7 +91,7 @@ def _intermediate_if_better(dpp: Process, draws: int | None) -> Sampler | None:
         return None
     if is_needed:
         return Intermediate.prepare(dpp)
-    with eagerly_if_known(dpp):
+    with eagerly_if_concrete(dpp):
         most_cost = budget / (OPEN_ENDED_DRAWS if draws is None else max(draws, 1))
         try:
             sampler = with_pair(dpp, lambda pair: plan(pair, traits.fixed_size, most_cost))
@@ -110,7 +110,7 @@ def _hermitian_proposal_if_better(dpp: Process) -> Sampler | None:
     if dpp.n < HERMITIAN_PROPOSAL_ITEMS or HermitianProposal.obstacle(dpp):
         return None
     try:
-        sampler = call(HermitianProposal.prepare, dpp)
+        sampler = dispatch(HermitianProposal.prepare, dpp)
     except InvalidKernelError:
         return None
     # A kernel that may be invalid goes to the sequential sampler, which checks every item.

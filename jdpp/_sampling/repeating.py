@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch, apply_in_chunks, map_in_chunks
 from jdpp._base.errors import LimitError, Status, first_failure
-from jdpp._base.lanes import any_lane, apply_in_chunks, map_in_chunks
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset, from_items, resized
 
-# A queue holds this many draws for each lane at most, and on a CPU at least the second number.
+# A queue holds this many draws for each slot at most, and on a CPU at least the second number.
 QUEUED_ROUNDS = 32
-DRAWS_PER_LANE = 16
+DRAWS_PER_SLOT = 16
 
 
 class _Queue(NamedTuple):
-    # For each lane, the draw that it works on and the tries that this has had.
+    # For each slot, the draw that it works on and the tries that this has had.
     draws: Array
     tries: Array
     started: Array
@@ -57,13 +57,13 @@ class RepeatingSampler(Sampler):
 
     def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
         group = functools.partial(self._draw_group, on_cpu=on_cpu)
-        return apply_in_chunks(group, keys, QUEUED_ROUNDS * self._lanes(on_cpu))
+        return apply_in_chunks(group, keys, QUEUED_ROUNDS * self._chunk_size(on_cpu))
 
     def _draw_group(self, keys: Array, on_cpu: bool) -> Subset:
-        """A lane that is done takes the next draw, so it does not wait for the unluckiest of the others."""
+        """A slot that is done takes the next draw, so it does not wait for the unluckiest of the others."""
         count = len(keys)
-        # Lanes idle while the last draws end, so a short queue gets few.
-        lanes = min(self._lanes(on_cpu), -(-count // DRAWS_PER_LANE) if on_cpu else count)
+        # Slots idle while the last draws end, so a short queue gets few.
+        slots = min(self._chunk_size(on_cpu), -(-count // DRAWS_PER_SLOT) if on_cpu else count)
         words, impl = jax.random.key_data(keys), jax.random.key_impl(keys)
 
         def key_of(draw: Array, number: Array) -> Array:
@@ -88,11 +88,11 @@ class RepeatingSampler(Sampler):
         shapes = jax.eval_shape(lambda: self._try(key_of(jnp.int32(0), jnp.int32(0)))[0])
         blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
         numbers = jnp.arange(count, dtype=jnp.int32)
-        first = jnp.where((self.status == Status.OK) & (self.max_tries > 0), numbers[:lanes], count)
+        first = jnp.where((self.status == Status.OK) & (self.max_tries > 0), numbers[:slots], count)
         rejected = jnp.full(count, int(Status.LOOP_LIMIT), jnp.int32)
-        queue = _Queue(first, jnp.zeros_like(first), jnp.int32(lanes), blank, rejected)
-        queue = loops.while_loop(lambda queue: any_lane(jnp.any(queue.draws < count)), step, queue)
-        return map_in_chunks(finish, (numbers, queue.results, queue.statuses), self._lanes(on_cpu))
+        queue = _Queue(first, jnp.zeros_like(first), jnp.int32(slots), blank, rejected)
+        queue = loops.while_loop(lambda queue: any_in_batch(jnp.any(queue.draws < count)), step, queue)
+        return map_in_chunks(finish, (numbers, queue.results, queue.statuses), self._chunk_size(on_cpu))
 
     def error(self, status: Status) -> Exception:
         if status != Status.LOOP_LIMIT:

@@ -6,10 +6,11 @@ from typing import ClassVar, Protocol, Self
 from jax import Array
 
 from jdpp._base import tuning
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import LimitError, Status
-from jdpp._base.lanes import map_in_chunks
-from jdpp._base.precision import Rounded
+from jdpp._base.precision import Precision, Prepared, with_precision
 from jdpp._base.pytree import static
+from jdpp._base.widening import cast_down
 from jdpp._processes import Process
 from jdpp._subset import Subset
 
@@ -30,7 +31,7 @@ class Method(Protocol):
         """Do the set-up, with `max_size` at the rank bound. Must be compiled, and carry no derivative."""
 
 
-class Sampler(Rounded):
+class Sampler(Prepared):
     """A process with its decomposition done, ready for `jdpp.sample`. `jdpp.prepare` makes it.
 
     It is a pytree: pass it into jitted functions as an argument.
@@ -62,17 +63,22 @@ class Sampler(Rounded):
 
     def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
         """One draw for each of a vector of keys, in batches that suit the platform."""
-        return map_in_chunks(self.draw, keys, self._lanes(on_cpu))
+        return map_in_chunks(self.draw, keys, self._chunk_size(on_cpu))
 
     def fitted_to(self, max_size: int) -> Self:
-        """The sampler with a `max_size` that the tail bound of a known process gave."""
+        """The sampler with a `max_size` that the tail bound of a concrete process gave."""
         return self._replace(max_size=max_size)
+
+    def for_draws(self, precision: Precision) -> Self:
+        """A sampler that was set up within an attempt, in the type in which `prepare` would hand it over."""
+        sampler = with_precision(self, precision)
+        return cast_down(sampler) if precision.is_widened and not self.keeps_low_bits else sampler
 
     def limited_to(self, max_tries: int) -> Self:
         """The sampler with this bound on the tries of a draw, if it has a bound that users set."""
         return self
 
-    def _lanes(self, on_cpu: bool) -> int:
+    def _chunk_size(self, on_cpu: bool) -> int:
         """Draws in one batch: what stays in a CPU's cache, or what fills an accelerator."""
         if on_cpu:
             return min(max(tuning.ENTRIES_IN_CACHE // max(self.entries_per_draw, 1), 1), CPU_DRAWS)

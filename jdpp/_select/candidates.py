@@ -1,4 +1,4 @@
-"""The arguments of `select`, checked and padded. Known values are handled by NumPy, where nothing compiles."""
+"""The arguments of `select`, checked and padded. Concrete values are handled by NumPy, where nothing compiles."""
 
 import statistics
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from jdpp._base.arguments import is_masked, is_sparse, unboxed
 from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -18,7 +18,7 @@ def as_array(value: Any, name: str) -> Any:
     array = unboxed(value)
     if not isinstance(array, np.ndarray | jax.Array):
         try:
-            array = np.asarray(array) if is_known(array) else jnp.asarray(array)
+            array = np.asarray(array) if is_concrete(array) else jnp.asarray(array)
         except (TypeError, ValueError):
             array = _stacked(list(array), name)
     if array.dtype == object and array.ndim:
@@ -57,7 +57,7 @@ def _under_mask(value: Any) -> Any:
 
 
 def as_number(value: Any, name: str, largest: float) -> Any:
-    """One number; if it is known, a finite Python float from 0 to `largest`."""
+    """One number; if it is concrete, a finite Python float from 0 to `largest`."""
     if type(value) is not float:
         value = as_array(value, name)
         if value.ndim:

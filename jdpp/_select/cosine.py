@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import checks, loops
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp._matrices.lazy import Lazy
 from jdpp._matrices.matrix import take_rows
 
@@ -31,7 +31,7 @@ class Cosine(Lazy):
             relative = jnp.sum((features / largest[:, None]) ** 2, axis=1)
             return jnp.where(is_zero & (relative < 1), 0, lax.rsqrt(relative) / largest)
 
-        scales = loops.cond(any_lane(jnp.any(allowed & ~in_range)), inverse_lengths, lambda: squares)
+        scales = loops.cond(any_in_batch(jnp.any(allowed & ~in_range)), inverse_lengths, lambda: squares)
         return cls(features, jnp.where(allowed, jnp.where(in_range, lax.rsqrt(squares), scales), 0))
 
     @property

@@ -1,4 +1,4 @@
-"""The blocked greedy search on known cosines, in NumPy, which is done long before XLA would have compiled it.
+"""The blocked greedy search on concrete cosines, in NumPy, which is done long before XLA would have compiled it.
 
 The factor of the picks is features @ basisᵀ, so only the small basis is stored.
 """

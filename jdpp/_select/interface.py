@@ -14,8 +14,8 @@ from jdpp._base import compilation, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key, is_sparse, unboxed
 from jdpp._base.buckets import bucket
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.precision import lean
-from jdpp._base.tracing import is_known, is_staging, unguarded
+from jdpp._base.precision import traceable
+from jdpp._base.tracing import is_concrete, is_staging, unguarded
 from jdpp._greedy.progress import progress
 from jdpp._matrices import Gram
 from jdpp._select import candidates
@@ -105,7 +105,7 @@ def select(
     merit = merits(values, mask, included, diversity, ridges[0], dtype)
     window = window if window and window < size else None
     key = None if key is None or len(included) == size else as_key(key, "key")
-    is_plain = isinstance(merit, np.ndarray) and is_known(rules) and kernel is key is window is None
+    is_plain = isinstance(merit, np.ndarray) and is_concrete(rules) and kernel is key is window is None
     is_small = is_sparse(rows) or n <= tuning.PLAIN_SEARCH_ITEMS
     if is_plain and _is_on_host(rows) and (is_small or compilation.is_on_cpu(rows)):
         rows, scales = candidates.with_scales(rows if is_sparse(rows) else np.asarray(rows), mask, dtype)
@@ -116,8 +116,8 @@ def select(
         return (items, novelties_on_host(rows, scales, sum(ridges), items)) if return_gains else items
     rows = unboxed(rows)
     with unguarded():
-        settings = (np if is_known(diversity, ridges) else jnp).array([diversity, *ridges], dtype)
-        is_eager = is_known(rows, merit, kernel, key, rules) and not is_staging()
+        settings = (np if is_concrete(diversity, ridges) else jnp).array([diversity, *ridges], dtype)
+        is_eager = is_concrete(rows, merit, kernel, key, rules) and not is_staging()
         # A draw is padded under a trace too, so that a key gives the same one.
         length = bucket(n) if key is not None or (is_eager and _is_on_host(rows)) else n
         problem = _source(rows, mask, kernel, length, dtype), candidates.padded(merit, length, dtype, -np.inf), settings
@@ -134,7 +134,7 @@ def select(
         if not return_gains:
             return items
         gains = novelties(*problem, found)
-        return items, np.asarray(gains)[: len(items)] if is_known(gains) else gains
+        return items, np.asarray(gains)[: len(items)] if is_concrete(gains) else gains
 
 
 def raise_for(rows: Any, mask: np.ndarray, kernel: Any) -> NoReturn:
@@ -154,7 +154,7 @@ def raise_for(rows: Any, mask: np.ndarray, kernel: Any) -> NoReturn:
 
 def _is_on_host(rows: Any) -> bool:
     """Whether NumPy can read the features without moving them."""
-    return is_known(rows) and (not isinstance(rows, jax.Array) or [x.platform for x in rows.devices()] == ["cpu"])
+    return is_concrete(rows) and (not isinstance(rows, jax.Array) or [x.platform for x in rows.devices()] == ["cpu"])
 
 
 def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> Source:
@@ -167,7 +167,7 @@ def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> 
         # Float64 points keep the digits that a `Gram` rescues from coordinates far from the origin.
         is_wide = isinstance(rows, np.ndarray) and (rows.dtype.kind in "iu" or rows.dtype.itemsize >= 8)
         kind = np.dtype(float) if is_wide else rows.dtype if rows.dtype == bool else dtype
-        return lean(Gram(kernel, candidates.padded(rows, length, kind, rows[-1])))
+        return traceable(Gram(kernel, candidates.padded(rows, length, kind, rows[-1])))
     if is_checkable:
         return Cosine(*(candidates.padded(x, length, dtype, 0) for x in candidates.with_scales(rows, mask, dtype)))
     if isinstance(rows, np.ndarray):
@@ -177,7 +177,7 @@ def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> 
 
 
 def trimmed(items: Any, n: int) -> Any:
-    """Without padding if they are known, and else with n for it."""
+    """Without padding if they are concrete, and else with n for it."""
     if isinstance(items, jax.core.Tracer):
         return jnp.minimum(items, n)
     items = np.asarray(items)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp._base.tracing import compiled
 from jdpp._select.candidates import require_finite
 
@@ -22,7 +22,7 @@ def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, 
     """(1 - diversity) z for the standardised scores z, or at diversity 0 a number in their order.
 
     It is -inf for an item that is not allowed, and for all items if traced input is invalid. The included items stand
-    far above the others, the first of them highest. Known scores are standardised in float64, whatever their offset.
+    far above the others, the first of them highest. Concrete scores are standardised in float64, whatever their offset.
     """
     precedence = tolerances.INCLUDED_MERIT * np.arange(len(include), 0, -1, dtype=dtype) if len(include) else None
     if any(isinstance(part, jax.core.Tracer) for part in (scores, allowed, include, diversity, ridge)):
@@ -79,7 +79,7 @@ def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
 
 
 def _before_the_cast(scores: np.ndarray, dtype: np.dtype) -> tuple[Any, Any, Any]:
-    """Known scores about their median, as a sum of two parts, and their ranks. Any of them may prove to be barred."""
+    """Concrete scores about their median, as a sum of two parts, and their ranks. Any of them may prove to be barred."""
     is_finite, reach = np.isfinite(scores), float(np.finfo(dtype).max) / 8
     values = np.where(is_finite, scores, 0).astype(np.float64)
     gaps = values / 2 - (np.quantile(values[is_finite], 0.5, method="lower") / 2 if is_finite.any() else 0)
@@ -113,7 +113,7 @@ def _traced(
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
     scores = jnp.where(allowed & is_finite, scores, limits.min)
     total, lowest = jnp.sum(allowed, dtype=jnp.int32), jnp.min(scores, where=allowed, initial=limits.max)
-    is_lopsided = any_lane(_is_lopsided(scores, total, lowest, jnp.max(scores)))
+    is_lopsided = any_in_batch(_is_lopsided(scores, total, lowest, jnp.max(scores)))
     regular = allowed & (scores >= loops.cond(is_lopsided, lambda: _lowest_regular(jnp, scores, total), lambda: lowest))
     gaps, count = scores / 2 - jnp.max(scores) / 2, jnp.maximum(jnp.sum(regular, dtype=scores.dtype), 1)
     gaps = gaps if low is None else gaps + (low - low[jnp.argmax(scores)]) / 2

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jdpp._base import loops, tuning
+from jdpp._base.batching import any_in_batch, map_in_chunks
 from jdpp._base.checks import all_hold
-from jdpp._base.lanes import any_lane, map_in_chunks
 from jdpp._base.tracing import compiled, precise
 from jdpp._greedy.blocked import blocked_search, search
 from jdpp._greedy.progress import Report
@@ -43,7 +43,7 @@ def similarity_of(source: Source, merit: Array, settings: Array) -> tuple[Gram |
     if not isinstance(source, Gram):
         return source if isinstance(source, Cosine) else Cosine.of(source, allowed), diversity, absolute + relative
     items = jnp.where(allowed, jnp.arange(source.n), jnp.argmax(allowed))
-    gram = source.rearranged("points", lambda points: take_rows(points, items))
+    gram = source.with_points(lambda points: take_rows(points, items))
     own = jnp.real(gram.diagonal())
     counts = allowed & (own > 0) & (own < np.inf)
     largest = jnp.max(own, where=counts, initial=0)
@@ -54,9 +54,7 @@ def similarity_of(source: Source, merit: Array, settings: Array) -> tuple[Gram |
 
 
 def rows_of(similarity: Gram | Cosine) -> Any:
-    return (
-        similarity.features if isinstance(similarity, Cosine) else (similarity.points, similarity.remainder("points"))
-    )
+    return similarity.features if isinstance(similarity, Cosine) else (similarity.points, similarity.low_bits)
 
 
 def residual_floor(xp: Any, diagonal: Any, ridge: Any, size: int) -> Any:
@@ -91,17 +89,19 @@ def greedy_items(
 
     def of_batch(axis_size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
         flags, (leaves, structure) = jax.tree.leaves(batched), jax.tree.flatten(arguments)
-        lanes = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+        elements = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
 
-        def of_lane(lane: list[Any], **options: Any) -> Array:
-            own = [leaf if part is None else part for leaf, part in zip(leaves, lane, strict=True)]
+        def of_element(element: list[Any], **options: Any) -> Array:
+            own = [leaf if part is None else part for leaf, part in zip(leaves, element, strict=True)]
             return of_one(*jax.tree.unflatten(structure, own), **options)
 
         def in_cache() -> Array:
             # Batched, the rounds of a blocked search share their fixed costs, so it pays on fewer items.
-            return map_in_chunks(functools.partial(of_lane, route=blocked_search) if is_few else of_lane, lanes, chunk)
+            return map_in_chunks(
+                functools.partial(of_element, route=blocked_search) if is_few else of_element, elements, chunk
+            )
 
-        return loops.by_platform(cpu=in_cache, default=lambda: jax.vmap(of_lane)(lanes)), True
+        return loops.by_platform(cpu=in_cache, default=lambda: jax.vmap(of_element)(elements)), True
 
     mappable = custom_vmap(precise(lambda *arguments: of_one(*arguments)))
     mappable.def_vmap(precise(of_batch))
@@ -136,13 +136,13 @@ def _items(
         pairs = jnp.sum(jnp.all(prints[:, None] == prints[None, :], axis=2) & jnp.outer(taken, taken))
         has_copies = is_first & (diversity > 0) & (pairs > path.taken)
         deferred = loops.cond(
-            any_lane(has_copies), lambda: with_copies_last(jnp, fingerprints(rows), merit), lambda: merit
+            any_in_batch(has_copies), lambda: with_copies_last(jnp, fingerprints(rows), merit), lambda: merit
         )
         return jnp.array(False), has_copies, jnp.where(has_copies, deferred, merit), path
 
     if rules is None:
         start = jnp.array(True), jnp.array(True), merit, Path.empty(own, size)
-        path = loops.while_loop(lambda state: any_lane(state[1]), attempt, start)[3]
+        path = loops.while_loop(lambda state: any_in_batch(state[1]), attempt, start)[3]
     else:
         path = path_of(merit, rules.started(jnp, merit, own, fingerprints(rows), diversity))
     if isinstance(source, Cosine):

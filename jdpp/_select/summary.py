@@ -15,12 +15,12 @@ from jaxtyping import Array, Int32, PRNGKeyArray
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_inexact, as_key, unboxed
+from jdpp._base.batching import map_in_chunks, while_any
 from jdpp._base.checks import all_hold
 from jdpp._base.coordinates import centred
 from jdpp._base.indexing import argmax, put
-from jdpp._base.lanes import map_in_chunks, while_any
-from jdpp._base.precision import lean
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, on_host, unguarded
+from jdpp._base.precision import traceable
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, on_host, unguarded
 from jdpp._matrices import Gram, validity
 from jdpp._matrices.matrix import take_rows
 from jdpp._matrices.pivoted import Objective, Pick, eliminate
@@ -85,11 +85,11 @@ def summarize(
     aims = None if targets is None else candidates.as_rows(targets, "targets", on_a_line=True)
     if aims is not None and (aims.shape[1:] != rows.shape[1:] or not aims.shape[0]):
         raise ValueError(f"targets must be one or more rows like those of features, {rows.shape}, not {aims.shape}.")
-    if not size or (is_known(mask) and not mask.any()):
+    if not size or (is_concrete(mask) and not mask.any()):
         return np.zeros(0, np.int32)
     merit = merits(None, mask, included, 1.0, 0.0, np.dtype(np.float32))
     key = None if key is None else as_key(key, "key")
-    with eagerly_if_known(rows, mask, included, aims, key):
+    with eagerly_if_concrete(rows, mask, included, aims, key):
         is_valid, most = _is_finite(rows, mask, "features"), max(SUMMARY_TARGETS, 2 * size)
         count = min(max(SUMMARY_CANDIDATES, 2 * size), n)
         reach = count if aims is None else min(max(SUMMARY_NEIGHBOURS, count), n)
@@ -108,14 +108,14 @@ def summarize(
             points = centred(points)
             sample = slice(skipped, skipped + min(count, MEDIAN_ROWS))
             kernel = Gaussian(_median_distance(as_inexact(points[sample], "features")) / 2)
-    found = trimmed(_summary(lean(Gram(kernel, points)), items, merit, is_target, is_valid, size), n)
+    found = trimmed(_summary(traceable(Gram(kernel, points)), items, merit, is_target, is_valid, size), n)
     if not len(found):
         raise_for(unboxed(rows), mask, kernel)
     return found
 
 
 def _is_finite(rows: Any, mask: Any, name: str) -> Any:
-    if not is_known(rows, mask):
+    if not is_concrete(rows, mask):
         return jnp.all(jnp.isfinite(unboxed(rows)).reshape(len(mask), -1) | ~mask[:, None])
     candidates.require_finite(np.asarray(rows) if isinstance(rows, jax.Array) else rows, mask, name)
     if not mask.any():
@@ -125,7 +125,7 @@ def _is_finite(rows: Any, mask: Any, name: str) -> Any:
 
 def _take(rows: Any, items: Array) -> Any:
     """On the host where it can be, so that a large array is never copied whole."""
-    is_on_host = is_known(items) and not isinstance(rows, jax.Array)
+    is_on_host = is_concrete(items) and not isinstance(rows, jax.Array)
     return unboxed(rows[np.asarray(items)]) if is_on_host else take_rows(jnp.asarray(unboxed(rows)), items)
 
 

@@ -30,7 +30,7 @@ class Coreset(NamedTuple):
 
     @classmethod
     def for_mean(cls, dpp: Process, mean: float) -> "Coreset":
-        """Drawn by the leverage scores that a known process has when it is scaled to this expected size."""
+        """Drawn by the leverage scores that a concrete process has when it is scaled to this expected size."""
         fewest, most = CORESET_ITEMS
 
         def of(pair: DefinitePair) -> "Coreset":

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import loops, tolerances, tuning
+from jdpp._base.batching import apply_in_chunks
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError
-from jdpp._base.lanes import apply_in_chunks
-from jdpp._base.precision import Rounded
+from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, validity
 from jdpp._matrices.matrix import take_rows
@@ -21,7 +21,7 @@ from jdpp._sketching.categorical import Weighted
 from jdpp._sketching.pair import DefinitePair
 
 
-class Sketch(Rounded):
+class Sketch(Pytree):
     """A linear map from an item's entries against the landmarks, and from its row of V, to p + rank coordinates.
 
     The first p span V. The others are its row of B, less a part along V, which does not change the law.
@@ -84,7 +84,7 @@ def _pivoted(
     magnitudes = take_rows(pair.magnitudes, items) * roots**2
     entries = pair.L.block(items, items) * jnp.outer(roots, roots)
     # With the jitter the landmarks' block is above the true one, however it was rounded, so B Bᴴ stays below L.
-    block = pair.derived(Dense(linalg.add_to_diagonal(entries, jitter * magnitudes)))
+    block = pair.inherit_precision(Dense(linalg.add_to_diagonal(entries, jitter * magnitudes)))
     steps = pivoted(block, rank, magnitude=magnitudes, key=key)
     return steps, list(validity.pivoting_checks(block, steps.path, "L", magnitudes))
 

@@ -1,4 +1,4 @@
-"""The likelihood form (L; V) of a known process, with L made positive semi-definite and still lazy."""
+"""The likelihood form (L; V) of a concrete process, with L made positive semi-definite and still lazy."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import tolerances
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, enforce
+from jdpp._base.dispatch import dispatch
 from jdpp._base.precision import Rounded
-from jdpp._base.tracing import compiled, eagerly_if_known, known
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete
 from jdpp._matrices import LowRank, Matrix
 from jdpp._matrices.pivoted import pivoted
 from jdpp._processes import Extended, LEnsemble, Process
@@ -51,7 +51,7 @@ class DefinitePair(Rounded):
         enough = size is None or size >= p
         enforce([Check(enough, lambda: f"size={size} is impossible: every sample has at least {p} items.")])
         pair = _anchored(dpp.varying, p)
-        return dpp.derived(pair._replace(L=pair.L._replace(base=dpp.matrix) if p else dpp.matrix))
+        return dpp.inherit_precision(pair._replace(L=pair.L._replace(base=dpp.matrix) if p else dpp.matrix))
 
 
 @compiled()
@@ -80,13 +80,13 @@ def obstacle_to_sketching(dpp: Process) -> str | None:
     """Why `dpp` cannot be sketched, or None if it can."""
     if not isinstance(dpp.varying, LEnsemble | Extended) or not dpp.hermitian:
         return "it needs the L of a Hermitian LEnsemble or of an Extended"
-    values = known(dpp)
-    if values is None or not values.is_known():
+    values = concrete(dpp)
+    if values is None or not values.is_concrete():
         return "the kernel's values choose the shapes of its set-up, which must therefore run outside jit and vmap"
     return None
 
 
 def with_pair(dpp: Process, use: Callable[[DefinitePair], T]) -> T:
-    """`use` of the pair of a known process, at once even inside `jit`, and in float64 if float32 refuses it."""
-    with eagerly_if_known(dpp):
-        return call(lambda dpp: use(DefinitePair.of(dpp)), dpp)
+    """`use` of the pair of a concrete process, at once even inside `jit`, and in float64 if float32 refuses it."""
+    with eagerly_if_concrete(dpp):
+        return dispatch(lambda dpp: use(DefinitePair.of(dpp)), dpp)

@@ -14,8 +14,8 @@ import scipy
 from jax import Array
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import max_over_lanes
-from jdpp._base.precision import Rounded
+from jdpp._base.batching import max_over_batch
+from jdpp._base.precision import Prepared
 from jdpp._base.pytree import static
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices.matrix import take_rows
@@ -103,7 +103,7 @@ class Eigenpairs(NamedTuple):
         return _chain_rule(jnp.where(is_filled[None, :], chosen, 0), count, picks), count
 
 
-class Subsampler(Rounded):
+class Subsampler(Prepared):
     """Draws subsamples of (`scale` · L; V).
 
     Attributes:
@@ -199,4 +199,4 @@ def _chain_rule(vectors: Array, count: Array, picks: Array) -> Array:
         return residuals, basis.at[step].set(direction), slots.at[step].set(slot)
 
     state = leverage, jnp.zeros((width, width), vectors.dtype), jnp.full(width, length, jnp.int32)
-    return loops.fori_loop(jnp.int32(0), max_over_lanes(jnp.minimum(count, width)), pick, state)[2]
+    return loops.fori_loop(jnp.int32(0), max_over_batch(jnp.minimum(count, width)), pick, state)[2]

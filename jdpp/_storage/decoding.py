@@ -12,7 +12,8 @@ import numpy as np
 
 from jdpp._base.errors import LimitError, PrecisionError
 from jdpp._base.precision import Rounded
-from jdpp._base.pytree import Pytree, unchecked
+from jdpp._base.pytree import Pytree, assign, unchecked
+from jdpp._base.rounding import NARROWER, Float64Copy
 from jdpp._storage import schema
 
 # NumPy's limit.
@@ -37,6 +38,8 @@ class Decoder:
     max_string_bytes: int
     _string_bytes: int = 0
     _end: int = 0
+    # By their nodes, the float64 arrays that `downcast` has rounded.
+    _rounded: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def decode(self, node: Any) -> Any:
         if node is None or type(node) in (bool, int, str):
@@ -86,7 +89,9 @@ class Decoder:
         return np.array(strings, str)
 
     def _jax_array(self, node: Any) -> jax.Array:
-        array = self._narrowed(self._array(node))
+        array = self._narrowed(stored := self._array(node))
+        if array is not stored and stored.dtype in NARROWER:
+            self._rounded[id(node)] = stored
         # A weak scalar, such as a default length scale, takes the precision of whatever it meets.
         weak = node["weak"] and not array.ndim and array.dtype == jnp.result_type(array.item())
         # jnp.asarray would compile a program, of about a megabyte, for each shape in the file.
@@ -113,16 +118,27 @@ class Decoder:
 
     def _object(self, node: Any) -> Any:
         name, fields = node["type"], {name: self.decode(item) for name, item in node["fields"].items()}
+        if name == "Remainder" and self.version < 5:
+            # The migration of the object that holds it reads it.
+            return fields
         for version in range(self.version, schema.VERSION):
             name, fields = schema.MIGRATIONS[version](name, fields)
         if name not in schema.TYPES:
             raise _unknown(name)
         kind = schema.TYPES[name]
-        fields = {"_remainders": None} | fields if issubclass(kind, Rounded) else fields
+        copies = fields.pop("_float64", {}) if issubclass(kind, Rounded) else {}
+        if not set(copies) <= set(fields):
+            raise ValueError(f"{name} has float64 copies of {sorted(copies)}, which are not all among its fields")
         if set(fields) != set(schema.fields_of(kind)):
             raise ValueError(f"{name} has the fields {sorted(fields)}, not {sorted(schema.fields_of(kind))}")
         # As in unflattening, no constructor runs: it would drop private fields, and refuse a stack.
-        return unchecked(kind, **fields) if issubclass(kind, Pytree) else kind(**fields)
+        tree = unchecked(kind, **fields) if issubclass(kind, Pytree) else kind(**fields)
+        if not isinstance(tree, Rounded):
+            return tree
+        rounded = {name: self._rounded[id(item)] for name, item in node["fields"].items() if id(item) in self._rounded}
+        copies |= {name: values for name, values in rounded.items() if name in fields}
+        assign(tree, **{"_float64": {name: Float64Copy.of(x) for name, x in copies.items()}} if copies else {})
+        return tree.restored() if copies and (rounded or self.version < 5) else tree
 
 
 def _unknown(name: Any) -> Refusal:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jdpp._base.precision import Rounded
 from jdpp._storage import schema
 
 
@@ -53,6 +54,9 @@ class Encoder:
         if type(value) in schema.NAMES:
             names = schema.fields_of(type(value))
             fields = {name: self.encode(getattr(value, name), f"{where}.{name}") for name in names}
+            copies = {name: value.float64_values(name) for name in names} if isinstance(value, Rounded) else {}
+            if copies := {name: values for name, values in copies.items() if values is not None}:
+                fields["_float64"] = self.encode(copies, where)
             return {"kind": "object", "type": schema.NAMES[type(value)], "fields": fields}
         raise TypeError(f"Cannot save {where}: {_obstacle(value)}")
 

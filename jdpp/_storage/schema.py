@@ -8,14 +8,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+
 from jdpp import continuous, estimation, flat, gibbs, kernels, nonsymmetric
-from jdpp._base.remainders import Remainder
+from jdpp._base.rounding import LOW_UNIT, LowBits
 from jdpp._greedy.interface import GreedyOrder
 from jdpp._matrices.dense import Dense
-from jdpp._matrices.lazy import Adjusted, Gram, upgraded_fields
+from jdpp._matrices.lazy import Adjusted, Gram
 from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.ridge import Ridge
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection, Spectral
+from jdpp._processes.kernel_process import noise_per_atol
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 from jdpp._tables.baskets import Baskets
@@ -26,7 +30,7 @@ from jdpp.flat._graded import GradedExtended
 from jdpp.flat._polyharmonic import Polyharmonic
 from jdpp.learning import Fit
 
-VERSION = 4
+VERSION = 5
 
 Record = tuple[str, dict[str, Any]]
 
@@ -37,7 +41,9 @@ def _add_rounding_fields(name: str, fields: dict[str, Any]) -> Record:
 
 
 def _move_remainder(name: str, fields: dict[str, Any]) -> Record:
-    return name, upgraded_fields(fields) if name == "matrices.Gram" else fields
+    if name == "matrices.Gram" and (lost := fields.pop("_remainder")) is not None:
+        fields["_remainders"] = {"points": {"low": np.asarray(lost) / LOW_UNIT, "root": None}}
+    return name, fields
 
 
 def _add_rings_strata_and_kernels(name: str, fields: dict[str, Any]) -> Record:
@@ -51,11 +57,38 @@ def _add_rings_strata_and_kernels(name: str, fields: dict[str, Any]) -> Record:
     return name, fields | added.get(name, {})
 
 
+def _move_digits_off_the_leaves(name: str, fields: dict[str, Any]) -> Record:
+    """Remainders become float64 copies, and a bound on the noise in the eigenvalues becomes `atol`."""
+    remainders = fields.pop("_remainders", None) or {}
+    behind = {field: _values_behind(fields[field], **remainder) for field, remainder in remainders.items()}
+    if copies := {field: values for field, values in behind.items() if values is not None}:
+        fields["_float64"] = copies
+    if "_noise" in fields:
+        noise, n = fields.pop("_noise"), fields["K" if name == "Marginal" else "L"].shape[-1]
+        # A stack of lazy matrices does not know its number of items, but its noise has one entry for each.
+        n = noise.shape[-1] if name != "Marginal" and np.ndim(noise) else n
+        fields["atol"] = None if noise is None else jax.device_put(np.asarray(noise) / noise_per_atol(n))
+    return name, fields | ({"low_bits": None, "_is_on_line": False} if name == "matrices.Gram" else {})
+
+
+def _values_behind(array: Any, low: Any, root: Any) -> np.ndarray | None:
+    """None for a placeholder, which held float32's smallest number, and if the array had moved away from them."""
+    array, bits = jax.tree.map(np.asarray, (array, LowBits(low, root)))
+    limits = np.finfo(np.float32)
+    if bits.low.shape != array.shape or bits.low.dtype != array.dtype or np.all(bits.low == limits.tiny):
+        return None
+    with np.errstate(all="ignore"):
+        values = bits.added_to(array)
+        fits = np.allclose(values.astype(array.dtype), array, limits.eps, limits.tiny, equal_nan=True)
+    return values if fits else None
+
+
 # MIGRATIONS[v] takes the name and the decoded fields of an object of version v to those of version v + 1.
 MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _add_rounding_fields,
     2: _move_remainder,
     3: _add_rings_strata_and_kernels,
+    4: _move_digits_off_the_leaves,
 }
 
 TYPES: dict[str, type] = {
@@ -66,7 +99,6 @@ TYPES: dict[str, type] = {
     "LEnsemble": LEnsemble,
     "Marginal": Marginal,
     "Projection": Projection,
-    "Remainder": Remainder,
     "Spectral": Spectral,
     "Subset": Subset,
     "continuous.Bessel": continuous.Bessel,
@@ -110,7 +142,7 @@ TYPES: dict[str, type] = {
 NAMES = {kind: name for name, kind in TYPES.items()}
 
 DTYPES = frozenset(
-    ["bool", "float16", "float32", "float64", "complex64", "complex128"]
+    ["bool", "bfloat16", "float16", "float32", "float64", "complex64", "complex128"]
     + [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 )
 

@@ -15,7 +15,7 @@ from jdpp._base.arguments import as_points
 from jdpp._base.compilation import platforms
 from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_known, nan_unless, precise
+from jdpp._base.tracing import is_concrete, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._sampler import Sampler
@@ -62,10 +62,10 @@ class Model(Pytree, ABC):
         """The same as `jdpp.continuous.log_prob(model, points, window)`."""
         window = self._window(window)
         patterns = as_patterns(points, self.dim)
-        if is_known(patterns, window):
+        if is_concrete(patterns, window):
             check_patterns(patterns, window)
         values = self.log_density(patterns, window, **options)
-        if not is_known(values):
+        if not is_concrete(values):
             return nan_unless(values != jnp.inf, values)
         if not np.isposinf(values).any():
             return values

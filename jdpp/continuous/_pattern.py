@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import LimitError, PrecisionError, Status
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp.continuous._windows.window import Window, common_dtype
 
 
@@ -50,8 +50,8 @@ class Pattern(Pytree):
                 raise ValueError(f"Pattern {index} must have shape (size, {dim}), not {array.shape}.")
         sizes = np.array([array.size // dim for array in arrays], np.int32)
         dtype = common_dtype([array for array in arrays if array.size] or arrays)
-        # NumPy pads known values without compiling once for each size.
-        xp: Any = np if is_known(arrays) else jnp
+        # NumPy pads concrete values without compiling once for each size.
+        xp: Any = np if is_concrete(arrays) else jnp
         rows = [xp.asarray(array, dtype).reshape(-1, dim) for array in arrays]
         points = xp.stack([xp.pad(row, [(0, sizes.max() - len(row)), (0, 0)]) for row in rows])
         with jax.ensure_compile_time_eval():
@@ -80,7 +80,7 @@ class Pattern(Pytree):
         """The points of one pattern, without padding. It checks first."""
         if self.shape:
             raise TypeError(f"A batch of shape {self.shape} is not one array. Use .to_list(), or .points and .mask.")
-        if not is_known(self):
+        if not is_concrete(self):
             raise TypeError("The size of a traced pattern is not known. Use .size, .points and .mask.")
         return np.array(self.to_list(), dtype, copy=copy)
 
@@ -109,7 +109,7 @@ class Pattern(Pytree):
         return unpad(np.asarray(self.check().points), np.asarray(self.size))
 
     def trimmed(self) -> Self:
-        """Known patterns with little padding, at a width that similar sizes share."""
+        """Concrete patterns with little padding, at a width that similar sizes share."""
         width = 16 * -(-int(np.max(np.asarray(self.size), initial=1)) // 16)
         points = np.asarray(self.points)[..., :width, :]
         padding = [(0, 0)] * len(self.shape) + [(0, width - points.shape[-2]), (0, 0)]
@@ -157,7 +157,7 @@ def _is_pattern(item: Any, dim: int) -> bool:
 
 
 def check_patterns(patterns: Pattern, window: Window, *, distinct: bool = True) -> None:
-    """Name the first point that no determinantal process on the window can produce. For known values."""
+    """Name the first point that no determinantal process on the window can produce. For concrete values."""
     points = np.asarray(patterns.check().points).reshape(patterns.size.size, *patterns.points.shape[-2:])
     with jax.ensure_compile_time_eval():
         inside = np.asarray(window.contains(points))

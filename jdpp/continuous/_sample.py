@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jdpp._base.arguments import as_count, as_key, as_shape
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._sampler import Sampler
@@ -20,7 +20,7 @@ def prepare(
     max_tries: int | None = None,
     **options: Any,
 ) -> Sampler:
-    """Do the work that all draws share, and fix the shapes while the model's values are known.
+    """Do the work that all draws share, and fix the shapes while the model's values are concrete.
 
     The result can be passed through `jit`.
 
@@ -90,4 +90,4 @@ def sample(
     if isinstance(model, Sampler) and (window is not None or options):
         raise TypeError("A prepared sampler has its window and options already. Pass them to prepare.")
     draws = (model if isinstance(model, Sampler) else prepare(model, window, **options))._draws(key, shape)
-    return draws.check() if is_known(draws) else draws
+    return draws.check() if is_concrete(draws) else draws

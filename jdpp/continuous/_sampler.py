@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tuning
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._windows.window import Window

@@ -13,10 +13,10 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jdpp._base import loops, tuning
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
-from jdpp._base.calls import call
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import Check
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import PrecisionError, precision_advice
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled
 from jdpp.ensembles import _ginibre, _tridiagonal
 
@@ -173,7 +173,7 @@ def _sample(model: Callable[..., Array], key: Array, size: int, shape: Shape, **
             False, lambda: f"{dtype} cannot resolve the points at {given}.{precision_advice(dtype)}", PrecisionError
         )
 
-    return call(_draw, key, parameters, checks=checks, model=model, size=size, shape=shape)
+    return dispatch(_draw, key, parameters, checks=checks, model=model, size=size, shape=shape)
 
 
 def _dtype(parameters: list[Array]) -> np.dtype:
@@ -191,8 +191,8 @@ def _draw(key: Array, parameters: list[Array], model: Callable[..., Array], size
 
     in_cache = ROOTS_IN_CACHE // (size**2 // 4 + 1 if model is _ginibre.ginibre else size)
     cpu, default = (
-        functools.partial(map_in_chunks, draw, chunk=max(lanes, 1))
-        for lanes in (in_cache, tuning.ACCELERATOR_ENTRIES // size**2)
+        functools.partial(map_in_chunks, draw, chunk=max(chunk_size, 1))
+        for chunk_size in (in_cache, tuning.ACCELERATOR_ENTRIES // size**2)
     )
     count = math.prod(shape)
     batched = cpu if count <= in_cache else functools.partial(loops.by_platform, cpu=cpu, default=default)

@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_count, as_points, as_real, unboxed
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.coordinates import centred
-from jdpp._base.tracing import compiled, eagerly_if_known, known, nan_unless
+from jdpp._base.dispatch import dispatch
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, nan_unless
 from jdpp._numerics.hilbert import hilbert_order
 from jdpp._processes import Design
 from jdpp._processes.design import Strata, largest_size
@@ -60,17 +60,17 @@ def design(
     if cloud is not None and len(cloud) != len(chances):
         raise ValueError(f"points must have one row for each of the {len(chances)} items, not shape {cloud.shape}.")
     labels = None if strata is None else _as_labels(strata, len(chances))
-    with eagerly_if_known(chances, labels):
+    with eagerly_if_concrete(chances, labels):
         size, is_whole, firsts = _sizes(chances, labels)
     if max_size is None:
-        max_size = len(chances) if known(size) is None else max(int(size), 1)
+        max_size = len(chances) if concrete(size) is None else max(int(size), 1)
 
     def checks(unsorted: Design, labels: Array | None, cloud: Array | None) -> Iterator[Check]:
         yield from () if cloud is None else [finite(cloud, "points")]
         yield from _along_curve(unsorted, labels, None, check=False).checks()
 
     unsorted = Design(chances, None, is_whole, as_count(max_size, "max_size", 1), firsts)  # type: ignore[arg-type]
-    return call(lambda parts: _along_curve(*parts), (unsorted, labels, cloud), checks=lambda parts: checks(*parts))
+    return dispatch(lambda parts: _along_curve(*parts), (unsorted, labels, cloud), checks=lambda parts: checks(*parts))
 
 
 def _as_labels(strata: Any, n: int) -> Any:

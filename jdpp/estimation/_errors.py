@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.indexing import argmax
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices.matrix import take_rows
@@ -51,7 +51,7 @@ def standard_error(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float
     >>> float(jdpp.estimation.standard_error(jdpp.estimation.design([0.5] * 4), [0, 3], [1.0, 4.0]).round(3))
     4.243
     """
-    return call(_standard_error, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
+    return dispatch(_standard_error, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
 
 
 @compiled()

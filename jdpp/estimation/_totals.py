@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_real, unboxed
-from jdpp._base.calls import call
 from jdpp._base.checks import Check
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
 from jdpp._matrices.matrix import take_rows
 from jdpp._operations.moments import inclusion_probabilities
 from jdpp._processes import Process, require_process
@@ -43,7 +43,7 @@ def weights(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch max_size"]
         >>> jdpp.estimation.weights(dpp, jdpp.Subset.from_lists([[0, 1], [1]], 2)).tolist()
         [[2.0, 4.0], [4.0, 0.0]]
     """
-    return call(_weights, require_process(dpp), _slots(subset, dpp.n), checks=possible)
+    return dispatch(_weights, require_process(dpp), _slots(subset, dpp.n), checks=possible)
 
 
 def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "..."]:
@@ -69,19 +69,19 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
         >>> float(jdpp.estimation.total(jdpp.Marginal([[0.5, 0.0], [0.0, 0.25]]), [1], [7.0, 3.0]))
         12.0
     """
-    return call(_total, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
+    return dispatch(_total, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
 
 
 def sampled_rows(n: int, subset: SubsetLike, values: ArrayLike) -> tuple[Subset, Array]:
     """The subset, and the values in its slots."""
     array = as_real(values, "values")
-    with eagerly_if_known(subset, array):
+    with eagerly_if_concrete(subset, array):
         if array.shape[:1] == (n,):
             return (slots := as_subset(subset, n)), _taken(slots, array)
         slots = _slots(subset, n)
         batch, largest = (
             array.shape[: len(slots.shape)],
-            int(np.max(slots.size, initial=0)) if is_known(slots) else None,
+            int(np.max(slots.size, initial=0)) if is_concrete(slots) else None,
         )
         if batch != slots.shape or array.shape[len(batch) :][:1] not in [(largest,), (slots.max_size,)]:
             raise ValueError(

@@ -7,11 +7,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances
-from jdpp._base.arguments import as_rounded
-from jdpp._base.calls import call
+from jdpp._base.arguments import as_numbers
+from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import finite
-from jdpp._base.lanes import any_lane
-from jdpp._base.precision import Rounded, keep_remainders
+from jdpp._base.dispatch import dispatch
+from jdpp._base.precision import Rounded, assign_rounded
+from jdpp._base.pytree import unchecked
 from jdpp._base.tracing import compiled, nan_unless, with_derivative_of
 from jdpp._matrices import Factorable, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg
@@ -44,10 +45,9 @@ def variance(dpp: Process, values: ArrayLike) -> Float[Array, "..."]:
         >>> jdpp.estimation.variance(one_of_two, [[1.0, 1.0], [1.0, 3.0]]).tolist()
         [0.0, 4.0]
     """
-    array, remainder = as_rounded(values, "values")
-    given = _Values(as_values(array, require_process(dpp).n))
-    keep_remainders(given, array=remainder)
-    return call(_variance, dpp, given, checks=lambda _, given: [finite(given.array, "values")])
+    assign_rounded(given := unchecked(_Values), array=as_numbers(values, "values"))
+    as_values(given.array, require_process(dpp).n)
+    return dispatch(_variance, dpp, given, checks=lambda _, given: [finite(given.array, "values")])
 
 
 class _Values(Rounded):
@@ -101,7 +101,7 @@ def _plus_constant(dpp: Process, K: Factorable, centred: Array, mean: Array, of_
     covariances = jnp.real(K.diagonal() - _diagonal_of_square(K))
     if dpp.hermitian and not (dpp.traits.is_ridged or dpp.precision.is_provisional):
         noise = dpp.slack(K.n) * jnp.sum(jnp.abs(K.diagonal())) + K.n * jnp.max(dpp.noise_floor)
-        is_rough = any_lane(_is_rough(noise * mean**2, with_covariances(covariances)))
+        is_rough = any_in_batch(_is_rough(noise * mean**2, with_covariances(covariances)))
         fixed = lax.stop_gradient(covariances)
         covariances = (covariances - fixed) + loops.cond(is_rough, by_spectrum, lambda: fixed)
     return with_covariances(covariances)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances, tuning
-from jdpp._base.lanes import map_in_chunks
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.flat._frame import Frame, zero_level

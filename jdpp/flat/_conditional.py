@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._operations.batching import map_over_indices
@@ -41,13 +41,13 @@ def conditional_density(dpp: Process, given: SubsetLike) -> Float[Array, "*batch
     """
     subset = as_subset(given, require_process(dpp).n, "given", tight=True)
 
-    def impossible(known: Process, *_: Any) -> NoReturn:
+    def impossible(concrete: Process, *_: Any) -> NoReturn:
         raise InvalidKernelError(
-            f"No sample consists of {subset} and one more item, up to rounding in {known.dtype}. Give distinct "
+            f"No sample consists of {subset} and one more item, up to rounding in {concrete.dtype}. Give distinct "
             "points, one item fewer than a sample can have."
         )
 
-    return call(_conditional_density, dpp, subset, checks=impossible)
+    return dispatch(_conditional_density, dpp, subset, checks=impossible)
 
 
 @compiled()

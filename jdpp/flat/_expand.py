@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks
 from jdpp._base.arguments import as_count, as_points
-from jdpp._base.calls import construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.coordinates import centred
+from jdpp._base.dispatch import construction
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.limit import dense_fits
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import known, on_host
+from jdpp._base.tracing import concrete, on_host
 from jdpp._matrices import Gram, LowRank
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Projection
 from jdpp.flat import _polyharmonic as polyharmonic
@@ -48,7 +48,7 @@ def flat_limit_expand(
     of alpha · ε^-power · L (theorem 5.2). While polynomials of a degree below the smoothness order are enough, the
     result is low rank and costs O(n size² d). Beyond them it holds a lazy matrix of distances.
 
-    Known points may repeat or lie on a line, curve or grid, and get the true limit. Traced points on which that
+    Concrete points may repeat or lie on a line, curve or grid, and get the true limit. Traced points on which that
     would change the result's shape give NaN. What the floating-point type cannot resolve is a `PrecisionError`.
 
     Args:
@@ -155,18 +155,18 @@ def _of_size(problem: _Problem, size: int) -> tuple[Process, list[Check]]:
 
 
 def _by_monomials(problem: _Problem, size: int) -> tuple[Process, list[Check]] | None:
-    """The limit without orthonormal polynomials of the top degree, if they are many and known points allow it."""
+    """The limit without orthonormal polynomials of the top degree, if they are many and concrete points allow it."""
     points, (n, dimension) = problem.points, problem.points.shape
     ranks = generic_ranks(n, dimension, problem.smoothness - 1, size)
     degree, count = len(ranks) - 1, count_of_degree(len(ranks) - 1, dimension)
     is_wide = degree and size < sum(ranks) and count >= WIDE_DEGREE and problem.profile.is_gaussian
-    if not is_wide or known((points, problem.lengthscale)) is None or not dense_fits(n, count, points.dtype):
+    if not is_wide or concrete((points, problem.lengthscale)) is None or not dense_fits(n, count, points.dtype):
         return None
     space, pending = problem.space(degree - 1, size)
     if space.degree < degree - 1 or size - space.size > min(count, n - space.size):
         return None
     factor, lower, is_accurate = monomial_factor(points, problem.lengthscale, space, size - space.size)
-    return (FixedSize(GradedExtended(factor, lower), size), pending) if known(is_accurate) else None
+    return (FixedSize(GradedExtended(factor, lower), size), pending) if concrete(is_accurate) else None
 
 
 def _of_power(problem: _Problem, power: int) -> tuple[Process, list[Check]]:

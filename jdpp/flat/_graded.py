@@ -36,9 +36,9 @@ class GradedExtended(Extended):
         ):
             return super().spectral_form(size)
         joint = orthonormalize(jnp.concatenate([self.V, L.factor], axis=1), lambda result: result)
-        small = Extended(self.derived(LowRank(joint.coefficients[:, p:])), joint.coefficients[:, :p]).spectral_form(
-            size
-        )
+        small = Extended(
+            self.inherit_precision(LowRank(joint.coefficients[:, p:])), joint.coefficients[:, :p]
+        ).spectral_form(size)
         arrays = joint.partial @ (joint.finish @ small.vectors), small.off, small.on, small.log_scale
         vectors, off, on, log_scale = _differentiable(self, arrays)
         return small._replace(vectors=vectors, off=off, on=on, log_scale=log_scale)

@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks, tuning
 from jdpp._base.arguments import as_count, as_inexact, as_points
-from jdpp._base.calls import construction
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import Check, guarded
 from jdpp._base.coordinates import rounded_away
+from jdpp._base.dispatch import construction
 from jdpp._base.errors import PrecisionError, Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static, unchecked
 from jdpp._base.tolerances import error_limit, rounding
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
 from jdpp._numerics import determinants, linalg
 from jdpp._subset import SubsetLike, as_subset
 from jdpp.flat._monomials import count_up_to, exponents_up_to, require_fits
@@ -45,14 +45,14 @@ class Interpolant(Pytree):
         cloud = as_points(points)
         if cloud.shape[1] != self.nodes.shape[-1]:
             raise ValueError(f"points must have shape (q, {self.nodes.shape[-1]}), not {jnp.shape(points)}.")
-        with eagerly_if_known(cloud):
+        with eagerly_if_concrete(cloud):
             cloud = cloud.astype(self.nodes.dtype)
         self._require_resolved(cloud, rounded_away(points, cloud))
         return _evaluate(self, cloud)
 
     def _require_resolved(self, points: Array, lost: np.ndarray) -> None:
         """Refuse points that a cast moved by a visible share of the nodes' spacing, for their distance from 0."""
-        if not is_known(self, points):
+        if not is_concrete(self, points):
             return
         spacing = 2 * np.max(np.asarray(self._reach)) / len(self.nodes) ** (1 / points.shape[1])
         offsets = np.abs(np.asarray(points) - np.asarray(self._center))
@@ -132,7 +132,7 @@ def interpolate(
     items = jnp.where(keep, subset.indices, subset.indices[0])
     nodes, data = cloud[items], data[items]
     spline, solvable, miss = _solve(nodes, data, keep, beta, degree)
-    if is_known(nodes):
+    if is_concrete(nodes):
         spline._require_resolved(nodes, rounded_away(points, cloud)[np.asarray(items)])
 
     def singular() -> str:

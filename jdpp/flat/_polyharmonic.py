@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_inexact, as_points
-from jdpp._base.calls import call, construction
 from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.coordinates import centred
+from jdpp._base.dispatch import construction, dispatch
 from jdpp._base.errors import InvalidKernelError, PrecisionError
 from jdpp._base.pytree import static, unchecked
-from jdpp._base.tracing import compiled, is_known, known, on_host
+from jdpp._base.tracing import compiled, concrete, is_concrete, on_host
 from jdpp._matrices import Dense, Gram
 from jdpp._numerics import linalg
 from jdpp._operations.transforms import rescale
@@ -43,7 +43,7 @@ class Polyharmonic(RadialKernel):
 
 def as_beta(beta: Any) -> float:
     """The exponent of the distance, as a Python number."""
-    if not is_known(beta):
+    if not is_concrete(beta):
         raise TypeError("beta sets the degree of the polynomials, so it cannot be traced. Pass a Python number.")
     if isinstance(beta, bool | str) or np.ndim(beta):
         raise TypeError(f"beta must be one number, not {beta!r}.")
@@ -109,7 +109,7 @@ def _resolved(dpp: Extended, beta: float, size: int | None) -> tuple[Extended, l
         return wide
 
     check = _resolution_check(dpp, beta, size)
-    return (call(mended, dpp), []) if is_known(dpp) and not check.holds else (dpp, [check])
+    return (dispatch(mended, dpp), []) if is_concrete(dpp) and not check.holds else (dpp, [check])
 
 
 def _resolution_check(dpp: Extended, beta: float, size: int | None) -> Check:
@@ -202,7 +202,7 @@ def polyharmonic(
         return guarded(FixedSize(dpp, size), pending + checks)
     if expected_size is not None:
         target, positive = as_weight(expected_size, "expected_size", cloud.dtype)
-        if (value := known(target)) is not None and not V.shape[1] < value < len(cloud):
+        if (value := concrete(target)) is not None and not V.shape[1] < value < len(cloud):
             raise InvalidKernelError(
                 f"expected_size={value:g} is out of reach: it must lie strictly between {V.shape[1]}, the number of "
                 f"polynomials for beta={beta:g}, and the number of points, {len(cloud)}."

@@ -1,7 +1,7 @@
 """The polynomials on a ground set, graded by degree.
 
 On a curve, a small grid or repeated points, some degrees add fewer dimensions than they have monomials. These
-`ranks` set shapes, so known points are surveyed for them, and traced points must have those of general position.
+`ranks` set shapes, so concrete points are surveyed for them, and traced points must have those of general position.
 """
 
 import math
@@ -16,15 +16,15 @@ from jaxtyping import Array, Float
 
 from jdpp._base import checks, compilation, loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_points
-from jdpp._base.calls import construction
+from jdpp._base.attempts import is_local_call
+from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.coordinates import centred
+from jdpp._base.dispatch import construction
 from jdpp._base.errors import PrecisionError
-from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tolerances import error_limit
-from jdpp._base.tracing import compiled, known, on_host
-from jdpp._base.tries import is_local_call
+from jdpp._base.tracing import compiled, concrete, on_host
 from jdpp._numerics import linalg
 from jdpp._processes import Projection
 from jdpp.flat._arnoldi import arnoldi, evaluate
@@ -87,12 +87,12 @@ def graded_space(points: Array, lengthscale: Array, max_degree: float, goal: int
     is_brief = n * max(sum(ranks), dimension * max(ranks[:-1])) <= tuning.BRIEF_ENTRIES
     with compilation.changed(optimization_level=0 if is_brief and is_local_call(points) else 2):
         frame = principal_frame(points, lengthscale, dimension)
-        if (hull := known(frame.hull)) is not None and int(hull) < dimension:
+        if (hull := concrete(frame.hull)) is not None and int(hull) < dimension:
             dimension = int(hull)
             ranks = generic_ranks(n, dimension, max_degree, goal)
             frame = principal_frame(points, lengthscale, max(dimension, 1))
         space = _space(points, frame, ranks)
-    if (found := known(space.found)) is not None and tuple(found.tolist()) != ranks[1:]:
+    if (found := concrete(space.found)) is not None and tuple(found.tolist()) != ranks[1:]:
         space = _space(points, frame, _survey(points, frame, ranks, max_degree, goal))
     pending += undecided([Check(on_host(frame.hull) >= dimension, str)])
     return space, pending + undecided(_checks(space, points, space.degree < max_degree and space.size < goal))
@@ -116,7 +116,7 @@ def _space(points: Array, frame: Frame, ranks: tuple[int, ...]) -> Space:
 
 
 def _survey(points: Array, frame: Frame, generic: tuple[int, ...], max_degree: float, goal: int) -> tuple[int, ...]:
-    """The ranks of known points. Slower growth only spreads the same polynomials over more degrees."""
+    """The ranks of concrete points. Slower growth only spreads the same polynomials over more degrees."""
     points, frame = lax.stop_gradient((points, frame))
     dimension, steps = frame.coordinates.shape[1], len(generic) - 1
     width = min(count_of_degree(steps, dimension), len(points) - 1)
@@ -177,7 +177,7 @@ def _build(points: Array, frame: Frame, ranks: tuple[int, ...]) -> Space:
     drift = linalg.norm(top[chosen] - rows[below:size].T) + jnp.max(recurrence.errors)
     accurate = drift + tolerances.epsilon(points.dtype) * condition < tolerances.accuracy(points.dtype)
     usable = accurate & jnp.all(recurrence.ranks == jnp.array(ranks[1:], jnp.int32))
-    return loops.cond(any_lane(~usable), on_all_points, lambda: borrowed)
+    return loops.cond(any_in_batch(~usable), on_all_points, lambda: borrowed)
 
 
 def _subsample(coordinates: Array, count: int) -> Array:
@@ -202,7 +202,7 @@ def polynomials_up_to(points: Array, degree: int) -> tuple[Array, list[Check]]:
 def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     """Orthonormal columns that span the polynomials up to `degree` on the points, in order of degree.
 
-    There are p = min(n, C(degree + d, d)) of them, or fewer on known points that lie on a curve or repeat; such points
+    There are p = min(n, C(degree + d, d)) of them, or fewer on concrete points that lie on a curve or repeat; such points
     give NaN if they are traced. It is stable where `vandermonde` is not.
 
     Args:

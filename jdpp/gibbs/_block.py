@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from jdpp._base import loops, tuning, widening
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import LimitError, Status, first_failure, status_of
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled
 from jdpp._processes import Process
 from jdpp._sketching.categorical import CategoricalTable
@@ -32,7 +32,7 @@ LONGEST_BLOCK = 8192
 
 
 def prepare_blocks(dpp: Process) -> tuple[Subsampler, Subset]:
-    """For a known process: what draws the blocks, and a subset of positive probability to start from."""
+    """For a concrete process: what draws the blocks, and a subset of positive probability to start from."""
     size = dpp.traits.fixed_size
 
     def slots_for(mean: float) -> int:
@@ -109,8 +109,8 @@ def run_blocks(
         return resized(subsets[1:], max_size), jnp.sum(totals[1:], axis=0, dtype=jnp.int32)
 
     def all_chains(subsampler: Subsampler, key: Array) -> tuple[Subset, Array]:
-        one, lanes = functools.partial(chain, subsampler), max(tuning.ENTRIES_IN_CACHE // subsampler.slots**2, 1)
-        return one(key) if chains is None else map_in_chunks(one, jax.random.split(key, chains), lanes)
+        one, chunk_size = functools.partial(chain, subsampler), max(tuning.ENTRIES_IN_CACHE // subsampler.slots**2, 1)
+        return one(key) if chains is None else map_in_chunks(one, jax.random.split(key, chains), chunk_size)
 
     subsets, totals = widening.in_precision_of(subsampler, all_chains, key)
     return Blocks(subsets, totals[..., 0] / jnp.maximum(totals[..., 1], 1), jnp.max(subsets.status))

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.indexing import argmax
-from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices import Gram, Matrix
@@ -142,7 +142,7 @@ def move(
         return jnp.array(False), state._replace(_target=None), jnp.where(doubtful, fresh, probability)
 
     # This loop runs once at most. Unlike `lax.cond`, it copies nothing when it does not run.
-    target, carry = state._target, (any_lane(doubtful), state._replace(_target=None), probability)
+    target, carry = state._target, (any_in_batch(doubtful), state._replace(_target=None), probability)
     if branchless:
         probability = jnp.where(doubtful, jnp.nan, probability)
     else:
@@ -201,7 +201,7 @@ def _with_border(saddle: Array, slot: Array, row: Array, column: Array) -> Array
 def _or_jump(
     single: tuple[_Proposal, Array], jumps: Array, key: Callable[[], Array], L: Matrix, state: State, fixed: bool
 ) -> tuple[_Proposal, Array]:
-    """A proposal and its matrix: `single`, or a jump in the lanes where one is due."""
+    """A proposal and its matrix: `single`, or a jump in the batch elements where one is due."""
 
     def with_jump() -> tuple[_Proposal, Array]:
         target = state._target
@@ -210,7 +210,7 @@ def _or_jump(
         jump = _Proposal(items, jnp.where(is_possible, log_odds, -jnp.inf), jnp.full_like(log_odds, -jnp.inf))
         return jax.tree.map(functools.partial(jnp.where, jumps), (jump, target.saddle(L, items)), single)
 
-    return loops.cond(any_lane(jumps), with_jump, lambda: single)
+    return loops.cond(any_in_batch(jumps), with_jump, lambda: single)
 
 
 def _decide_afresh(

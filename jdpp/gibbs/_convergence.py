@@ -6,9 +6,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jdpp._base import tuning
-from jdpp._base.calls import call
+from jdpp._base.batching import map_in_chunks
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset
@@ -44,7 +44,7 @@ def rhat(dpp: Process, subsets: SubsetLike) -> Float[Array, ""]:
             "num_chains to gibbs.run."
         )
     unweighable = InvalidKernelError("One of the subsets has a weight that is negative or NaN under this process.")
-    return call(_rhat, dpp, samples, error=lambda *_: unweighable)
+    return dispatch(_rhat, dpp, samples, error=lambda *_: unweighable)
 
 
 @compiled()

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base import loops, tolerances, tuning, widening
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.calls import call
+from jdpp._base.batching import map_in_chunks
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status, first_failure
 from jdpp._base.indexing import argmax
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.limit import dense_fits
-from jdpp._base.tracing import compiled, is_known, known
+from jdpp._base.tracing import compiled, concrete, is_concrete
 from jdpp._processes import Process, require_process
 from jdpp._sketching.pair import obstacle_to_sketching
 from jdpp._sketching.subsample import Subsampler
@@ -44,7 +44,7 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
         dpp: any process. A lazy L is never built; a `Marginal` or `Spectral` is converted, and each state then carries
             the result, so convert it yourself with `to_extended` before you map over many chains.
         max_size: the capacity, whose square is the cost of a step. By default the fixed size, or a tail bound for a
-            known Hermitian process, or else the rank bound.
+            concrete Hermitian process, or else the rank bound.
         subset: the starting point.
 
     Returns:
@@ -67,7 +67,7 @@ def init(key: PRNGKeyArray, dpp: Process, *, max_size: int | None = None, subset
     def error(state: State, _: Array, dpp: Process, first: Subset | None) -> Exception:
         return _start_error(state.status, key, dpp, first, capacity)
 
-    return call(start, jax.random.clone(key), dpp, first, error=error, capacity=capacity)
+    return dispatch(start, jax.random.clone(key), dpp, first, error=error, capacity=capacity)
 
 
 def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
@@ -96,7 +96,7 @@ def step(key: PRNGKeyArray, dpp: Process, state: State) -> tuple[State, Info]:
     """
     if not isinstance(state, State) or state.n != require_process(dpp).n or state.status.ndim:
         raise ValueError(f"state must be one result of gibbs.init for this process, not {state!r}.")
-    return call(_step, as_key(key), dpp, state, error=lambda moved, *_: _error(moved.status, dpp))[:2]
+    return dispatch(_step, as_key(key), dpp, state, error=lambda moved, *_: _error(moved.status, dpp))[:2]
 
 
 class _Moved(NamedTuple):
@@ -177,14 +177,14 @@ def run(
 ) -> Subset | tuple[Subset, Float[Array, "..."]]:
     """Approximate, correlated samples from a chain, as a `Subset` of shape (num_samples,).
 
-    A run on known values that float32 cannot resolve is repeated in float64.
+    A run on concrete values that float32 cannot resolve is repeated in float64.
 
     Args:
         key: a JAX key.
         dpp: any process, as for `init`.
         num_samples: samples to keep.
         method: "swap" changes one item a step, in O(size²). "block" redraws the subset from five times as many items,
-            in O(size³) after a set-up linear in n; it needs a known Hermitian `LEnsemble` or `Extended`. "auto" is
+            in O(size³) after a set-up linear in n; it needs a concrete Hermitian `LEnsemble` or `Extended`. "auto" is
             "block" for such a process on 5,000 items or more, unless it is of low rank or `burn_in` or `thinning` is
             given, since those count the steps of one method.
         burn_in: steps before the first of them; by default 10 n swaps, or 10 blocks.
@@ -221,7 +221,9 @@ def run(
         shapes: dict[str, Any] = {"num_samples": num_samples, "chains": chains, "max_size": width}
         arguments = subsampler, key, origin, burn_in, thinning
         with widening.drawing_from(subsampler):
-            subsets, renewed, _ = call(run_blocks, *arguments, error=lambda run, *_: _error(run.status, dpp), **shapes)
+            subsets, renewed, _ = dispatch(
+                run_blocks, *arguments, error=lambda run, *_: _error(run.status, dpp), **shapes
+            )
         return (subsets, renewed.astype(dpp.real_dtype)) if return_acceptance else subsets
     capacity = _capacity(dpp, first, max_size)
     plan = num_samples, min(thinning, STEPS_AT_ONCE), chains, capacity
@@ -230,7 +232,7 @@ def run(
         key, status = run.worst_start
         return _start_error(status, key, dpp, first, capacity) if status != Status.OK else _error(run.status, dpp)
 
-    subsets, acceptance, *_ = call(_run, dpp, key, first, burn_in, thinning, error=error, plan=plan)
+    subsets, acceptance, *_ = dispatch(_run, dpp, key, first, burn_in, thinning, error=error, plan=plan)
     return (subsets, acceptance) if return_acceptance else subsets
 
 
@@ -241,13 +243,13 @@ def _blocks_for(dpp: Process, method: str, has_default_steps: bool) -> tuple[Sub
     if method == "block":
         if obstacle := obstacle_to_sketching(dpp):
             raise ValueError(f"method='block' cannot serve this process: {obstacle}. Use 'swap', or 'auto'.")
-        return prepare_blocks(known(dpp) or dpp)
+        return prepare_blocks(concrete(dpp) or dpp)
     traits, most = dpp.traits, BLOCK_CHAIN_SHARE * dpp.n
     is_large = dpp.n >= BLOCK_CHAIN_ITEMS and not traits.is_factored and (traits.fixed_size or 0) <= most
     if method == "swap" or not (has_default_steps and is_large) or obstacle_to_sketching(dpp):
         return None
     try:
-        blocks = prepare_blocks(known(dpp) or dpp)
+        blocks = prepare_blocks(concrete(dpp) or dpp)
     except (LimitError, PrecisionError):
         # Swaps serve larger subsets, and qualities of any range.
         return None
@@ -303,9 +305,9 @@ def _run(
     start_keys = jax.random.split(start_key, chains)
     states, shared = jax.vmap(begin, out_axes=(0, None))(jax.random.clone(start_keys))
 
-    def in_chunks(lanes: int) -> tuple[Subset, Array]:
+    def in_chunks(chunk_size: int) -> tuple[Subset, Array]:
         batch = states, jax.random.split(jax.random.clone(chain_key), chains)
-        return map_in_chunks(lambda x: chain(x[0]._replace(_target=shared), x[1]), batch, lanes)
+        return map_in_chunks(lambda x: chain(x[0]._replace(_target=shared), x[1]), batch, chunk_size)
 
     in_cache, together = (
         max(tuning.ENTRIES_IN_CACHE // max(states._saddle[0].size, 1), 1),
@@ -337,9 +339,9 @@ def _checked_start(dpp: Process, subset: SubsetLike | None, max_size: int | None
 def _capacity(dpp: Process, first: Subset | None, max_size: int | None) -> int:
     if (fixed := dpp.traits.fixed_size) is not None or max_size is not None:
         capacity = fixed if fixed is not None else min(as_count(max_size, "max_size"), dpp.n)
-    elif is_known(dpp) and dpp.hermitian:
+    elif is_concrete(dpp) and dpp.hermitian:
         with jax.core.eval_context():
-            capacity = max(likely_capacity(dpp), first.max_size if first is not None and is_known(first) else 0)
+            capacity = max(likely_capacity(dpp), first.max_size if first is not None and is_concrete(first) else 0)
     else:
         capacity = dpp.traits.rank_bound
     if not dense_fits(capacity, capacity, dpp.dtype):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops
+from jdpp._base.batching import max_over_batch
 from jdpp._base.indexing import argmax
-from jdpp._base.lanes import max_over_lanes
 from jdpp._base.randomness import fine_uniforms
 from jdpp._matrices import Matrix
 from jdpp._matrices.matrix import mask_of, take_rows
@@ -83,7 +83,7 @@ def walk(
         log_probability += jnp.where(index < length, jnp.log(take_rows(law, item)), 0)
         return group.at[index].set(item), pool.at[item].set(False, mode="drop"), log_probability
 
-    steps = max_over_lanes(length)
+    steps = max_over_batch(length)
     group, _, log_probability = loops.fori_loop(jnp.zeros_like(steps), steps, step, (group, pool, jnp.zeros((), dtype)))
     return group, log_probability
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.errors import PrecisionError, Status, first_failure, status_of
 from jdpp._base.indexing import argmax
-from jdpp._base.lanes import any_lane
 from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled, round_up
 from jdpp._matrices import LowRank, Matrix
@@ -35,7 +35,7 @@ FLOAT64 = "Use float64 (jax.config.update('jax_enable_x64', True))"
 
 
 def likely_capacity(dpp: Process) -> int:
-    """A tail bound on the size of a known Hermitian process, from O(n) rows of its kernel at most."""
+    """A tail bound on the size of a concrete Hermitian process, from O(n) rows of its kernel at most."""
     steps = SMALL_CAPACITY
     while steps < dpp.traits.rank_bound:
         bound, is_settled = _size_bound(dpp, steps)
@@ -161,7 +161,7 @@ def _or_from_rows(picks: Picks, L: LowRank, target: Target, size: int) -> Picks:
         return loops.scan(take, rows, jnp.arange(size))[1]
 
     is_short = picks.taken < size
-    items = loops.cond(any_lane(is_short), from_rows, lambda: jnp.full(size, L.n, jnp.int32))
+    items = loops.cond(any_in_batch(is_short), from_rows, lambda: jnp.full(size, L.n, jnp.int32))
     items = jnp.where(is_short, items, picks.items)
     return picks._replace(items=items, taken=jnp.sum(items < L.n, dtype=jnp.int32))
 
@@ -191,4 +191,4 @@ def _completed(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
     carry = jnp.int32(0), jnp.array(True), blank
-    return loops.while_loop(lambda carry: any_lane(carry[1]) & (carry[0] < START_WALKS), again, carry)[2]
+    return loops.while_loop(lambda carry: any_in_batch(carry[1]) & (carry[0] < START_WALKS), again, carry)[2]

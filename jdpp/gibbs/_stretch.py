@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp.gibbs._chain import Info, State
 
 # Takes the number of the step, the state, and whether the step must be free of branches.
@@ -43,6 +43,8 @@ def take_steps(move: Move, start: tuple[State, Array], count: Array, stretch: in
 
     def in_stretches() -> tuple[State, Array]:
         first = onward((jnp.zeros((), jnp.int32), *start))
-        return loops.while_loop(lambda at: any_lane(at[0] < count), lambda at: onward(attempt(at, False)), first)[1:]
+        return loops.while_loop(lambda at: any_in_batch(at[0] < count), lambda at: onward(attempt(at, False)), first)[
+            1:
+        ]
 
     return loops.by_platform(cpu=looped, default=in_stretches) if stretch else looped()

@@ -38,7 +38,7 @@ class Minor(NamedTuple):
 
 
 def weigh(needed: Array, minor: Minor) -> tuple[Determinant, Array]:
-    """The determinant of the saddle-point matrix and its inverse, or zeros in `vmap` lanes that need neither."""
+    """The determinant of the saddle-point matrix and its inverse, or zeros in batch elements that need neither."""
     leaves, structure = jax.tree.flatten(minor)
 
     def blank(minor: Minor) -> tuple[Determinant, Array]:

@@ -15,7 +15,7 @@ from jdpp._base.arguments import as_count, as_inexact, is_sparse, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 
 
 def edge_list(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -129,9 +129,9 @@ class Graph(Pytree):
 
 
 def within_range(value: Any, name: str) -> tuple[Array, Array | None]:
-    """`as_inexact` and None; or, if known positive numbers near the ends of its type, their mantissas and exponents."""
+    """`as_inexact` and None; or, if concrete positive numbers near the ends of its type, their mantissas and exponents."""
     array = as_inexact(value, name)
-    if not is_known(array) or jnp.iscomplexobj(array):
+    if not is_concrete(array) or jnp.iscomplexobj(array):
         return array, None
     given = np.asarray(unboxed(value), float)
     mantissas, exponents = np.frexp(given)

@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_inexact, is_sparse
-from jdpp._base.calls import call, construction
 from jdpp._base.checks import Check, guarded, undecided
+from jdpp._base.dispatch import construction, dispatch
 from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tolerances import error_limit
-from jdpp._base.tracing import compiled, is_known
+from jdpp._base.tracing import compiled, is_concrete
 from jdpp._matrices import Dense, MatrixLike, as_dense, validity, wrap
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
@@ -59,7 +59,7 @@ def spanning_tree(edges: Any, num_nodes: int | None = None, weights: ArrayLike |
     require_dense_fits(len(strengths), graph.n - 1, strengths.dtype, "Draw trees with jdpp.graphs.sample_tree")
     pending = undecided(graph.checks())
     incidence, labels = _incidence(graph, strengths)
-    if not is_known(incidence):
+    if not is_concrete(incidence):
         roots = 1 if graph.exponents is None else jnp.exp2(graph.exponents[:, None].astype(incidence.dtype) / 2)
         return guarded(Projection(incidence * roots), [*pending, connectivity(labels)])
     exact = np.ldexp(np.asarray(strengths, float), 0 if graph.exponents is None else np.asarray(graph.exponents))
@@ -110,9 +110,13 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     if is_sparse(laplacian):
         n, remedy = np.shape(laplacian)[0], "Draw roots with jdpp.graphs.sample_forest_roots"  # type: ignore[arg-type]
         require_dense_fits(n, n, jnp.result_type(float), remedy)
-    # As a process, the matrix goes through the tries of a call. Each converts q anew.
+    # As a process, the matrix goes through the attempts of `dispatch`. Each converts q anew.
     holder = LEnsemble(wrap(laplacian))
-    return call(functools.partial(_forest_roots, q=q), holder) if is_known(laplacian, q) else _forest_roots(holder, q)
+    return (
+        dispatch(functools.partial(_forest_roots, q=q), holder)
+        if is_concrete(laplacian, q)
+        else _forest_roots(holder, q)
+    )
 
 
 def _forest_roots(holder: LEnsemble, q: ArrayLike) -> Marginal:
@@ -122,7 +126,7 @@ def _forest_roots(holder: LEnsemble, q: ArrayLike) -> Marginal:
     if rates.shape not in ((), matrix.shape[:1]) or jnp.iscomplexobj(rates):
         raise ValueError(f"q must be one real number or {len(matrix)} of them, not {jax.typeof(rates)}.")
     rates = jnp.broadcast_to(rates.astype(matrix.dtype), matrix.shape[:1])
-    pending = undecided(_laplacian_checks(*lax.stop_gradient((holder.derived(Dense(matrix)), rates))))
+    pending = undecided(_laplacian_checks(*lax.stop_gradient((holder.inherit_precision(Dense(matrix)), rates))))
     K, noise = _root_kernel(matrix, rates)
 
     def imprecise() -> str:

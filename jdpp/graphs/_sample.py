@@ -12,11 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jdpp._base import compilation
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
-from jdpp._base.calls import call
 from jdpp._base.checks import all_hold, enforce
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.indexing import argmax
-from jdpp._base.tracing import compiled, is_known, is_staging, unguarded
+from jdpp._base.tracing import compiled, is_concrete, is_staging, unguarded
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics.linalg import one_at_a_time
 from jdpp._subset import Subset, from_mask
@@ -131,18 +131,18 @@ def sample_forest_roots(
     return _walked(_forests, key, graph, rates, exponents, blocks, error=error, shape=as_shape(shape), max_size=width)
 
 
-def _walked(core: Callable[..., Subset], *arguments: Any, **options: Any) -> Subset:
+def _walked(function: Callable[..., Subset], *arguments: Any, **options: Any) -> Subset:
     """`call`, on the host's CPU if it runs now: an accelerator would wait for the host at every step of a walk."""
     host = None
-    if is_known(arguments) and not is_staging() and not compilation.is_on_cpu(arguments):
+    if is_concrete(arguments) and not is_staging() and not compilation.is_on_cpu(arguments):
         # JAX may have been told to leave the CPU out.
         with contextlib.suppress(RuntimeError):
             host = jax.local_devices(backend="cpu")[0]
     if host is None or not jax.sharding.get_abstract_mesh().empty:
-        return call(core, *arguments, **options)
+        return dispatch(function, *arguments, **options)
     with unguarded():
         with jax.default_device(host), compilation.changed(on_cpu=True):
-            subsets = call(core, *jax.device_put(arguments, host), **options)
+            subsets = dispatch(function, *jax.device_put(arguments, host), **options)
         return jax.device_put(jax.device_get(subsets))
 
 

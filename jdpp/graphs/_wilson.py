@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops
+from jdpp._base.batching import any_in_batch
 from jdpp._base.errors import Status
 from jdpp._base.indexing import put
-from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import round_up
 from jdpp.graphs._arcs import Arcs, at
 
@@ -79,7 +79,7 @@ def wilson(
         status = jnp.where(walk.origin < n, status, int(Status.OK))
         if is_connected is not None:
             is_due = (status != Status.OK) & (number + 1 == jnp.minimum(patience, max_blocks))
-            is_split = is_due & ~loops.cond(any_lane(is_due), is_connected, lambda: jnp.array(True))
+            is_split = is_due & ~loops.cond(any_in_batch(is_due), is_connected, lambda: jnp.array(True))
             status = jnp.where(is_split, int(Status.INVALID_KERNEL), status)
         return number + 1, status, walk
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.tracing import compiled, is_known
+from jdpp._base.tracing import compiled, is_concrete
 from jdpp._numerics import linalg
 from jdpp.learning._fit import DivergenceError, Fit
 
@@ -52,7 +52,7 @@ def follow(
     calm, converged = 0, False
     with tqdm(total=max_steps, desc=name, disable=None, leave=False, delay=tuning.QUIET_SECONDS) as bar:
         for step, (params, value) in enumerate(itertools.islice(iterates, max_steps + 1)):
-            if not is_known(value):
+            if not is_concrete(value):
                 raise TypeError(f"{name} decides in Python when to stop, so it cannot run under jit, vmap or grad.")
             history.append(float(value))
             if not math.isfinite(history[-1]):

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_real
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import compiled, nan_unless
@@ -77,7 +77,7 @@ def attractive_coupling(
     """
     require_symmetric(dpp, "attractive_coupling")
     options = as_real(strength, "strength", ()), as_real(reach, "reach", ()), as_real(keep, "keep", (2,))
-    return call(_attractive, dpp, *options, checks=lambda _, *options: _option_checks(*options))
+    return dispatch(_attractive, dpp, *options, checks=lambda _, *options: _option_checks(*options))
 
 
 def _option_checks(strength: Array, reach: Array, keep: Array) -> Iterator[Check]:
@@ -145,10 +145,10 @@ def spectral_coupling(dpp: Process, mu: ArrayLike, nu: ArrayLike) -> Coupling:
     shape = (_eigenvalue_count(dpp),)
     mu, nu = as_real(mu, "mu", shape), as_real(nu, "nu", shape)
 
-    def condition(known: Process, mu: Array, nu: Array) -> Iterator[Check]:
-        return _condition_4_3(known.spectral_form().probabilities, mu, nu)
+    def condition(concrete: Process, mu: Array, nu: Array) -> Iterator[Check]:
+        return _condition_4_3(concrete.spectral_form().probabilities, mu, nu)
 
-    return Coupling(call(_spectral, dpp, mu, nu, checks=condition))
+    return Coupling(dispatch(_spectral, dpp, mu, nu, checks=condition))
 
 
 def _eigenvalue_count(dpp: Process) -> int:

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.pytree import Pytree, assign
@@ -58,12 +58,12 @@ class Coupling(Pytree):
     @property
     def first(self) -> Marginal:
         """The law of X₁ alone."""
-        return call(_side, _joint_of(self), side=0)
+        return dispatch(_side, _joint_of(self), side=0)
 
     @property
     def second(self) -> Marginal:
         """The law of X₂ alone."""
-        return call(_side, _joint_of(self), side=1)
+        return dispatch(_side, _joint_of(self), side=1)
 
 
 def _joint_of(coupling: Coupling) -> Process:
@@ -177,7 +177,7 @@ def cross_covariance(coupling: Coupling) -> Float[Array, "n n"]:
     >>> print(jdpp.nonsymmetric.cross_covariance(pair).round(6))
     [[0.15]]
     """
-    return call(_cross_covariance, _joint_of(coupling))
+    return dispatch(_cross_covariance, _joint_of(coupling))
 
 
 @compiled()
@@ -217,7 +217,7 @@ def given_first(coupling: Coupling, first: SubsetLike) -> Marginal:
             "conditioned on it. It may have more items than the rank allows, or items that are too alike."
         )
 
-    return call(_given_first, joint, observed, checks=impossible)
+    return dispatch(_given_first, joint, observed, checks=impossible)
 
 
 @compiled()

@@ -8,8 +8,8 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_real
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, validity
@@ -83,7 +83,7 @@ def projection_coupling(dpp: Process) -> Coupling:
     [[0.2 0.4]
      [0.4 0.8]]
     """
-    return Coupling(call(_projection, require_symmetric(dpp, "projection_coupling")))
+    return Coupling(dispatch(_projection, require_symmetric(dpp, "projection_coupling")))
 
 
 @compiled()
@@ -122,7 +122,7 @@ def shared_coupling(dpp: Process, probability: ArrayLike) -> Coupling:
     [[-0.25]]
     """
     p = as_real(probability, "probability", (), (require_dpp(dpp, "shared_coupling").n,))
-    return Coupling(call(_shared, dpp, p, checks=_union_checks))
+    return Coupling(dispatch(_shared, dpp, p, checks=_union_checks))
 
 
 def _union_checks(dpp: Process, probability: Array) -> Iterator[Check]:

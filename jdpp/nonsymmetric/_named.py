@@ -10,8 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import status_of
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
@@ -44,7 +44,7 @@ def companion_l_ensemble(eigenvalues: ArrayLike) -> LEnsemble:
     [2. 2.]
     """
     values = as_vector(eigenvalues, "eigenvalues")
-    return call(_companion_l_ensemble, values, checks=lambda values: _weights(values, True)[1])
+    return dispatch(_companion_l_ensemble, values, checks=lambda values: _weights(values, True)[1])
 
 
 @compiled()
@@ -77,7 +77,7 @@ def companion_marginal(eigenvalues: ArrayLike) -> Marginal:
      [ 0.5  0.5]]
     """
     values = as_vector(eigenvalues, "eigenvalues")
-    return call(_companion_marginal, values, checks=lambda values: _weights(values, False)[1])
+    return dispatch(_companion_marginal, values, checks=lambda values: _weights(values, False)[1])
 
 
 @compiled()
@@ -170,7 +170,7 @@ def rank_one(u: ArrayLike, v: ArrayLike) -> Marginal:
     [0.5, 0.25]
     """
     u, v = _two_vectors(u, v)
-    return call(_rank_one, u, v, checks=lambda u, v: _mass_checks(u, v, False))
+    return dispatch(_rank_one, u, v, checks=lambda u, v: _mass_checks(u, v, False))
 
 
 @compiled()
@@ -202,7 +202,7 @@ def perturbed_uniform(u: ArrayLike, v: ArrayLike) -> Marginal:
     [[0.25, 0.25], [-0.25, 0.75]]
     """
     u, v = _two_vectors(u, v)
-    return call(_perturbed_uniform, u, v, checks=lambda u, v: _mass_checks(u, v, True))
+    return dispatch(_perturbed_uniform, u, v, checks=lambda u, v: _mass_checks(u, v, True))
 
 
 @compiled()
@@ -235,7 +235,7 @@ def sample_perturbed_uniform(key: Array, u: ArrayLike, v: ArrayLike, *, shape: i
     [0]
     """
     u, v = _two_vectors(u, v)
-    return call(
+    return dispatch(
         _sample_perturbed_uniform,
         as_key(key),
         u,

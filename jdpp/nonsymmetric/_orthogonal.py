@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_inexact, as_key, as_real, as_shape
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status, first_failure
 from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled, nan_unless
@@ -47,7 +47,7 @@ def orthogonal(vectors: ArrayLike, angles: ArrayLike) -> Marginal:
     >>> jdpp.size_distribution(jdpp.nonsymmetric.orthogonal(jnp.eye(3), jnp.pi / 3)).round(6).tolist()
     [0.0, 0.75, 0.0, 0.25]
     """
-    return call(_orthogonal, *_normal_form(vectors, angles), checks=_frame_checks)
+    return dispatch(_orthogonal, *_normal_form(vectors, angles), checks=_frame_checks)
 
 
 def _normal_form(vectors: ArrayLike, angles: ArrayLike) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ def sample_two_projections(
     [2]
     """
     vectors, angles = _normal_form(vectors, as_real(angle, "angle", (), (1,)))
-    return call(
+    return dispatch(
         _sample_two_projections,
         as_key(key),
         vectors,
@@ -156,10 +156,10 @@ def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
     """
     require_real(require_dpp(dpp, "draw_orthogonal"), "draw_orthogonal")
 
-    def small_norm(known: Process, _: Array) -> Iterator[Check]:
-        yield _norm_check(linalg.svd(_to_parity(known))[1], known.marginal_form())
+    def small_norm(concrete: Process, _: Array) -> Iterator[Check]:
+        yield _norm_check(linalg.svd(_to_parity(concrete))[1], concrete.marginal_form())
 
-    return call(_draw_orthogonal, dpp, as_key(key), checks=small_norm)
+    return dispatch(_draw_orthogonal, dpp, as_key(key), checks=small_norm)
 
 
 def _norm_check(singular_values: Array, marginal: Marginal) -> Check:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jdpp._base import checks
 from jdpp._base.arguments import as_count, as_inexact
-from jdpp._base.calls import call
 from jdpp._base.checks import Check
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import MatrixLike, as_dense
@@ -47,7 +47,7 @@ def to_parity(dpp: Process) -> Inexact[Array, "n n"]:
     >>> jdpp.nonsymmetric.to_parity(jdpp.Marginal([[0.25]])).tolist()
     [[0.5]]
     """
-    return call(_to_parity, require_dpp(dpp, "to_parity"))
+    return dispatch(_to_parity, require_dpp(dpp, "to_parity"))
 
 
 @compiled()
@@ -110,7 +110,7 @@ def cayley(matrix: MatrixLike) -> Inexact[Array, "n n"]:
     >>> jdpp.nonsymmetric.cayley([[0, 1], [-1, 0]]).round(6).tolist()
     [[0.0, -1.0], [1.0, 0.0]]
     """
-    return call(_cayley, _one_matrix(matrix), checks=_cayley_checks)
+    return dispatch(_cayley, _one_matrix(matrix), checks=_cayley_checks)
 
 
 def _cayley_checks(A: Array) -> Iterator[Check]:
@@ -151,7 +151,9 @@ def expected_product(dpp: Process, x: ArrayLike) -> Inexact[Array, ""]:
     n, factors = require_dpp(dpp, "expected_product").n, as_inexact(x, "x")
     if factors.shape != (n,):
         raise ValueError(f"x must hold one number for each of the {n} items, not have shape {factors.shape}.")
-    return call(_expected_product, dpp, factors, checks=lambda _, x: [checks.finite(x, "x")._replace(error=ValueError)])
+    return dispatch(
+        _expected_product, dpp, factors, checks=lambda _, x: [checks.finite(x, "x")._replace(error=ValueError)]
+    )
 
 
 @compiled()
@@ -186,7 +188,7 @@ def parity_probabilities(dpp: Process, sets: SubsetLike) -> Float[Array, "..."]:
     subsets = as_subset(sets, require_dpp(dpp, "parity_probabilities").n, "sets")
     if len(subsets.shape) > 1 or math.prod(subsets.shape) > MOST_PARITY_SETS:
         raise ValueError(f"sets must be one set or at most {MOST_PARITY_SETS}, not a batch of shape {subsets.shape}.")
-    return call(_parity_probabilities, dpp, subsets)
+    return dispatch(_parity_probabilities, dpp, subsets)
 
 
 @compiled()
@@ -227,7 +229,7 @@ def factorial_moment(dpp: Process, order: int) -> Float[Array, ""]:
     >>> round(float(jdpp.nonsymmetric.factorial_moment(jdpp.nonsymmetric.even_subsets(2), 2)), 6)
     1.0
     """
-    return call(_factorial_moment, require_process(dpp), order=as_count(order, "order"))
+    return dispatch(_factorial_moment, require_process(dpp), order=as_count(order, "order"))
 
 
 @compiled("order")

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_real
-from jdpp._base.calls import call
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense
@@ -52,7 +52,7 @@ def particle_hole(dpp: Process, items: SubsetLike) -> Marginal:
     [[0.5, -0.5], [0.5, 0.5]]
     """
     subset = one_subset(items, require_dpp(dpp, "particle_hole").n, "items")
-    return call(_particle_hole, dpp, subset)
+    return dispatch(_particle_hole, dpp, subset)
 
 
 @compiled()
@@ -84,7 +84,7 @@ def flip(dpp: Process, probability: ArrayLike) -> Marginal:
     [[0.75]]
     """
     p = as_real(probability, "probability", (), (require_dpp(dpp, "flip").n,))
-    return call(_flip, dpp, p, checks=lambda _, p: [within(p, "probability")])
+    return dispatch(_flip, dpp, p, checks=lambda _, p: [within(p, "probability")])
 
 
 @compiled()
@@ -125,7 +125,7 @@ def principal_pivot(dpp: Process, items: SubsetLike) -> LEnsemble:
             "Use particle_hole, whose marginal kernel always exists."
         )
 
-    return call(_principal_pivot, to_l_ensemble(dpp), subset, checks=singular)
+    return dispatch(_principal_pivot, to_l_ensemble(dpp), subset, checks=singular)
 
 
 @compiled()
@@ -166,7 +166,7 @@ def shrink(dpp: Process, amount: ArrayLike | None = None) -> Marginal:
     if amount is None and not dpp.hermitian:
         require_real(dpp, "shrink without an amount")
     share = None if amount is None else as_real(amount, "amount", ())
-    return call(_shrink, dpp, share, checks=_shrink_checks)
+    return dispatch(_shrink, dpp, share, checks=_shrink_checks)
 
 
 def _shrink_checks(dpp: Process, amount: Array | None) -> Iterator[Check]:

@@ -8,7 +8,7 @@ import numpy as np
 from jdpp._base.arguments import as_count
 from jdpp._base.checks import enforce
 from jdpp._base.pytree import Pytree, static
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp._operations.conversions import validate
 from jdpp._processes import LEnsemble, Marginal, Process
 from jdpp._subset import Subset
@@ -55,7 +55,7 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
     open, up to `max_exhaustive` items (at most 30) all subsets decide, in O(2ⁿ). Above that a few random draws may
     still find a witness. A kernel within rounding of a valid one, relative to its norm, is valid.
 
-    This runs on the host in double precision, so it needs known values.
+    This runs on the host in double precision, so it needs concrete values.
 
     Args:
         dpp: a process of varying size.
@@ -78,7 +78,7 @@ def check_validity(dpp: Process, *, max_exhaustive: int = 20) -> Validity:
         raise ValueError(
             f"max_exhaustive must be at most {MOST_EXHAUSTIVE}, not {max_exhaustive}: time doubles with it."
         )
-    if not is_known(dpp):
+    if not is_concrete(dpp):
         raise TypeError("check_validity searches in Python, so it cannot run under jit, vmap or grad.")
     with jax.core.eval_context():
         if not isinstance(dpp, LEnsemble | Marginal):

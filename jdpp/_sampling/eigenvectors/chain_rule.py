@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
+from jdpp._base.batching import max_over_batch
 from jdpp._base.buckets import bucket
 from jdpp._base.indexing import look_up, put
-from jdpp._base.lanes import max_over_lanes
 from jdpp._base.randomness import draw_uniforms
 from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
@@ -59,7 +59,7 @@ class ChainRule(Diagonalized):
             return step + 1, residual, put(basis, step, direction), put(items, step, item)
 
         state = leverage, jnp.zeros((width, len(vectors)), vectors.dtype), jnp.zeros(width, jnp.int32)
-        steps = max_over_lanes(count)
+        steps = max_over_batch(count)
         items = loops.at_most(width, lambda state: state[0] < steps, pick, (jnp.zeros_like(steps), *state))[3]
         return jnp.where(jnp.arange(width) < count, items, self.n), jnp.array(True)
 

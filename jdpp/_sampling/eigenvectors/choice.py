@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import loops
+from jdpp._base.batching import any_in_batch
 from jdpp._base.indexing import look_up, put
-from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.randomness import draw_uniforms
 from jdpp._numerics import polynomials
@@ -61,7 +61,7 @@ class EigenvectorChoice(Pytree):
             return step + 1, jnp.maximum(last - 1, 0), columns, count + (last > 0)
 
         def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
-            return (state[0] < steps) & any_lane(state[3] == state[0])
+            return (state[0] < steps) & any_in_batch(state[3] == state[0])
 
         zero = jnp.zeros((), jnp.int32)
         state = zero, zero + rank, jnp.zeros(steps, jnp.int32), zero

@@ -61,7 +61,7 @@ class Dual(MixtureSampler):
             chosen = jnp.where(
                 (columns < p)[None, :], jnp.take(self._always_selected, columns, axis=1, mode="clip"), chosen
             )
-        shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(MixtureSampler)}  # type: ignore[arg-type]
+        shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(MixtureSampler) if field.init}  # type: ignore[arg-type]
         sampler = self._algorithm._from_vectors(shared, chosen)
         return sampler._project(key, jnp.arange(len(columns)), count)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import tolerances
+from jdpp._base.batching import apply_in_chunks, at_width, map_in_chunks, width_ladder
 from jdpp._base.errors import Status, first_failure
-from jdpp._base.lanes import apply_in_chunks, at_width, map_in_chunks, width_ladder
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled, round_up
 from jdpp._numerics.polynomials import size_bound
@@ -28,7 +28,7 @@ class MixtureSampler(Sampler):
     _has_tail_bound: bool = static()
 
     # Orthonormal vectors and their odds are well conditioned, whatever precision it took to find them.
-    keeps_remainders = False
+    keeps_low_bits = False
 
     @classmethod
     def obstacle(cls, dpp: Process) -> str | None:
@@ -66,16 +66,16 @@ class MixtureSampler(Sampler):
     def draw_many(self, keys: Array, on_cpu: bool) -> Subset:
         if len(keys) == 1:
             return jax.tree.map(lambda x: x[None], self.draw(keys[0]))
-        lanes = self._lanes(on_cpu)
-        return apply_in_chunks(functools.partial(self._draw_group, lanes=lanes), keys, 16 * lanes)
+        chunk_size = self._chunk_size(on_cpu)
+        return apply_in_chunks(functools.partial(self._draw_group, chunk_size=chunk_size), keys, 16 * chunk_size)
 
-    def _draw_group(self, keys: Array, lanes: int) -> Subset:
+    def _draw_group(self, keys: Array, chunk_size: int) -> Subset:
         draws = jax.vmap(self._choose)(keys)
-        if self._choice.size is not None or len(keys) <= lanes:
-            return self._as_subsets(*map_in_chunks(self._finish, draws, lanes))
+        if self._choice.size is not None or len(keys) <= chunk_size:
+            return self._as_subsets(*map_in_chunks(self._finish, draws, chunk_size))
         # A chunk lasts as long as its largest draw, so draws of like size go together.
         order = jnp.argsort(draws[2])
-        results = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), lanes)
+        results = map_in_chunks(self._finish, jax.tree.map(lambda x: x[order], draws), chunk_size)
         return self._as_subsets(*results)[jnp.argsort(order)]
 
     def _choose(self, key: Array) -> tuple[Array, Array, Array]:

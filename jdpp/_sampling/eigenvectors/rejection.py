@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jdpp._base import compilation, loops, tuning
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -67,7 +67,7 @@ class Rejection(Diagonalized):
                 return groups[-1] + 1, _accept_from(*self._propose(key, groups, columns, count), state[1], count)
 
             def unfinished(state: tuple[Array, _Progress]) -> Array:
-                return any_lane((state[0] < max_groups) & (state[1].accepted < count))
+                return any_in_batch((state[0] < max_groups) & (state[1].accepted < count))
 
             start = _Progress(zero, jnp.zeros((width, width), self._vectors.dtype), jnp.full(width, self.n, jnp.int32))
             return loops.while_loop(unfinished, use_pool, (zero, start))[1]
@@ -141,9 +141,9 @@ def _accept_from(items: Array, rows: Array, uniforms: Array, progress: _Progress
         return first_acceptable(margins, progress.accepted), margins, progress
 
     state = first_acceptable(margins, progress.accepted), margins, progress
-    return loops.at_most(min(pool, width), lambda state: any_lane(state[0] < pool), accept, state)[2]
+    return loops.at_most(min(pool, width), lambda state: any_in_batch(state[0] < pool), accept, state)[2]
 
 
 def _recorded(rows: Array, slot: Array, row: Array, is_live: Array) -> Array:
-    """In a batch, a lane that has ended its pool takes further steps, which must change nothing."""
+    """A batch element that has ended its pool takes further steps, which must change nothing."""
     return rows.at[jnp.where(is_live, slot, len(rows))].set(row, mode="drop")

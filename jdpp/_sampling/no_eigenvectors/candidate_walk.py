@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
+from jdpp._base.batching import any_in_batch
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
 from jdpp._matrices.pivoted import pivoted
 from jdpp._numerics import linalg, polynomials
@@ -78,17 +78,18 @@ class CandidateWalk(RepeatingSampler):
         return self.n * self._process.traits.rank_bound
 
     def _draw_group(self, keys: Array, on_cpu: bool) -> Subset:
-        # The eigenvectors take the keys as they are, as they do when a known process goes to them at once.
+        # The eigenvectors take the keys as they are, as they do when a concrete process goes to them at once.
         subsets = super()._draw_group(jax.vmap(jax.random.fold_in, (0, None))(keys, 2), on_cpu)
         failed = subsets.status != Status.OK
         if self.precision.is_provisional:
             return subsets._replace(status=jnp.where(failed, int(Status.IMPRECISE), subsets.status))
 
         def by_eigenvectors() -> Subset:
-            others = Rejection.prepare(self._process)._replace(max_size=self.max_size).draw_many(keys, on_cpu)
+            sampler = Rejection.prepare(self._process).for_draws(self.precision)
+            others = sampler._replace(max_size=self.max_size).draw_many(keys, on_cpu)
             return jax.tree.map(lambda new, old: jax.vmap(jnp.where)(failed, new, old), others, subsets)
 
-        return loops.cond(any_lane(jnp.any(failed)), by_eigenvectors, lambda: subsets)
+        return loops.cond(any_in_batch(jnp.any(failed)), by_eigenvectors, lambda: subsets)
 
     def _try(self, key: Array) -> tuple[Array, Array]:
         n, size, dtype = self.n, self._process.traits.rank_bound, self._transposed.dtype
@@ -128,7 +129,7 @@ class CandidateWalk(RepeatingSampler):
 
         nobody, rows = jnp.full(size, n, jnp.int32), jnp.zeros((size, n), dtype)
         start = _Walk(jnp.int32(n), jnp.int32(0), nobody, rows, jnp.eye(size, dtype=dtype), jnp.array(True))
-        walk = loops.while_loop(lambda walk: any_lane(is_open(walk)), advance, start)
+        walk = loops.while_loop(lambda walk: any_in_batch(is_open(walk)), advance, start)
         failures = (~walk.is_sound, Status.IMPRECISE), (walk.size != size, Status.LOOP_LIMIT)
         return walk.items, first_failure(jnp.int32(Status.OK), *failures)
 

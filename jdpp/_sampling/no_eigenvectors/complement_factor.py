@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import max_over_batch
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.lanes import max_over_lanes
-from jdpp._base.precision import Rounded
+from jdpp._base.pytree import Pytree
 from jdpp._matrices import validity
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
         return self.number * self.width
 
 
-class ComplementFactor(Rounded):
+class ComplementFactor(Pytree):
     """The factor, in one of two forms."""
 
     @property
@@ -107,7 +107,7 @@ class MarginalFactor(ComplementFactor):
             weights = W.T.at[slots].get(mode="fill", fill_value=0)
             return carry.at[slots].add(-weights @ rows, mode="drop")
 
-        accepted = max_over_lanes(jnp.sum(items < len(self.transposed), dtype=jnp.int32))
+        accepted = max_over_batch(jnp.sum(items < len(self.transposed), dtype=jnp.int32))
         return loops.fori_loop(jnp.zeros_like(accepted), -(-accepted // group), substitute, carry), W
 
     def proves_contraction(self) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jdpp._base.calls import call
+from jdpp._base.dispatch import dispatch
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._numerics import linalg
 from jdpp._processes import Process, require_process
@@ -35,7 +35,7 @@ def dominating_probabilities(dpp: Process) -> Float[Array, " n"]:
     [0.5, 1.0]
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return call(_dominating_probabilities, dpp)
+    return dispatch(_dominating_probabilities, dpp)
 
 
 @compiled()
@@ -73,7 +73,7 @@ def dominating_size_bound(dpp: Process) -> Float[Array, ""]:
     1.5
     """
     require_hermitian(require_process(dpp), "A dominating process")
-    return call(_dominating_size_bound, dpp)
+    return dispatch(_dominating_size_bound, dpp)
 
 
 @compiled()

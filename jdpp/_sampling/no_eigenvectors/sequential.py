@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.errors import InvalidKernelError, Status, first_failure, status_of
-from jdpp._base.lanes import any_lane
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, Factorable, LowRank, Matrix, validity
@@ -127,6 +127,6 @@ def draw_at_known_size(
 
     state = jnp.zeros((), jnp.int32), jnp.array(True), jnp.zeros(n, bool), jnp.zeros((), jnp.int32)
     _, wrong, mask, status = loops.while_loop(
-        lambda state: (state[0] < PROJECTION_ATTEMPTS) & any_lane(state[1]), retry, state
+        lambda state: (state[0] < PROJECTION_ATTEMPTS) & any_in_batch(state[1]), retry, state
     )
     return mask, first_failure(status, (wrong, Status.IMPRECISE))

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.errors import Status, first_failure, status_of
-from jdpp._base.lanes import any_lane
 from jdpp._base.tracing import compiled
 from jdpp._matrices import Dense, validity
 from jdpp._numerics import linalg
@@ -81,7 +81,7 @@ class Thinning(Sampler):
             )
             return jnp.where(reliable, thinned, elimination.eliminate(K, uniforms, hermitian=True))
 
-        probabilities = loops.cond(any_lane(~reliable), sequentially, lambda: thinned)
+        probabilities = loops.cond(any_in_batch(~reliable), sequentially, lambda: thinned)
         status = first_failure(self.status, (jnp.any(jnp.isnan(probabilities)), Status.IMPRECISE))
         return elimination.accepted(probabilities, uniforms), status
 
@@ -98,7 +98,7 @@ class Thinning(Sampler):
             block_uniforms = lax.dynamic_slice_in_dim(uniforms, start, blocks.width)
             dominating = 1 - lax.dynamic_slice_in_dim(pivots, start, blocks.width)
             probabilities, error = loops.cond(
-                any_lane(jnp.any(block_uniforms < dominating) & ~has_overflowed(walk)),
+                any_in_batch(jnp.any(block_uniforms < dominating) & ~has_overflowed(walk)),
                 lambda: self._visit(walk, start, block_uniforms),
                 lambda: (dominating.astype(walk.gram.dtype), walk.error),
             )
@@ -146,13 +146,15 @@ def _prepare(dpp: Process) -> Thinning:
     factor = MarginalFactor.of(K)
     if complement_factor.is_dense_marginal(dpp):
         below_one = loops.cond(
-            any_lane(~factor.proves_contraction()),
-            lambda: validity.contraction_check(dpp.derived(Dense(K)), "K", dpp.noise_floor).holds,
+            any_in_batch(~factor.proves_contraction()),
+            lambda: validity.contraction_check(dpp.inherit_precision(Dense(K)), "K", dpp.noise_floor).holds,
             lambda: jnp.array(True),
         )
         # The branch also keeps the two factorisations from competing for the same threads.
         valid = below_one & loops.cond(
-            any_lane(jnp.asarray(below_one)), lambda: complement_factor.is_semi_definite(dpp), lambda: jnp.array(False)
+            any_in_batch(jnp.asarray(below_one)),
+            lambda: complement_factor.is_semi_definite(dpp),
+            lambda: jnp.array(False),
         )
     else:
         valid = jnp.all(jnp.isfinite(jnp.diagonal(K)))

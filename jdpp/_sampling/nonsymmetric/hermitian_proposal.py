@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import tolerances, tuning
+from jdpp._base.batching import at_width
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import InvalidKernelError, LimitError, Status, first_failure, status_of
-from jdpp._base.lanes import at_width
 from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled
 from jdpp._matrices import LowRank

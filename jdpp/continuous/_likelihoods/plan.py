@@ -11,7 +11,7 @@ from jax import Array
 from jdpp._base import tolerances, tuning
 from jdpp._base.checks import Check, enforce
 from jdpp._base.errors import LimitError
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
 from jdpp.continuous._bases.radial import ball_volume
 from jdpp.continuous._bases.torus import affordable
 from jdpp.continuous._pattern import Pattern
@@ -66,7 +66,7 @@ def typical_demand(window: Window, intensity: float, margin: float) -> Demand:
 
 
 def _plan(method: str, demand: Demand, count: int | None, least: int) -> tuple[Plan, float]:
-    """The plan for known values, and the number of points on its torus."""
+    """The plan for concrete values, and the number of points on its torus."""
     demand = jax.tree.map(lambda leaf: np.asarray(leaf, float), demand)
     wrapped = demand.wrapped(method, count)
     gap = SEAM_GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
@@ -88,7 +88,7 @@ def _round_up(count: float, step: int) -> int:
 
 
 def required_plan(method: str, demand: Demand, count: int | None, least: int = tuning.USUAL_FREQUENCIES) -> Plan:
-    """The plan for known values, or an error if it costs too much."""
+    """The plan for concrete values, or an error if it costs too much."""
     plan, points = _plan(method, demand, count, least)
 
     def too_thin() -> str:
@@ -109,10 +109,10 @@ def candidates(
 ) -> tuple[Plan, ...]:
     """The plans that a traced model may need, going by the size of the patterns. `window` is None if it is traced."""
     size, shares = 0.0 if patterns is None else patterns.points.shape[-2], (1, 1 / 4, 1 / 16)
-    if patterns is not None and is_known(patterns.size) and patterns.size.size:
+    if patterns is not None and is_concrete(patterns.size) and patterns.size.size:
         size, shares = float(np.mean(np.asarray(patterns.size))), (1, 1 / 2, 2)
     plans: dict[tuple[bool, ...], Plan] = {}
-    with eagerly_if_known():
+    with eagerly_if_concrete():
         region = Box(np.zeros(dim), np.ones(dim)) if window is None else window
         for share in shares:
             demand = typical_demand(region, share * max(size, 1) / float(region.volume), tolerances.REACH_SPACINGS[dim])
@@ -131,7 +131,7 @@ def candidates(
 
 
 def choose(plans: tuple[Plan, ...], method: str, demand: Demand, count: int | None) -> Array:
-    """The index of the first plan that does what known values would get, or else of the last."""
+    """The index of the first plan that does what concrete values would get, or else of the last."""
     wrapped = demand.wrapped(method, count)
     fits = [
         jnp.all(wrapped == np.array(plan.wrapped)) & (any(plan.wrapped) or plan.counts[1] >= 0.75 * demand.frequencies)

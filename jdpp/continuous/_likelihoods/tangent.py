@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import tolerances, tuning
-from jdpp._base.lanes import apply_in_chunks
+from jdpp._base.batching import apply_in_chunks
 from jdpp._base.tracing import with_derivative_of
 from jdpp._numerics import linalg, polynomials
 from jdpp.continuous._bases.bumps import pairwise

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jdpp._base import tolerances, tuning
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import LimitError
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, static
 from jdpp._numerics import linalg
 from jdpp.continuous._bases.radial import ball_volume, lengths, safe_sqrt
@@ -70,7 +70,7 @@ class Lattice(Pytree):
 def make_lattice(
     window: Window, intensity: float, margin: float, count: int | None, least: int, scattered: int
 ) -> Lattice:
-    """For a known window and models of up to about this intensity. The torus is wider by `margin`."""
+    """For a concrete window and models of up to about this intensity. The torus is wider by `margin`."""
     enclosure, dim, dtype = window.enclosure, window.dim, window.low.dtype
     period = np.maximum(np.asarray(enclosure.sides, float), margin / 2) + margin
     if count is None:
@@ -154,7 +154,7 @@ def log_densities(
 
     chunk = max(tuning.ENTRIES_AT_ONCE // (len(lattice.waves) * max(patterns.points.shape[1], 1)), 1)
     single = jax.checkpoint(of_one) if len(patterns) > chunk else of_one
-    return map_in_chunks(lambda lane: single(*lane), (patterns, log_at_points), chunk)
+    return map_in_chunks(lambda element: single(*element), (patterns, log_at_points), chunk)
 
 
 def is_resolved(model: IsotropicModel, lattice: Lattice, *, strict: bool) -> Array:

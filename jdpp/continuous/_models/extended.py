@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from jdpp._base import tolerances, tuning, widening
 from jdpp._base.arguments import as_count, as_points
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.precision import Precision
 from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless, outside_trace
 from jdpp._numerics import determinants
 from jdpp._sampling.intermediate.leverage_proposal import Effort
 from jdpp.continuous._bases.bumps import as_kernel, pairwise
@@ -101,7 +101,7 @@ class Extended(Model):
     def __init__(
         self, kernel: Callable[[Array, Array], Array], basis: Any, window: Window, *, size: int | None = None
     ) -> None:
-        if not is_known(require_window(window)):
+        if not is_concrete(require_window(window)):
             raise TypeError("The quadrature nodes of an Extended model depend on its window, so that cannot be traced.")
         if isinstance(basis, int | np.integer):
             basis = Monomials(window.low, window.high, as_count(basis, "basis"))
@@ -118,8 +118,8 @@ class Extended(Model):
             raise InvalidKernelError(
                 f"size={size} is impossible: the basis has {count} functions, and each takes a point."
             )
-        values = known(self)
-        with eagerly_if_known(values):
+        values = concrete(self)
+        with eagerly_if_concrete(values):
             mean = TRACED_POINTS if values is None else values._checked_mean()
         if size is None:
             self._set_rules(4 * math.ceil(mean / 4))
@@ -217,7 +217,7 @@ class Extended(Model):
         return super()._window(self.window if window is None else window)
 
     def _is_own(self, window: Window) -> Array:
-        if is_known(same := is_same_window(self.window, window)) and not same:
+        if is_concrete(same := is_same_window(self.window, window)) and not same:
             raise ValueError(f"The model lives on {self.window}, not on {window}. Build another for that window.")
         return same
 

@@ -14,7 +14,7 @@ from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign, static
 from jdpp._base.tolerances import EXP_UNDERFLOW, rounding
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp._numerics import transforms
 from jdpp._numerics.radial import matern_of_squared
 from jdpp.continuous._bases.radial import ball_volume
@@ -59,7 +59,7 @@ class ParametricFamily(Stationary):
         assign(
             self, dim=as_dim(dim), rho=as_parameter(intensity, "intensity"), range=as_parameter(range, "range"), **shape
         )
-        if not is_known(self):
+        if not is_concrete(self):
             return
         rho, scale = float(self.rho), float(self.range)
         leeway = max(rounding(value.dtype, 16) for value in (self.rho, self.range))
@@ -129,7 +129,7 @@ def as_parameter(value: Any, name: str) -> Array:
     array = as_real(float(value) if isinstance(value, int) else value, name)
     if array.ndim:
         raise ValueError(f"{name} must be one number, not shape {array.shape}. For many models use jax.vmap.")
-    if is_known(array) and not 0 < float(array) < math.inf:
+    if is_concrete(array) and not 0 < float(array) < math.inf:
         raise InvalidKernelError(f"{name} must be positive and finite, not {float(array)}.")
     return array
 
@@ -261,7 +261,7 @@ class Bessel(ParametricFamily):
 
     @staticmethod
     def _as_shape(value: Any, name: str) -> float:
-        return 0.0 if is_known(value) and np.array_equal(value, 0) else as_positive(value, name)
+        return 0.0 if is_concrete(value) and np.array_equal(value, 0) else as_positive(value, name)
 
     @property
     def has_edge(self) -> bool:

@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_points, as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import LOST_MASS, epsilon, rounding
-from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp._numerics import linalg
 from jdpp.continuous._bases.bumps import Bumps, Kernel, as_kernel, bump_width, quadrature
 from jdpp.continuous._model import Model, resolved_log_minor
@@ -35,7 +35,7 @@ class FiniteRank(Model):
 
     Here k(x, z) = exp(-‖x - z‖² / 2 bandwidth²) by default, Z are the `landmarks` and F is the `factor`.
     `jdpp.learning.fit_continuous` returns one. Building it diagonalises L by Gauss-Legendre quadrature, which
-    finds the rank and so needs known values. No pattern has more points than the rank.
+    finds the rank and so needs concrete values. No pattern has more points than the rank.
 
     It is a `Model` that also has `eigenfunctions`, `effective_dimension`, `log_normalizer` and `restrict`, and whose
     `correlation_kernel` takes γ.
@@ -70,7 +70,7 @@ class FiniteRank(Model):
     penalty: Float[Array, ""] | None
     shrinkage: Float[Array, ""] | None
     _coefficients: Float[Array, "m rank"]  # of the eigenfunctions
-    # The sampler's shapes, which are found while the values are known.
+    # The sampler's shapes, which are found while the values are concrete.
     _capacity: int = static()
     _cells: tuple[int, ...] = static()
     kernel: Kernel | None = None
@@ -82,7 +82,7 @@ class FiniteRank(Model):
             as_points(landmarks, require_window(window).dim, "landmarks"),
             as_real(factor, "factor"),
         )
-        if not is_known(window, bandwidth, landmarks, factor, kernel):
+        if not is_concrete(window, bandwidth, landmarks, factor, kernel):
             raise TypeError("FiniteRank finds its rank from the values, so build it outside jit.")
         landmarks = landmarks.reshape(-1, window.dim)
         if factor.ndim != 2 or len(factor) != len(landmarks) or not factor.size:
@@ -175,14 +175,14 @@ class FiniteRank(Model):
 
     def _inclusion(self, gamma: ArrayLike) -> Array:
         """The eigenvalues of K."""
-        scale = as_positive(gamma, "gamma") if is_known(gamma) else jnp.asarray(gamma, self.eigenvalues.dtype)
+        scale = as_positive(gamma, "gamma") if is_concrete(gamma) else jnp.asarray(gamma, self.eigenvalues.dtype)
         return nan_unless(jnp.asarray(scale > 0), self.eigenvalues / (self.eigenvalues + scale))
 
     def _window(self, window: Window | None) -> Window:
         return super()._window(self.window if window is None else window)
 
     def _require_inside(self, window: Window) -> None:
-        if not is_known(self.window, self.bandwidth, window):
+        if not is_concrete(self.window, self.bandwidth, window):
             raise TypeError("A fitted model cannot change its window under a trace. Call .restrict first.")
         with jax.ensure_compile_time_eval():
             nodes = quadrature(window, _first_width(self._eigenfunctions, self.window))[0]
@@ -197,7 +197,7 @@ class FiniteRank(Model):
         """The model on `window`. Under a trace it cannot change, and the flag says whether it need not."""
         window = self._window(window)
         same = is_same_window(self.window, window)
-        if is_known(same) and not same:
+        if is_concrete(same) and not same:
             return self.restrict(window), jnp.asarray(True)
         return self, same
 

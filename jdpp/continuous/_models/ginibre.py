@@ -12,11 +12,11 @@ from jaxtyping import Array, Complex, Float
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.tracing import compiled, is_known, known, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, concrete, is_concrete, nan_unless, outside_trace
 from jdpp._numerics import linalg
 from jdpp._numerics.polynomials import bernstein_margin
 from jdpp.continuous._bases.radial import lengths
@@ -62,7 +62,7 @@ class BetaGinibre(Model):
 
     def __init__(self, intensity: ArrayLike, beta: ArrayLike = 1.0) -> None:
         assign(self, rho=as_parameter(intensity, "intensity"), beta=as_parameter(beta, "beta"))
-        if is_known(self.beta) and float(self.beta) > 1:
+        if is_concrete(self.beta) and float(self.beta) > 1:
             raise InvalidKernelError(f"No BetaGinibre process has beta={float(self.beta):.6g}. Lower it to at most 1.")
 
     def is_valid(self) -> Array:
@@ -96,7 +96,7 @@ class BetaGinibre(Model):
         """L(x, y) for all pairs of points in `window`, with the window's centre as the origin of the phases."""
         disc = self._disc(self._window(window), None)
         kernel = self._all_pairs(lambda x, y: _likelihood_kernel(self, self._window(window), disc, x, y), x, y)
-        if is_known(kernel) and np.isnan(kernel).any():
+        if is_concrete(kernel) and np.isnan(kernel).any():
             raise PrecisionError(
                 f"L is too large for {kernel.dtype} at beta={self.beta:.6g}. Use log_prob, or lower beta."
             )
@@ -104,7 +104,7 @@ class BetaGinibre(Model):
 
     def log_density(self, patterns: Pattern, window: Window, *, num_functions: int | None = None) -> Array:
         values = _log_prob(self, window, self._disc(window, num_functions), patterns)
-        if is_known(values) and np.isnan(values).any():
+        if is_concrete(values) and np.isnan(values).any():
             raise LimitError(f"num_functions={num_functions} is too few for this model and window. Leave it out.")
         return values
 
@@ -112,7 +112,7 @@ class BetaGinibre(Model):
         self, window: Window, max_size: int | None, max_tries: int, *, num_functions: int | None = None
     ) -> Sampler:
         count, capacity = self._count(window, num_functions), max_size or tuning.TRACED_CAPACITY
-        if is_known(self, window):
+        if is_concrete(self, window):
             mean = float(self.beta) * count
             enforce([affordable(mean)])
             capacity = size_bound(mean, mean * (1 - float(self.beta)))
@@ -123,7 +123,7 @@ class BetaGinibre(Model):
     def _count(self, window: Window, count: int | None) -> int:
         if count is not None:
             return as_count(count, "num_functions", 1)
-        if (values := known((self, window))) is None:
+        if (values := concrete((self, window))) is None:
             return tuning.TRACED_CAPACITY
         model, window = values
         with outside_trace():
@@ -134,7 +134,7 @@ class BetaGinibre(Model):
 
     def _disc(self, window: Window, asked: int | None) -> "Disc":
         count = self._count(window, asked)
-        if not is_known(window):
+        if not is_concrete(window):
             raise TypeError("The likelihood of a BetaGinibre model cannot take a traced window. Close over it.")
         if asked is None and count > tuning.MOST_UNASKED_POWERS:
             raise LimitError(
@@ -156,7 +156,7 @@ def _last_degree(model: BetaGinibre, window: Window) -> Array:
 
 
 def functions_needed(model: BetaGinibre, window: Window) -> int:
-    """For known values, rounded up so that similar problems share compiled code."""
+    """For concrete values, rounded up so that similar problems share compiled code."""
     return 32 * math.ceil(1.001 * float(_last_degree(model, window)) / 32)
 
 
@@ -246,7 +246,7 @@ class Disc(Pytree):
 
 
 def make_disc(window: Window, count: int) -> Disc:
-    """For a known window, and every model for which `count` functions are enough."""
+    """For a concrete window, and every model for which `count` functions are enough."""
     with outside_trace():
         spacing = GINIBRE_SPACING * float(_radius(window)) / math.sqrt(count)
         return Disc(window.enclosure.centre, *window.quadrature(spacing), count)

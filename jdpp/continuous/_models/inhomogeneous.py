@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static
-from jdpp._base.tracing import compiled, is_known, known, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, concrete, is_concrete, nan_unless, outside_trace
 from jdpp.continuous._isotropic import reach_of
 from jdpp.continuous._likelihoods import thinned as likelihood
 from jdpp.continuous._model import Model
@@ -84,9 +84,9 @@ class Inhomogeneous(Model):
         if not isinstance(stationary, Stationary):
             raise TypeError(f"stationary must be a model such as Gaussian(100, 0.05), not {type(stationary).__name__}.")
         window, slopes = stationary._window(window), as_real(coefficients, "coefficients")
-        if not is_known(window):
+        if not is_concrete(window):
             raise TypeError("The window of an Inhomogeneous model is static. Close over it, or pass the model in.")
-        if is_known(slopes) and not np.isfinite(slopes).all():
+        if is_concrete(slopes) and not np.isfinite(slopes).all():
             raise InvalidKernelError(f"coefficients must be finite, not {slopes}.")
         covariates = as_covariates(covariates)
         count = probe_covariates(covariates, window, 0).shape[1]
@@ -145,7 +145,7 @@ class Inhomogeneous(Model):
         count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
         lattice = self._lattice(window, patterns, count)
         values = _log_prob(self, window, lattice, patterns, strict=count is None)
-        if is_known(values) and np.isnan(values).any():
+        if is_concrete(values) and np.isnan(values).any():
             raise LimitError(f"{len(lattice.waves)} frequencies are too few for this model. Raise num_frequencies.")
         return values
 
@@ -161,7 +161,7 @@ class Inhomogeneous(Model):
         return jnp.where(logs > 0, 0, logs).astype(points.dtype)
 
     def _lattice(self, window: Window, patterns: Pattern | None, count: int | None) -> likelihood.Lattice:
-        values = known(self.stationary)
+        values = concrete(self.stationary)
         with outside_trace():
             window = cast(window, self.coefficients.dtype)
             if values is not None:
@@ -169,7 +169,7 @@ class Inhomogeneous(Model):
                 intensity, margin = float(values._intensity), tolerances.LIKELIHOOD_MARGINS * float(reach_of(values))
             else:
                 size = 1 if patterns is None else max(patterns.points.shape[-2], 1)
-                if patterns is not None and is_known(patterns.size):
+                if patterns is not None and is_concrete(patterns.size):
                     size = max(int(np.max(np.asarray(patterns.size), initial=0)), 1)
                 spacing = (float(window.volume) / size) ** (1 / self.dim)
                 intensity = PEAK_TO_MEAN * size / float(window.volume)
@@ -181,7 +181,7 @@ class Inhomogeneous(Model):
     def _window(self, window: Window | None) -> Window:
         if window is None or window is self.window:
             return self.window
-        if not is_known(super()._window(window)):
+        if not is_concrete(super()._window(window)):
             raise TypeError("An Inhomogeneous model cannot take a traced window. Leave it out, or close over it.")
         with outside_trace():
             probes = _probes(window, 0)
@@ -215,7 +215,7 @@ def _window_of(outline: tuple[tuple[float, ...], ...], splits: tuple[int, ...], 
 
 
 def peak_covariates(model: Inhomogeneous) -> tuple[np.ndarray, int]:
-    """Of a known model: the covariates where its intensity is largest, and the scattered nodes that they need."""
+    """Of a concrete model: the covariates where its intensity is largest, and the scattered nodes that they need."""
     values = probe_covariates(model.covariates, model.window, model._scattered).astype(float)
     return values[np.argmax(values @ np.asarray(model.coefficients))], model._scattered
 

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError, Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import assign, static, unchecked
-from jdpp._base.tracing import compiled, is_known, nan_unless, precise
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, precise
 from jdpp._numerics import linalg
 from jdpp.continuous._bases.jacobi import log_mass, lowest_degrees, polynomials
 from jdpp.continuous._model import Model
@@ -101,7 +101,7 @@ class JacobiEnsemble(Model):
 
     def _window(self, window: Window | None) -> Window:
         if window is not None and window is not self.window:
-            is_box = isinstance(super()._window(window), Box) and is_known(window)
+            is_box = isinstance(super()._window(window), Box) and is_concrete(window)
             if not (is_box and np.all(np.asarray(window.low) == -1) and np.all(np.asarray(window.high) == 1)):
                 raise ValueError(f"A JacobiEnsemble lives on [-1, 1]^{self.dim}, not on {window}. Leave window out.")
         return self.window
@@ -116,7 +116,7 @@ class JacobiEnsemble(Model):
 
 
 def _exponents(value: Any, name: str, dim: int) -> tuple[float, ...]:
-    if not is_known(as_real(value, name, (), (dim,))):
+    if not is_concrete(as_real(value, name, (), (dim,))):
         raise TypeError(f"{name} is static, so it cannot be traced. Build the JacobiEnsemble outside jit.")
     exponents = np.broadcast_to(np.asarray(value, float), dim)
     if not np.all((exponents > -1) & (exponents < np.inf)):
@@ -190,7 +190,7 @@ def integrate(
     draws = sample(key, model, shape=shape)
     points = draws.points.reshape(-1, model.dim)
     values = jax.vmap(lambda point: jnp.asarray(f(point)))(points)
-    if is_known(values) and not (finite := np.isfinite(values)).all():
+    if is_concrete(values) and not (finite := np.isfinite(values)).all():
         row = np.argwhere(~finite)[0, 0]
         raise ValueError(f"f is {values[row]} at {points[row]}. It must be finite on the cube, its boundary included.")
     return _estimates(model, draws, values, method)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_count, as_key, as_points
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp._numerics import linalg
 from jdpp.continuous._bases.bumps import Bumps, Kernel, bumps
 from jdpp.continuous._model import log_det
@@ -104,7 +104,7 @@ def correlation_estimate(
     >>> bool(abs(estimate(0.3, 0.3) / model.intensity(0.3) - 1) < 0.1)
     True
     """
-    gamma = as_positive(gamma, "gamma") if is_known(gamma) else gamma
+    gamma = as_positive(gamma, "gamma") if is_concrete(gamma) else gamma
     return _correlation_estimate(as_key(key), _fitted(model), as_count(num_points, "num_points", 1), gamma)
 
 
@@ -132,7 +132,7 @@ def points_needed(model: FiniteRank, *, accuracy: float = 0.1, delta: float = 0.
     1500
     """
     accuracy, delta = _share(accuracy, "accuracy", 1), _share(delta, "delta", 1)
-    if not is_known(_fitted(model)):
+    if not is_concrete(_fitted(model)):
         raise TypeError("points_needed returns a Python integer, so the model cannot be traced.")
     with jax.ensure_compile_time_eval():
         inclusion, norm = model._inclusion(gamma), float(_operator_norm(model))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import unchecked
-from jdpp._base.tracing import compiled, is_known, outside_trace
+from jdpp._base.tracing import compiled, is_concrete, outside_trace
 from jdpp.continuous._models.extended import Extended
 from jdpp.continuous._windows.window import Window, as_positive, require_window
 from jdpp.flat._monomials import count_up_to
@@ -43,7 +43,7 @@ def polyharmonic(
     (5, 2)
     """
     beta, degree = as_beta(beta), math.ceil(as_beta(beta) / 2) - 1
-    if not is_known(require_window(window)):
+    if not is_concrete(require_window(window)):
         raise TypeError("The quadrature nodes of a polyharmonic model depend on its window, so that cannot be traced.")
     if size is not None and expected_size is not None:
         raise ValueError("Pass only one of size and expected_size.")

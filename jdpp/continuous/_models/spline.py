@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp.continuous._bases import radial
 from jdpp.continuous._models.stationary import Stationary, as_dim
 from jdpp.continuous._windows.window import cast, common_dtype
@@ -53,7 +53,7 @@ class SplineSpectrum(Stationary):
             raise ValueError(
                 f"Expected 4 or more coefficients and one scale, not shapes {spline.shape} and {width.shape}."
             )
-        if is_known(spline, width) and not (np.isfinite(spline).all() and 0 < float(width) < math.inf):
+        if is_concrete(spline, width) and not (np.isfinite(spline).all() and 0 < float(width) < math.inf):
             raise InvalidKernelError(f"Expected finite coefficients and a scale above 0, not {spline}, {width}.")
         assign(self, dim=as_dim(dim), coefficients=spline, scale=width)
 

@@ -13,17 +13,17 @@ from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.batching import any_in_batch, map_in_chunks
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import LimitError
-from jdpp._base.lanes import any_lane, map_in_chunks
 from jdpp._base.tolerances import epsilon
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, known, nan_unless
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless
 from jdpp._numerics import radial
-from jdpp.continuous._bases import radial
+from jdpp.continuous._bases.radial import fourier_transform
 from jdpp.continuous._bases.torus import affordable, torus_period, wide_enough
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._likelihoods import plan as plans
+from jdpp.continuous._likelihoods import plan as planning
 from jdpp.continuous._likelihoods import stationary as likelihood
 from jdpp.continuous._likelihoods.plan import Plan
 from jdpp.continuous._pattern import Pattern, is_possible
@@ -98,7 +98,7 @@ class Stationary(IsotropicModel):
         count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
         plans = self._plans(window, patterns, method, count)
         values = _log_prob(self, window, patterns, plans, method, count)
-        if is_known(values) and np.isnan(values).any():
+        if is_concrete(values) and np.isnan(values).any():
             model, window = cast((self, window), values.dtype)
             few = f"{math.prod(plans[0].counts)} frequencies are too few for this model and window."
             too_few = Check(False, lambda: f"{few} Raise num_frequencies.", LimitError)
@@ -109,9 +109,9 @@ class Stationary(IsotropicModel):
         self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False
     ) -> ProjectionMixture:
         capacity, margins = max_size or tuning.TRACED_CAPACITY, 0 if periodic else SAMPLING_MARGINS
-        with eagerly_if_known(self, window):
+        with eagerly_if_concrete(self, window):
             model, window = cast((self, window), common_dtype(self, window))
-            if is_known(model, window):
+            if is_concrete(model, window):
                 mean, variance = map(float, size_on_torus(model, window, margins))
                 enforce([model._exists(), affordable(mean), *sampling_checks(model, window, margins)])
                 capacity = size_bound(mean, variance)
@@ -121,21 +121,21 @@ class Stationary(IsotropicModel):
         return Check(self.is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
 
     def _plans(self, window: Window, patterns: Pattern | None, method: str, count: int | None) -> tuple[Plan, ...]:
-        """The one plan for known values, and otherwise those among which the compiled code chooses."""
-        values = known((self, window))
+        """The one plan for concrete values, and otherwise those among which the compiled code chooses."""
+        values = concrete((self, window))
         if values is None:
-            return plans.candidates(method, known(window), self.dim, patterns, count)
-        with eagerly_if_known(values):
+            return planning.candidates(method, concrete(window), self.dim, patterns, count)
+        with eagerly_if_concrete(values):
             model, window = cast(values, common_dtype(values))
             enforce([model._exists()])
-            return (plans.required_plan(method, _demand(model, window), count),)
+            return (planning.required_plan(method, _demand(model, window), count),)
 
 
 @compiled()
-def _demand(model: Stationary, window: Window) -> plans.Demand:
+def _demand(model: Stationary, window: Window) -> planning.Demand:
     sides = window.enclosure.sides
     period = torus_period(sides, model._reach, tolerances.LIKELIHOOD_MARGINS)
-    return lax.stop_gradient(plans.Demand(model._intensity, sides, window.thickness, period))
+    return lax.stop_gradient(planning.Demand(model._intensity, sides, window.thickness, period))
 
 
 def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[Check]:
@@ -185,9 +185,7 @@ def _free_likelihood(model: Stationary, x: Split, y: Split) -> Array:
         return density**2 / jnp.maximum(1 - density, math.sqrt(epsilon(density.dtype)))
 
     def profile(distances: Array) -> Array:
-        return model.profile(distances) + radial.fourier_transform(
-            excess, 16 * model.typical_frequency, model.dim, distances
-        )
+        return model.profile(distances) + fourier_transform(excess, 16 * model.typical_frequency, model.dim, distances)
 
     return nan_unless(model.is_valid(), _of_pairs(profile, x, y))
 
@@ -219,15 +217,17 @@ def _log_prob(
 
         chunk = max(2**22 // (math.prod(plan.counts) * max(batch.points.shape[1], 1)), 1)
         valid = likelihood.is_resolved(model, geometry, expansion, strict=count is None)
-        return map_in_chunks(of_one, batch, chunk), valid & (method != "auto" or plans.may_wrap(plan, demand))
+        return map_in_chunks(of_one, batch, chunk), valid & (method != "auto" or planning.may_wrap(plan, demand))
 
     if len(plans) == 1:
         values, valid = follow(plans[0])
     else:
-        choice, result = plans.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
+        choice, result = planning.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
         for index, plan in enumerate(plans):
             # Without a checkpoint, reverse mode would fill the residuals of the plans that are not followed.
-            own = loops.cond(any_lane(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result))
+            own = loops.cond(
+                any_in_batch(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result)
+            )
             result = jax.tree.map(partial(jnp.where, choice == index), own, result)
         values, valid = result
     valid &= all_hold(_likelihood_checks(model, window, method))

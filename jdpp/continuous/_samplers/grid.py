@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import Status
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.pytree import static
 from jdpp._base.tracing import compiled
 from jdpp.continuous._bases.bumps import Bumps

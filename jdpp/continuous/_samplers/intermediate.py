@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
+from jdpp._base.batching import any_in_batch, while_any
 from jdpp._base.errors import Status, first_failure
-from jdpp._base.lanes import any_lane, while_any
 from jdpp._base.pytree import static
 from jdpp._base.randomness import fine_uniforms
 from jdpp._base.tracing import compiled
@@ -94,7 +94,7 @@ def _draws(key: Array, sampler: IntermediateSampler, shape: tuple[int, ...]) -> 
 
         # Most tries fail on a bound that needs no eigenvalues.
         is_hopeless = level >= log_chance + (_log_likeliest_size(factored) if size else 0)
-        status, pairs = loops.cond(any_lane(~is_hopeless), decided, lambda: (last.status, last.eigenpairs))
+        status, pairs = loops.cond(any_in_batch(~is_hopeless), decided, lambda: (last.status, last.eigenpairs))
         status = jnp.where(is_hopeless, last.status, status)
         status = jnp.where(count > slots if size is None else False, jnp.int32(Status.OVERFLOW), status)
         status = jnp.where(is_bounded, status, jnp.int32(Status.IMPRECISE))

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jdpp._base import tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.lanes import map_in_chunks
-from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._base.batching import map_in_chunks
+from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp.continuous._bases.radial import ball_volume
 from jdpp.continuous._model import Model, as_model
 from jdpp.continuous._pattern import Pattern, as_patterns
@@ -96,10 +96,10 @@ def envelope_test(
     if distances is None:
         distances = _default_distances(window, model.expected_size(window))
     pattern, _, radii, _ = summary_arguments(pattern, window, distances, None)
-    if radii.ndim != 1 or not radii.size or (is_known(radii) and not np.all(np.asarray(radii) > 0)):
+    if radii.ndim != 1 or not radii.size or (is_concrete(radii) and not np.all(np.asarray(radii) > 0)):
         raise ValueError(f"distances must be a vector of positive numbers, not {radii}.")
     simulated = sample(key, model, window, shape=draws, **options)
-    simulated = simulated.trimmed() if is_known(simulated) else simulated
+    simulated = simulated.trimmed() if is_concrete(simulated) else simulated
     return _test(pattern, simulated, window, radii, int(level * (draws + 1) + 1e-9))
 
 

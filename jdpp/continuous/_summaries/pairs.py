@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances, tuning
 from jdpp._base.arguments import as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import Status
-from jdpp._base.lanes import map_in_chunks
-from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp.continuous._bases.radial import ball_volume, lengths
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._summaries.set_covariance import overlap_within
@@ -86,7 +86,7 @@ def pair_correlation(
     >>> pair_correlation([0.25, 0.75], Box(0, 1), [0.1, 0.5], bandwidth=0.1).round(2)
     Array([0.  , 3.35], dtype=float...)
     """
-    if bandwidth is not None and is_known(bandwidth):
+    if bandwidth is not None and is_concrete(bandwidth):
         bandwidth = as_positive(bandwidth, "bandwidth")
     return pair_estimates(*summary_arguments(patterns, window, distances, intensity), bandwidth)
 
@@ -96,9 +96,9 @@ def summary_arguments(
 ) -> tuple[Pattern, Window, Array, Array | None]:
     """Converted and checked, with the intensity at each point."""
     batch, radii = as_patterns(patterns, require_window(window).dim), as_real(distances, "distances")
-    if is_known(radii) and (wrong := np.asarray(radii)[~(np.isfinite(radii) & (np.asarray(radii) >= 0))]).size:
+    if is_concrete(radii) and (wrong := np.asarray(radii)[~(np.isfinite(radii) & (np.asarray(radii) >= 0))]).size:
         raise ValueError(f"distances must be finite and not negative, not {wrong[0]:g}.")
-    if is_known(batch, window):
+    if is_concrete(batch, window):
         check_patterns(batch, window, distinct=False)
         batch = batch.trimmed()
     if intensity is None:
@@ -109,7 +109,7 @@ def summary_arguments(
     if rates.shape not in ((), batch.mask.shape):
         raise ValueError(f"intensity must give one number for each of {batch.points.shape} points, not {rates.shape}.")
     rates = jnp.where(batch.mask, rates, 1)
-    if is_known(rates) and not np.all(np.asarray(rates) > 0):
+    if is_concrete(rates) and not np.all(np.asarray(rates) > 0):
         place = np.asarray(batch.points)[~(np.asarray(rates) > 0)][0]
         raise ValueError(f"intensity must be positive at every point, and at {place} it is not.")
     return batch, window, radii, rates
@@ -181,6 +181,6 @@ def _pair_sums(
         inside = jnp.all(window.contains(points) | ~pattern.mask) & jnp.all(counts > 0)
         return nan_unless(inside & (pattern.status == Status.OK) & jnp.all(radii >= 0), total * volume)
 
-    lanes = batch, None if rates is None else rates.reshape(len(batch), width)
+    elements = batch, None if rates is None else rates.reshape(len(batch), width)
     chunk = max(tuning.ENTRIES_IN_CACHE // max(width * len(radii), 1), 1)
-    return map_in_chunks(lambda lane: of_one(*lane), lanes, chunk).reshape(patterns.shape + distances.shape)
+    return map_in_chunks(lambda element: of_one(*element), elements, chunk).reshape(patterns.shape + distances.shape)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 
 from jdpp._base import loops, tolerances
-from jdpp._base.lanes import any_lane
+from jdpp._base.batching import any_in_batch
 from jdpp.continuous._bases.radial import lengths, safe_sqrt
 from jdpp.continuous._windows.polygon import Polygon
 from jdpp.continuous._windows.window import Window
@@ -44,7 +44,7 @@ def overlap_within(window: Window, reach: Array) -> Callable[[Array], Array]:
     coarse = exact(*shape)
     least = window.volume / tolerances.LARGEST_EDGE_CORRECTION
     error = jnp.mean(jnp.abs(resampled(coarse[::2, ::2], 2) - coarse) / jnp.maximum(coarse, least))
-    is_rough = any_lane(error > OVERLAP_ERROR)
+    is_rough = any_in_batch(error > OVERLAP_ERROR)
     table = loops.cond(is_rough, lambda: exact(*finer * shape), lambda: resampled(coarse, finer))
 
     def overlap(steps: Array) -> Array:

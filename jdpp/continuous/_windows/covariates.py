@@ -13,7 +13,7 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_points, as_real
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree, assign
-from jdpp._base.tracing import compiled, eagerly_if_known, is_known, outside_trace
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, outside_trace
 from jdpp.continuous._windows.window import Box, Window
 
 # Places at which covariates are evaluated at least, by dimension.
@@ -47,7 +47,7 @@ class Raster(Pytree):
         cells = as_real(values, "values")
         if cells.ndim - box.dim not in (0, 1) or not cells.size:
             raise ValueError(f"values must have {box.dim} axes, or one more for several covariates, not {cells.shape}.")
-        with eagerly_if_known(cells):
+        with eagerly_if_concrete(cells):
             assign(self, values=_filled(cells, box.dim), box=box)
 
     def __call__(self, points: ArrayLike) -> Float[Array, "..."]:
@@ -91,10 +91,10 @@ def evaluate(covariates: Covariates | None, points: Array) -> Array:
 
 
 def finite_values(covariates: Covariates | None, points: Any) -> Any:
-    """At known points. Known values are checked, and come as NumPy's."""
-    with eagerly_if_known(covariates):
+    """At concrete points. Concrete values are checked, and come as NumPy's."""
+    with eagerly_if_concrete(covariates):
         values = points if covariates is None else evaluate(covariates, points)
-    if is_known(values) and not (finite := np.isfinite(values := np.asarray(values)).all(axis=1)).all():
+    if is_concrete(values) and not (finite := np.isfinite(values := np.asarray(values)).all(axis=1)).all():
         row = np.argmin(finite)
         raise ValueError(f"The covariates are {values[row]} at {points[row]}. They must be finite on the whole window.")
     return values
@@ -124,7 +124,7 @@ def scattered_nodes_needed(covariates: Covariates | None, window: Window) -> int
         return 0
     nodes, weights = covariate_rule(window, 0)
     smooth, count = finite_values(covariates, nodes), SCATTERED_NODES[0]
-    while is_known(smooth):
+    while is_concrete(smooth):
         values = finite_values(covariates, covariate_rule(window, count)[0]).astype(float)
         mean, spread = values.mean(axis=0), values.std(axis=0)
         spread += tolerances.epsilon(nodes.dtype) * np.abs(mean) / SETTLED_MOMENTS + np.finfo(float).tiny

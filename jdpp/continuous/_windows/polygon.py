@@ -16,7 +16,7 @@ from jdpp._base.checks import enforce
 from jdpp._base.coordinates import resolution
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import rounding
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp.continuous._windows.window import Enclosure, Window, common_dtype, interval_rule, require_resolved
 
 # Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
@@ -207,7 +207,7 @@ def _pieces(geometry: Any) -> list[Any]:
 def of_rings(rings: list[tuple[Any, int]]) -> Polygon:
     """From closed lines, each with the sign of its area, or 0 to go by its direction. Those of no area are left out."""
     arrays, kept, area = [as_real(ring, "vertices") for ring, _ in rings], [], 0.0
-    if not is_known(arrays):
+    if not is_concrete(arrays):
         raise TypeError("A polygon is cut into pieces when it is built, so build it outside jit.")
     for array in arrays:
         if array.ndim != 2 or array.shape[1] != 2 or not len(array):

@@ -16,7 +16,7 @@ from jdpp._base.checks import Check, enforce
 from jdpp._base.coordinates import resolution
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tolerances import rounding
-from jdpp._base.tracing import compiled, is_known
+from jdpp._base.tracing import compiled, is_concrete
 
 # Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
 POSITIONS_PER_SIDE = 1e4
@@ -30,7 +30,7 @@ def as_positive(value: Any, name: str) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a known positive number, not {value!r}.") from None
+        raise TypeError(f"{name} must be a concrete positive number, not {value!r}.") from None
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {number}.")
     return number
@@ -121,7 +121,7 @@ class Window(Pytree, ABC):
 
         The number of nodes depends on the window's size, so the window cannot be traced.
         """
-        if not is_known(self):
+        if not is_concrete(self):
             raise TypeError("The number of quadrature nodes depends on the window, so it cannot be traced.")
         nodes, weights = self.gauss_rule(as_positive(spacing, "spacing"))
         return jnp.asarray(nodes.astype(self.low.dtype)), jnp.asarray(weights.astype(self.low.dtype))
@@ -162,7 +162,7 @@ class Window(Pytree, ABC):
 
 
 def require_resolved(low: Any, high: Any, dtype: DTypeLike) -> None:
-    """Refuse known corners that are too far from the origin for their distance."""
+    """Refuse concrete corners that are too far from the origin for their distance."""
     low, high = np.atleast_1d(np.asarray(low, float)), np.atleast_1d(np.asarray(high, float))
     enforce([resolution(low, high, high - low, POSITIONS_PER_SIDE, "The window's width", dtype)])
 
@@ -208,7 +208,7 @@ class Box(Window):
                 f"and {high.shape}. The unit square is Box([0, 0], [1, 1])."
             )
         assign(self, low=low, high=high)
-        if is_known(low, high):
+        if is_concrete(low, high):
             sides = np.asarray(given[1], float) - np.asarray(given[0], float)
             if not np.all(np.isfinite(sides) & (sides > 0)):
                 raise ValueError(
@@ -218,7 +218,7 @@ class Box(Window):
             require_resolved(*given, low.dtype)
 
     def __repr__(self) -> str:
-        if not (is_known(self) and hasattr(self.low, "shape")):
+        if not (is_concrete(self) and hasattr(self.low, "shape")):
             return super().__repr__()
         return f"Box({np.asarray(self.low).tolist()}, {np.asarray(self.high).tolist()})"
 
@@ -250,7 +250,7 @@ class Box(Window):
 
 
 def is_same_window(first: Window, second: Window) -> Array:
-    """A flag, which is known if both are."""
+    """A flag, which is concrete if both are."""
     own, other = jax.tree.leaves(first), jax.tree.leaves(second)
     with jax.ensure_compile_time_eval():
         same = jnp.asarray([x.shape for x in own] == [x.shape for x in other])

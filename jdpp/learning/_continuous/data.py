@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdpp._base.checks import enforce
-from jdpp._base.tracing import is_known
+from jdpp._base.tracing import is_concrete
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._windows.window import Window, cast, require_resolved, require_window
 
@@ -14,7 +14,7 @@ from jdpp.continuous._windows.window import Window, cast, require_resolved, requ
 def training_data(patterns: Any, window: Any, name: str) -> tuple[Pattern, Window]:
     """A checked batch without spare padding, and the window in the same precision."""
     batch = as_patterns(patterns, require_window(window).dim)
-    if not is_known(batch, window):
+    if not is_concrete(batch, window):
         raise TypeError(f"{name} sizes its work from the data, so it cannot run under jit, vmap or grad.")
     require_resolved(window.low, window.high, batch.points.dtype)
     window, sizes = cast(window, batch.points.dtype), np.asarray(batch.size, np.int32).ravel()

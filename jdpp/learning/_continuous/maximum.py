@@ -33,7 +33,7 @@ Constraints = tuple[np.ndarray, np.ndarray]
 
 
 def compiled_quickly(data: Any) -> contextlib.AbstractContextManager[Any]:
-    """Within the block, cores compile quickly. A small fit spends most of its time compiling."""
+    """Within the block, programs compile quickly. A small fit spends most of its time compiling."""
     return compilation.locally(compilation.is_on_cpu(data), 1)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jdpp._base.arguments import as_count, as_key, unboxed
-from jdpp._base.tracing import is_known, round_up
+from jdpp._base.tracing import is_concrete, round_up
 from jdpp._subset import Subset, SubsetLike, as_subset
 
 # The subsets of one width are padded to a multiple of the next power of two over the first number. All widths get
@@ -93,8 +93,8 @@ def observe(subsets: SubsetLike, n: int | None, name: str = "subsets") -> Observ
     subsets = unboxed(subsets)
     subsets = getattr(subsets, "subsets", subsets)
     subsets = list(subsets) if isinstance(subsets, Iterator) else subsets
-    if not is_known(subsets):
-        raise TypeError(f"{name} must be known values: this function cannot run under jit, vmap or grad.")
+    if not is_concrete(subsets):
+        raise TypeError(f"{name} must be concrete values: this function cannot run under jit, vmap or grad.")
     if isinstance(subsets, list | tuple):
         subsets = [row.to_list() if isinstance(row, Subset) else row for row in subsets]
         if not subsets:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from jdpp._base.arguments import as_inexact
-from jdpp._base.tracing import is_known, precise
+from jdpp._base.tracing import is_concrete, precise
 from jdpp._operations.likelihood import log_prob
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike
@@ -109,7 +109,7 @@ def fit(
 
 
 def _as_parameters(params: Any) -> Any:
-    if not is_known(params):
+    if not is_concrete(params):
         raise TypeError("fit decides in Python when to stop, so it cannot run under jit, vmap or grad.")
     if not jax.tree.leaves(params):
         raise ValueError("params holds no arrays, so there is nothing to fit.")

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jdpp._base import tolerances, tuning
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.lanes import map_in_chunks
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled
 from jdpp._matrices import as_dense

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_count, as_key
-from jdpp._base.calls import call
+from jdpp._base.batching import any_in_batch
+from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
-from jdpp._base.lanes import any_lane
-from jdpp._base.tracing import compiled, is_known, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics import linalg
 from jdpp._operations.batching import map_over_indices
@@ -47,7 +47,7 @@ def next_item_scores(dpp: Process, basket: SubsetLike) -> Float[Array, "*batch n
     >>> jdpp.learning.next_item_scores(dpp, [0]).round(6).tolist()
     [0.0, 0.25, 0.75]
     """
-    return call(_next_item_scores, _likelihood_form(dpp), as_subset(basket, dpp.n, "basket"))
+    return dispatch(_next_item_scores, _likelihood_form(dpp), as_subset(basket, dpp.n, "basket"))
 
 
 def _likelihood_form(dpp: Process) -> Process:
@@ -75,7 +75,7 @@ def _scores(dpp: Process, items: Array) -> Array:
         if not dpp.hermitian:
             # Only with a skew part can an impossible basket have a possible completion.
             needed = singular & jnp.any(open_items)
-            slow = loops.cond(any_lane(needed), lambda: _one_by_one(dpp, items, open_items), lambda: weights)
+            slow = loops.cond(any_in_batch(needed), lambda: _one_by_one(dpp, items, open_items), lambda: weights)
             weights = jnp.where(needed, slow, weights)
     else:
         weights = _one_by_one(dpp, items, open_items)
@@ -141,12 +141,12 @@ def mean_percentile_rank(dpp: Process, baskets: SubsetLike) -> Float[Array, ""]:
     """
     scorer, flat = _likelihood_form(dpp), _flattened(baskets, dpp.n)
     counted = np.ones(flat.indices.shape, bool)
-    if is_known(flat):
-        # Known baskets spare the queries that padding would make.
+    if is_concrete(flat):
+        # Concrete baskets spare the queries that padding would make.
         counted = (np.asarray(flat.indices) < flat.n) & (np.asarray(flat.size)[:, None] >= 2)
     if flat.max_size < 2 or not counted.any():
         raise ValueError("No basket has two or more items, so there is no item to leave out and predict.")
-    return call(_mean_percentile_rank, scorer, flat, *np.nonzero(counted))
+    return dispatch(_mean_percentile_rank, scorer, flat, *np.nonzero(counted))
 
 
 @compiled()
@@ -232,6 +232,6 @@ def _flattened(baskets: SubsetLike, n: int) -> Subset:
     subset = as_subset(baskets, n, "baskets", tight=True)
     if not subset.size.size or (isinstance(baskets, list | tuple) and not baskets):
         raise ValueError("baskets is empty. Pass at least one basket.")
-    # As NumPy arrays, known values stay known inside jit.
-    subset = jax.device_get(subset) if is_known(subset) else subset
+    # As NumPy arrays, concrete values stay concrete inside jit.
+    subset = jax.device_get(subset) if is_concrete(subset) else subset
     return jax.tree.map(lambda leaf: leaf.reshape(subset.size.size, *leaf.shape[len(subset.shape) :]), subset)

@@ -1,4 +1,4 @@
-"""Loops and branches over the lanes of a `vmap`, the members of its batch."""
+"""Loops and branches that serve all elements of a `vmap` batch at once."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -15,31 +15,31 @@ T = TypeVar("T")
 
 
 @custom_vmap
-def _largest_lane(value: Array) -> Array:
+def _largest_in_batch(value: Array) -> Array:
     return value
 
 
-@_largest_lane.def_vmap
+@_largest_in_batch.def_vmap
 def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return _largest_lane(jnp.max(value, axis=0, initial=0) if batched[0] else value), False
+    return _largest_in_batch(jnp.max(value, axis=0, initial=0) if batched[0] else value), False
 
 
-def max_over_lanes(value: Array) -> Array:
-    """The largest of a non-negative integer over all lanes of a `vmap` (its batch's members), unbatched."""
-    return _largest_lane(lax.stop_gradient(value))
+def max_over_batch(value: Array) -> Array:
+    """The largest of a non-negative integer over all elements of a `vmap` batch, unbatched."""
+    return _largest_in_batch(lax.stop_gradient(value))
 
 
-def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds in some `vmap` lane, as an unbatched value.
+def any_in_batch(flag: Array) -> Array:
+    """Whether `flag` holds for some element of a `vmap` batch, as an unbatched value.
 
     As the predicate of `lax.cond` it keeps the branch a branch, and as that of `lax.while_loop` it saves
-    a copy of the state per step. Every lane then runs the body, which must leave finished lanes alone.
+    a copy of the state per step. Every element then runs the body, which must leave finished ones alone.
     """
-    return max_over_lanes(flag.astype(jnp.int32)) > 0
+    return max_over_batch(flag.astype(jnp.int32)) > 0
 
 
 def map_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
-    """`vmap` over the leading axis, `chunk` lanes at a time, compiling `function` once."""
+    """`vmap` over the leading axis, `chunk` elements at a time, compiling `function` once."""
     return apply_in_chunks(jax.vmap(function), batch, chunk)
 
 
@@ -72,13 +72,13 @@ def apply_in_chunks(function: Callable[[Any], T], batch: Any, chunk: int) -> T:
 
 
 def at_width(needed: Array, widths: Sequence[int], function: Callable[[int], T]) -> T:
-    """`function(width)` for the first of the ascending `widths` that covers `needed` in every lane.
+    """`function(width)` for the first of the ascending `widths` that covers `needed` for the whole batch.
 
     Padded arrays are as wide as the worst case; this lets the work follow the case at hand.
     """
     if len(widths) == 1:
         return function(widths[0])
-    choice = jnp.sum(max_over_lanes(needed) > jnp.array(widths[:-1], jnp.int32))
+    choice = jnp.sum(max_over_batch(needed) > jnp.array(widths[:-1], jnp.int32))
     # Without checkpoints, reverse mode would reserve the residuals of the widest branch too.
     return loops.switch(choice, [jax.checkpoint(functools.partial(function, width)) for width in widths])
 
@@ -94,9 +94,9 @@ def axes_of(batched: Any) -> Any:
 
 
 def while_any(unfinished: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
-    """A `while_loop` whose test is unbatched, as `checkify` around a `vmap` needs. A finished lane keeps its state."""
+    """A `while_loop` whose test is unbatched, as `checkify` around a `vmap` needs. Finished elements stay put."""
 
     def guarded(state: T) -> T:
         return jax.tree.map(functools.partial(jnp.where, unfinished(state)), step(state), state)
 
-    return loops.while_loop(lambda state: any_lane(unfinished(state)), guarded, first)
+    return loops.while_loop(lambda state: any_in_batch(unfinished(state)), guarded, first)
