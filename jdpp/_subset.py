@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Int32
 
-from jdpp._base.arguments import as_count, unboxed
+from jdpp._base.arguments import as_count, unboxed, without_wrapping
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, round_up, unguarded
@@ -72,10 +72,16 @@ class Subset(Pytree):
 
         Returns:
             An array of shape (*batch, max_size, ...).
+
+        Raises:
+            ValueError: if `array` holds an integer that JAX would wrap round.
         """
-        rows = jnp.asarray(unboxed(array))
+        rows = jnp.asarray(without_wrapping(array, "array"))
         if rows.shape[:1] != (self.n,):
             raise ValueError(f"array must have one row for each of the {self.n} items, not shape {rows.shape}.")
+        fill_value = (
+            fill_value if type(fill_value) in (bool, int, float) else without_wrapping(fill_value, "fill_value")
+        )
         present = jnp.expand_dims(self.indices < self.n, range(-rows.ndim + 1, 0))
         taken = jnp.take(rows, self.indices, axis=0, mode="clip")
         return jnp.where(present, taken, jnp.broadcast_to(fill_value, taken.shape))
@@ -130,11 +136,12 @@ class Subset(Pytree):
     @unguarded()
     def __getitem__(self, index: Any) -> "Subset":
         """Index the batch axes."""
-        if isinstance(index, int) and self.shape and not -self.shape[0] <= index < self.shape[0]:
-            raise IndexError(f"Index {index} is out of range for a batch of {self.shape[0]} subsets.")
         if not self.shape and index is not None:
             raise TypeError("A single subset has no batch axis to index. For its items use .to_list().")
         index = index if isinstance(index, tuple) else (index,)
+        if is_concrete(index):
+            # JAX would clamp an index that is out of range, where NumPy raises.
+            np.broadcast_to(False, self.shape)[tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in index)]
         return Subset(self.indices[*index, :], self.size[index], self.status[index], self.n)
 
     def __repr__(self) -> str:
@@ -286,6 +293,8 @@ def _convert(subset: Any, n: int, name: str) -> Subset:
 @compiled("n")
 def _from_traced(items: Array, n: int) -> Subset:
     _require_integers(items)
+    # A short type may have no room for n.
+    items = items.astype(jnp.int32) if items.dtype.itemsize < 4 else items
     ordered = _sort(items)
     invalid = jnp.any((items < 0) | (items >= n), -1) | jnp.any(ordered[..., 1:] == ordered[..., :-1], -1)
     return from_items(items, n, jnp.where(invalid, int(Status.INVALID_SUBSET), int(Status.OK)))

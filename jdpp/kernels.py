@@ -51,10 +51,9 @@ class RadialKernel(Pytree):
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The kernel at two points, each a number or a vector."""
         first, second = as_inexact(x, "x"), as_inexact(y, "y")
-        difference, lost = first - second, (rounded_away(x, first), rounded_away(y, second))
-        if any(part is not None for part in lost):
-            of_x, of_y = (0 if part is None else part.astype(difference.dtype) for part in lost)
-            difference += of_x - of_y
+        difference, lost = first - second, rounded_away(x, first) - rounded_away(y, second)
+        if not is_concrete(lost) or lost.any():
+            difference += lost
         real = jnp.finfo(difference.dtype).dtype
         lengthscale, scale = jnp.asarray(self.lengthscale, real), jnp.asarray(self.scale, real)
         if difference.ndim > 1 or scale.ndim or lengthscale.shape not in ((), (1,), difference.shape):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 import jdpp
+from jdpp._base.arguments import without_wrapping
 from jdpp._base.extras import needs_extra
 from jdpp._base.tracing import eagerly_if_concrete, is_concrete
 from jdpp._processes import require_process
@@ -97,7 +98,7 @@ class DPP(Distribution):
         stack = self._stack_shape
         with eagerly_if_concrete(value):
             # Observed data stays concrete, so each subset costs its own size and not n.
-            entries = jnp.asarray(value)
+            entries = jnp.asarray(without_wrapping(value, "value"))
             mask, is_mask = entries != 0, jnp.all((entries == 0) | (entries == 1), axis=-1)
             shape = jnp.broadcast_shapes(mask.shape[:-1], stack)
             # Axes of length 1 in the stack broadcast, so each process scores all the masks along them.

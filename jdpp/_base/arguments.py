@@ -113,7 +113,26 @@ def rounded(numbers: Any, dtype: DTypeLike | None = None, keep: bool = False) ->
             array = jax.device_put(host_copy(numbers, dtype))
     if not (keep and dtype in WIDER and numbers.dtype in NARROWER):
         return array, None
-    return array, Float64Copy(numbers.astype(WIDER[dtype]), bool(signals) and needs_more_range(numbers))
+    return array, Float64Copy(
+        numbers.astype(np.promote_types(dtype, np.float64)), bool(signals) and needs_more_range(numbers)
+    )
+
+
+def without_wrapping(value: Any, name: str) -> Any:
+    """An array in a type that JAX takes as it is, or an error for an integer that it would wrap round."""
+    given = unboxed(value)
+    if isinstance(given, jax.Array) or not is_concrete(given):
+        return jnp.asarray(given)
+    host = np.asarray(given)
+    if host.dtype.kind not in "iu":
+        return host.astype(host.dtype.newbyteorder("="), copy=False) if host.dtype.kind in "fc" else host
+    cast = host.astype(jax.dtypes.canonicalize_dtype(host.dtype.newbyteorder("=")))
+    if len(lost := host[cast != host]):
+        raise ValueError(
+            f"{name} holds {lost[0]}, which JAX's {cast.dtype} cannot. Convert it with .astype(float), keep it in "
+            "NumPy, or call jax.config.update('jax_enable_x64', True)."
+        )
+    return cast
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:

@@ -29,35 +29,38 @@ def _exact(value: Any) -> np.ndarray | None:
     return array if array.dtype.kind == "f" else array.astype(float) if array.dtype.kind in "iu" else None
 
 
-def _long_integers(value: Any) -> Any:
+def long_integers(value: Any) -> Any:
     """Integers of 32 bits or more, as NumPy's unless they are traced. None for anything else."""
     value = unboxed(value)
-    try:
-        array = (
-            value if isinstance(value, jax.Array) else np.asarray(value) if is_concrete(value) else jnp.asarray(value)
-        )
-    except (TypeError, ValueError):
+    if not hasattr(value, "dtype"):
+        try:
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        except (TypeError, ValueError):
+            return None
+    if value.dtype.kind not in "iu" or value.dtype.itemsize < 4:
         return None
-    if array.dtype.kind not in "iu" or array.dtype.itemsize < 4:
-        return None
-    return np.asarray(array) if is_concrete(array) else array
+    return np.asarray(value) if is_concrete(value) else value
 
 
-def has_long_integers(value: Any) -> bool:
-    return _long_integers(value) is not None
-
-
-def rounded_away(value: Any, array: Array) -> Any:
-    """What the cast of `value` to `array` lost, in float64 if it is concrete. None if `value` has no more digits."""
-    if (integers := _long_integers(value)) is not None:
+def rounded_away(value: Any, array: Array, dtype: DTypeLike | None = None) -> Any:
+    """What the cast of `value` to `array` lost, in `dtype` or in that of the array. Traced only for traced integers."""
+    if (integers := long_integers(value)) is not None:
         # Without its last 16 bits an integer fits the float of its size, so every step is exact.
-        last = integers % 2**16
-        leading, cast = (integers - last).astype(float), np.asarray(array, float) if is_concrete(array) else array
-        return (leading.reshape(array.shape) - cast) + last.astype(float).reshape(array.shape)
-    if not is_concrete(array) or (exact := _exact(value)) is None or exact.itemsize <= array.dtype.itemsize:
-        return None
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(exact.reshape(array.shape) - np.asarray(array, float), posinf=0, neginf=0)
+        last, cast = integers.reshape(array.shape) % 2**16, np.asarray(array, float) if is_concrete(array) else array
+        lost = ((integers.reshape(array.shape) - last).astype(float) - cast) + last.astype(float)
+    elif is_concrete(array) and (exact := _exact(value)) is not None:
+        with np.errstate(invalid="ignore"):
+            lost = np.nan_to_num(exact.reshape(array.shape) - np.asarray(array, float), posinf=0, neginf=0)
+    else:
+        return np.zeros(array.shape, dtype or array.dtype)
+    return lost.astype(dtype or array.dtype)
+
+
+def without_offset(integers: Any) -> Any:
+    """Each column of `long_integers` less a large offset that all its entries share. Nothing rounds or wraps."""
+    xp: Any = np if is_concrete(integers) else jnp
+    nearest = xp.clip(xp.zeros((), integers.dtype), integers.min(0), integers.max(0))
+    return integers - xp.where(abs(nearest) > 2**16, nearest, 0)[None]
 
 
 def centred(value: Any) -> Any:
@@ -65,10 +68,8 @@ def centred(value: Any) -> Any:
 
     Those that are still to be cast stay on the host.
     """
-    if (integers := _long_integers(value)) is not None and integers.size and integers.ndim:
-        xp: Any = np if is_concrete(integers) else jnp
-        nearest = xp.clip(xp.zeros((), integers.dtype), integers.min(0), integers.max(0))
-        value = integers - xp.where(abs(nearest) > 2**16, nearest, 0)[None]
+    if (integers := long_integers(value)) is not None and integers.size and integers.ndim:
+        value = without_offset(integers)
     cloud, exact = as_points(value), _exact(value)
     if exact is None or exact.itemsize <= cloud.dtype.itemsize:
         return cloud

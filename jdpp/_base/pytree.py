@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 from abc import ABCMeta
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -17,7 +18,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
+def given_as(argument: str) -> Any:
+    """A field that the constructor takes under another name, which `dataclasses.replace` cannot know."""
+    return dataclasses.field(metadata={"argument": argument})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, given_as, dataclasses.field))
 class Pytree(metaclass=ABCMeta):  # noqa: B024
     """Makes each subclass a frozen dataclass and a JAX pytree.
 
@@ -26,10 +32,14 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
+        has_constructor = "__init__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not has_constructor)(cls)
         fields = sorted(dataclasses.fields(cls), key=lambda field: not field.init)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         dynamic = tuple(field.name for field in fields if field.name not in fixed)
+        arguments = {field.name: field.metadata["argument"] for field in fields if "argument" in field.metadata}
+        if arguments and has_constructor:
+            cls.__init__ = _taking_fields(cls.__init__, arguments)  # type: ignore[method-assign]
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             return [getattr(tree, name) for name in dynamic], tuple(getattr(tree, name) for name in fixed)
@@ -63,6 +73,15 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
         return f"{type(self).__name__}({fields})"
 
 
+def _taking_fields(constructor: Any, arguments: dict[str, str]) -> Any:
+    @functools.wraps(constructor)
+    def wrapped(*args: Any, **kwargs: Any) -> None:
+        of_fields = {argument: kwargs.pop(name) for name, argument in arguments.items() if name in kwargs}
+        constructor(*args, **of_fields | kwargs)
+
+    return wrapped
+
+
 def _to_json(structure: tuple[Any, ...]) -> bytes:
     return json.dumps(structure).encode()
 
@@ -84,7 +103,7 @@ def unchecked(kind: type[T], **fields: Any) -> T:
 
 
 def _summary(value: Any) -> str:
-    if not (hasattr(value, "dtype") and hasattr(value, "shape")) or isinstance(value, Pytree):
+    if isinstance(value, Pytree) or not (hasattr(value, "dtype") and hasattr(value, "shape")):
         return getattr(value, "__name__", None) or repr(value)
     if value.shape == () and isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
         return f"{value.item():.6g}" if value.dtype.kind in "fc" else str(value)

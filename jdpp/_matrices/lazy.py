@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks, tolerances, tuning
-from jdpp._base.arguments import as_inexact, as_numbers, rounded, unboxed
+from jdpp._base.arguments import as_inexact, as_numbers, rounded, unboxed, without_wrapping
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.buckets import with_rows
-from jdpp._base.coordinates import has_long_integers, rounded_away
+from jdpp._base.coordinates import long_integers, rounded_away
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.precision import assign_rounded
 from jdpp._base.pytree import assign, static
@@ -112,12 +112,12 @@ class Gram(Lazy):
             kernel = jax.tree_util.Partial(_on_booleans, kernel)
         is_on_line = cloud.ndim == 1 and not isinstance(kernel, RadialKernel)
         assign(self, kernel=kernel, low_bits=low_bits, _is_on_line=is_on_line)
-        assign(self, **vars(self._resolving(given if has_long_integers(given) else cloud)))
+        assign(self, **vars(self._resolving(cloud if (integers := long_integers(given)) is None else integers)))
 
     @unguarded()
     def _resolving(self, exact: Any, always: bool = False) -> "Gram":
         """With the low bits of the `exact` points if the kernel may notice them, or a refusal if it cannot use them."""
-        are_integers, lengthscale = has_long_integers(exact), getattr(self.kernel, "lengthscale", None)
+        are_integers, lengthscale = exact.dtype.kind in "iu", getattr(self.kernel, "lengthscale", None)
         if not (are_integers or "points" in self._float64) or jnp.iscomplexobj(self.points):
             return self
         lengthscale = lengthscale if isinstance(self.kernel, RadialKernel) and is_concrete(lengthscale) else None
@@ -130,7 +130,7 @@ class Gram(Lazy):
             return self
         if not (always or are_integers or coordinates.are_far(self.points, lengthscale)):
             return self
-        low = rounded_away(exact, self.points)
+        low = rounded_away(exact, self.points, float)
         if are_integers and is_concrete(low) and lengthscale is not None:
             coordinates.require_room(low, self.points.dtype, lengthscale)
         return self._replace(low_bits=rounded(low, self.points.dtype)[0])
@@ -257,7 +257,9 @@ def _on_booleans(kernel: Callable[[Array, Array], Array], x: Array, y: Array) ->
 
 def _owned(leaf: Any) -> Any:
     """A copy of a NumPy array among a kernel's parameters, in the type that it would have on a device."""
-    return as_inexact(leaf, "kernel") if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fc" else leaf
+    if not isinstance(leaf, np.ndarray) or leaf.dtype.kind not in "fciu":
+        return leaf
+    return as_inexact(leaf, "kernel") if leaf.dtype.kind in "fc" else without_wrapping(leaf, "A parameter of kernel")
 
 
 class Adjusted(Lazy):

@@ -1,7 +1,6 @@
 """A matrix plus a diagonal. Over a low-rank matrix the Woodbury identity keeps the work linear in n."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import assign
+from jdpp._base.pytree import assign, given_as
 from jdpp._base.tracing import eagerly_if_concrete, is_concrete, nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
 from jdpp._matrices.low_rank import LowRank
@@ -33,8 +32,6 @@ class Ridge(Factorable):
     Args:
         matrix: a dense, `LowRank` or `Gram` matrix.
         diagonal: one real number or n of them, none negative.
-        base: `matrix` under the name of its field, for `dataclasses.replace`.
-        shift: likewise for `diagonal`.
 
     Raises:
         ValueError: if `diagonal` has another shape.
@@ -45,19 +42,11 @@ class Ridge(Factorable):
     [[1.5, 2.0], [2.0, 4.5]]
     """
 
-    base: Matrix
-    shift: Array
+    base: Matrix = given_as("matrix")
+    shift: Array = given_as("diagonal")
 
-    def __init__(
-        self,
-        matrix: MatrixLike | None = None,
-        diagonal: ArrayLike | None = None,
-        *,
-        base: Any = None,
-        shift: Any = None,
-    ) -> None:
-        base = wrap(base if matrix is None else matrix)  # type: ignore[arg-type]
-        shift = as_real(shift if diagonal is None else diagonal, "diagonal")
+    def __init__(self, matrix: MatrixLike, diagonal: ArrayLike) -> None:
+        base, shift = wrap(matrix), as_real(diagonal, "diagonal")
         if shift.shape[-1:] not in ((), (base.n,)) or (shift.ndim > 1 and not base.is_stacked):
             raise ValueError(f"diagonal must be one number or {base.n} of them, not {jax.typeof(shift)}.")
         if is_concrete(shift):

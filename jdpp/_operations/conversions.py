@@ -1,6 +1,6 @@
 """The same law in another representation."""
 
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +92,7 @@ def to_marginal(dpp: Process) -> Marginal:
 
 @compiled()
 def _to_marginal(dpp: Process) -> Marginal:
-    return dpp.marginal_form()
+    return cast(Marginal, dpp.marginal_form())
 
 
 def to_spectral(dpp: Process) -> Spectral | FixedSize:

@@ -1,7 +1,7 @@
 """What the processes that are given by one matrix share: the matrix, and the error of its entries."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,11 @@ class KernelProcess(Process):
 
     _matrix_field: ClassVar[str]
 
+    if TYPE_CHECKING:
+
+        @property
+        def atol(self) -> Any: ...
+
     def _assign_matrix(self, given: MatrixLike, atol: ArrayLike | None, *, per_item: bool) -> Matrix:
         """The start of a constructor. The process joins the attempt that its matrix is in."""
         name = self._matrix_field
@@ -62,13 +67,14 @@ class KernelProcess(Process):
     @property
     def entry_error(self) -> Any:
         """`atol`, and with it the rounding of entries in half precision."""
-        dtype = getattr(self, self._matrix_field).dtype if not self.matrix.is_lazy else self.dtype
-        atol = vars(self)["atol"]
-        return (
-            atol
-            if dtype.itemsize >= 4
-            else self._error_if_rounded(tolerances.epsilon(dtype)) + (0 if atol is None else atol)
-        )
+        if not self._is_half:
+            return self.atol
+        rounding = self._error_if_rounded(tolerances.epsilon(getattr(self, self._matrix_field).dtype))
+        return rounding if self.atol is None else rounding + self.atol
+
+    @property
+    def _is_half(self) -> bool:
+        return not isinstance(value := getattr(self, self._matrix_field), Matrix) and value.dtype.itemsize < 4
 
     @property
     def noise_floor(self) -> Array:
@@ -101,15 +107,15 @@ class KernelProcess(Process):
         """Allows for the rounding that the numbers came with."""
         if self.matrix.is_lazy:
             return wide
-        if getattr(self, self._matrix_field).dtype.itemsize < 4:
+        if self._is_half:
             return widening.widened(self.with_matrix(self.matrix))
         wide, stored = with_precision(wide, Precision(is_widened=True)), getattr(self.matrix, "base", self.matrix)
         arrays = [
             stored.given_values(name) for name, x in vars(stored).items() if isinstance(x, jax.Array | np.ndarray)
         ]
 
-        def rounded_to(unit: float) -> Self:
-            error, atol = wide._error_if_rounded(unit), vars(wide)["atol"]
+        def rounded_to(unit: float) -> Any:
+            error, atol = wide._error_if_rounded(unit), wide.atol
             return wide._replace(atol=Float64Only(error) if atol is None else jax.tree.map(error.__add__, atol))
 
         unit = max(tolerances.epsilon(array.dtype) for array in arrays)

@@ -115,7 +115,8 @@ def padded(array: Any, n: int, dtype: np.dtype, fill: Any) -> Any:
         return array if array.dtype == dtype else array.astype(dtype)
     if not isinstance(array, np.ndarray):
         return jnp.concatenate([array.astype(dtype), jnp.full((n - len(array), *array.shape[1:]), fill, dtype)])
-    return host_copy(array, dtype, (n,), fill)
+    with np.errstate(over="ignore"):
+        return host_copy(array, dtype, (n,), fill)
 
 
 def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -164,9 +164,9 @@ def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> 
         if is_checkable:
             candidates.require_finite(rows, mask)
             rows = rows if mask.all() else rows[np.where(mask, np.arange(len(rows)), np.argmax(mask))]
-        # Float64 points keep the digits that a `Gram` rescues from coordinates far from the origin.
-        is_wide = isinstance(rows, np.ndarray) and (rows.dtype.kind in "iu" or rows.dtype.itemsize >= 8)
-        kind = np.dtype(float) if is_wide else rows.dtype if rows.dtype == bool else dtype
+        # Integer and float64 points keep the digits that a `Gram` rescues from coordinates far from the origin.
+        is_wide = isinstance(rows, np.ndarray) and rows.dtype.itemsize >= 8
+        kind = rows.dtype if rows.dtype.kind in "iub" else np.dtype(float) if is_wide else dtype
         return traceable(Gram(kernel, candidates.padded(rows, length, kind, rows[-1])))
     if is_checkable:
         return Cosine(*(candidates.padded(x, length, dtype, 0) for x in candidates.with_scales(rows, mask, dtype)))

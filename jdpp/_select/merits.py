@@ -10,6 +10,7 @@ from jax import Array
 
 from jdpp._base import loops, tolerances
 from jdpp._base.batching import any_in_batch
+from jdpp._base.coordinates import long_integers, rounded_away, without_offset
 from jdpp._base.tracing import compiled
 from jdpp._select.candidates import require_finite
 
@@ -25,6 +26,8 @@ def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, 
     far above the others, the first of them highest. Concrete scores are standardised in float64, whatever their offset.
     """
     precedence = tolerances.INCLUDED_MERIT * np.arange(len(include), 0, -1, dtype=dtype) if len(include) else None
+    integers = None if scores is None else long_integers(scores)
+    scores = scores if integers is None else without_offset(integers)
     if any(isinstance(part, jax.core.Tracer) for part in (scores, allowed, include, diversity, ridge)):
         if isinstance(scores, np.ndarray) and isinstance(allowed, np.ndarray):
             require_finite(scores, allowed, "scores")
@@ -33,13 +36,13 @@ def merits(scores: Any, allowed: Any, include: Any, diversity: Any, ridge: Any, 
         may_rank = type(diversity) is not float or not diversity
         return _traced(scores, low, ranks, allowed, include, precedence, diversity, ridge, dtype, may_rank)
     merit = np.full(len(allowed), -np.inf, dtype)
-    merit[allowed] = 0 if scores is None else _of_known(scores, allowed, diversity > 0) * (1 - diversity)
+    merit[allowed] = 0 if scores is None else _of_concrete(scores, allowed, diversity > 0) * (1 - diversity)
     if precedence is not None:
         merit[include] = precedence
     return merit
 
 
-def _of_known(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.ndarray:
+def _of_concrete(scores: np.ndarray, allowed: np.ndarray, standardise: bool) -> np.ndarray:
     """The allowed scores, standardised or ranked."""
     values = scores[allowed].astype(np.float64, copy=False)
     lowest, highest = (float(values.min()), float(values.max())) if len(values) else (0, 0)
@@ -108,7 +111,11 @@ def _traced(
     dtype: np.dtype,
     may_rank: bool,
 ) -> Array:
-    scores, diversity = scores.astype(jnp.promote_types(scores.dtype, dtype)), jnp.asarray(diversity, dtype)
+    given, scores = scores, scores.astype(jnp.promote_types(scores.dtype, dtype))
+    if long_integers(given) is not None:
+        scores = given.astype(float)
+        low, ranks = rounded_away(given, scores), _ranks(jnp, given).astype(dtype)
+    diversity = jnp.asarray(diversity, dtype)
     is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
     scores = jnp.where(allowed & is_finite, scores, limits.min)

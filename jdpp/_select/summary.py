@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int32, PRNGKeyArray
 
 from jdpp._base import tolerances, tuning
-from jdpp._base.arguments import as_count, as_inexact, as_key, unboxed
+from jdpp._base.arguments import as_count, as_inexact, as_key, unboxed, without_wrapping
 from jdpp._base.batching import map_in_chunks, while_any
 from jdpp._base.checks import all_hold
 from jdpp._base.coordinates import centred
@@ -125,8 +125,9 @@ def _is_finite(rows: Any, mask: Any, name: str) -> Any:
 
 def _take(rows: Any, items: Array) -> Any:
     """On the host where it can be, so that a large array is never copied whole."""
-    is_on_host = is_concrete(items) and not isinstance(rows, jax.Array)
-    return unboxed(rows[np.asarray(items)]) if is_on_host else take_rows(jnp.asarray(unboxed(rows)), items)
+    if is_concrete(items) and not isinstance(rows, jax.Array):
+        return unboxed(rows[np.asarray(items)])
+    return take_rows(jnp.asarray(without_wrapping(rows, "features")), items)
 
 
 def _joined(parts: list[Any]) -> Any:

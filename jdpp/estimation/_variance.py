@@ -10,10 +10,11 @@ from jdpp._base import loops, tolerances
 from jdpp._base.arguments import as_numbers
 from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import finite
+from jdpp._base.coordinates import rounded_away
 from jdpp._base.dispatch import dispatch
 from jdpp._base.precision import Rounded, assign_rounded
-from jdpp._base.pytree import unchecked
-from jdpp._base.tracing import compiled, nan_unless, with_derivative_of
+from jdpp._base.pytree import assign, unchecked
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
 from jdpp._matrices import Factorable, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg
 from jdpp._operations.moments import inclusion_probabilities
@@ -47,6 +48,8 @@ def variance(dpp: Process, values: ArrayLike) -> Float[Array, "..."]:
     """
     assign_rounded(given := unchecked(_Values), array=as_numbers(values, "values"))
     as_values(given.array, require_process(dpp).n)
+    lost = 0 if is_concrete(given) else rounded_away(values, given.array)
+    assign(given, has_lost_digits=None if is_concrete(lost) else jnp.any(lost))
     return dispatch(_variance, dpp, given, checks=lambda _, given: [finite(given.array, "values")])
 
 
@@ -54,6 +57,8 @@ class _Values(Rounded):
     """With the digits that a large offset pushes out of float32."""
 
     array: Array
+    # Of traced integers, whose digits no later attempt brings back.
+    has_lost_digits: Array | None
 
 
 @compiled()
@@ -78,7 +83,8 @@ def _variance(dpp: Process, given: _Values) -> Array:
         if not isinstance(dpp, Projection):
             result, error = _plus_constant(dpp, K, centred, mean, result), error + unit * mass * mean**2
     result = with_derivative_of(lambda x: jnp.maximum(x, 0), lambda x: x)(result)
-    valid = ~jnp.any(jnp.isnan(chances)) & ~(dpp.precision.is_provisional & _is_rough(error, result))
+    is_strict = dpp.precision.is_provisional | (False if given.has_lost_digits is None else given.has_lost_digits)
+    valid = ~jnp.any(jnp.isnan(chances)) & ~(is_strict & _is_rough(error, result))
     return in_one_type(nan_unless(valid, result), values)[0].reshape(values.shape[1:])
 
 

@@ -145,7 +145,7 @@ def _of_size(problem: _Problem, size: int) -> tuple[Process, list[Check]]:
         return Projection(space.basis if size else space.lower), pending
     if size < space.size:
         factor, more = top_factor(space, problem.profile, problem.scale, size - space.lower.shape[1])
-        return FixedSize(GradedExtended(factor, space.lower), size), pending + more
+        return FixedSize(GradedExtended(LowRank(factor), space.lower), size), pending + more
     if space.degree < problem.smoothness - 1:
         enforce([polyharmonic.enough_points(space.size, size)])
     dpp, more = polyharmonic.at_any_scale(
@@ -166,7 +166,7 @@ def _by_monomials(problem: _Problem, size: int) -> tuple[Process, list[Check]] |
     if space.degree < degree - 1 or size - space.size > min(count, n - space.size):
         return None
     factor, lower, is_accurate = monomial_factor(points, problem.lengthscale, space, size - space.size)
-    return (FixedSize(GradedExtended(factor, lower), size), pending) if concrete(is_accurate) else None
+    return (FixedSize(GradedExtended(LowRank(factor), lower), size), pending) if concrete(is_accurate) else None
 
 
 def _of_power(problem: _Problem, power: int) -> tuple[Process, list[Check]]:
@@ -177,7 +177,7 @@ def _of_power(problem: _Problem, power: int) -> tuple[Process, list[Check]]:
     space, pending = problem.space(degree, n)
     if power % 2 == 0 and space.degree == degree:
         factor, more = top_factor(space, problem.profile, problem.scale, None)
-        return (GradedExtended(factor, space.lower) if degree else LEnsemble(LowRank(factor))), pending + more
+        return (GradedExtended(LowRank(factor), space.lower) if degree else LEnsemble(LowRank(factor))), pending + more
     if space.size == n:
         return problem.whole_ground_set(), pending
     if power < rough or space.degree < degree:

@@ -22,8 +22,7 @@ class GradedExtended(Extended):
     On a cloud that is a times longer than wide, the columns of degree k span a factor aᵏ, and F Fᵀ its square.
     """
 
-    def __init__(self, factor: Array, V: Array) -> None:
-        super().__init__(LowRank(factor), V)
+    __init__ = Extended.__init__
 
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         """Of a tall pair, in the coordinates of one basis for both V and F, which takes two passes over the rows."""

@@ -47,21 +47,25 @@ class Interpolant(Pytree):
             raise ValueError(f"points must have shape (q, {self.nodes.shape[-1]}), not {jnp.shape(points)}.")
         with eagerly_if_concrete(cloud):
             cloud = cloud.astype(self.nodes.dtype)
-        self._require_resolved(cloud, rounded_away(points, cloud))
-        return _evaluate(self, cloud)
+        return guarded(_evaluate(self, cloud), self._resolution_checks(cloud, rounded_away(points, cloud)))
 
-    def _require_resolved(self, points: Array, lost: np.ndarray) -> None:
-        """Refuse points that a cast moved by a visible share of the nodes' spacing, for their distance from 0."""
-        if not is_concrete(self, points):
-            return
-        spacing = 2 * np.max(np.asarray(self._reach)) / len(self.nodes) ** (1 / points.shape[1])
-        offsets = np.abs(np.asarray(points) - np.asarray(self._center))
-        if np.any(np.abs(lost) > error_limit(points.dtype) * spacing + rounding(points.dtype) * offsets):
-            raise PrecisionError(
+    def _resolution_checks(self, points: Array, lost: Any) -> list[Check]:
+        """A cast moved no point by a visible share of the nodes' spacing, for its distance from 0."""
+        if is_concrete(lost) and not lost.any():
+            return []
+        xp: Any = np if is_concrete(self, points, lost) else jnp
+        spacing = 2 * xp.max(xp.asarray(self._reach)) / len(self.nodes) ** (1 / points.shape[1])
+        offsets = xp.abs(xp.asarray(points) - xp.asarray(self._center)[None, :])
+
+        def message() -> str:
+            return (
                 f"In {points.dtype} the points near {self._center} move by up to {np.abs(lost).max():.2g}, and the "
                 f"nodes are about {spacing:.2g} apart. Subtract a nearby origin from all coordinates, or use float64 "
                 "(jax.config.update('jax_enable_x64', True))."
             )
+
+        is_moved = xp.abs(lost) > error_limit(points.dtype) * spacing + rounding(points.dtype) * offsets
+        return [Check(~xp.any(is_moved), message, PrecisionError)]
 
     def _features(self, point: Array) -> Array:
         """The radial functions, then products of Chebyshev polynomials on the design's bounding box."""
@@ -132,8 +136,9 @@ def interpolate(
     items = jnp.where(keep, subset.indices, subset.indices[0])
     nodes, data = cloud[items], data[items]
     spline, solvable, miss = _solve(nodes, data, keep, beta, degree)
-    if is_concrete(nodes):
-        spline._require_resolved(nodes, rounded_away(points, cloud)[np.asarray(items)])
+    lost = rounded_away(points, cloud)
+    lost = lost[np.asarray(items)] if is_concrete(items) else jnp.asarray(lost)[items]
+    spline = guarded(spline, spline._resolution_checks(nodes, lost))
 
     def singular() -> str:
         return (

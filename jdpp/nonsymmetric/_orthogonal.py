@@ -162,7 +162,7 @@ def draw_orthogonal(key: Array, dpp: Process) -> Marginal:
     return dispatch(_draw_orthogonal, dpp, as_key(key), checks=small_norm)
 
 
-def _norm_check(singular_values: Array, marginal: Marginal) -> Check:
+def _norm_check(singular_values: Array, marginal: Process) -> Check:
     norm = singular_values[0]
     return Check(
         ~(norm > 1 + marginal.slack(len(singular_values)) + 8 * marginal.noise_floor),

@@ -9,7 +9,7 @@ import pytest
 
 import jdpp
 from jdpp._base import versions
-from jdpp._base.remainders import Remainder
+from jdpp._base.rounding import LowBits
 from tests.hard_kernels import SIZES, exact, law_of, log_weights_of
 from tests.reference import assert_follows
 
@@ -57,7 +57,7 @@ def test_a_sampler_that_needed_float64_draws_eagerly_on_every_jax():
         law = law_of(log_weights_of(exact(FACTOR) @ exact(FACTOR).T))
     sampler = jdpp.prepare(jdpp.LEnsemble(FACTOR @ FACTOR.T), method="sequential")
     subsets = jdpp.sample(KEY, sampler, shape=20_000)
-    assert sampler.has_remainders and subsets.indices.dtype == subsets.size.dtype == np.int32
+    assert sampler._low_bits and subsets.indices.dtype == subsets.size.dtype == np.int32
     assert_follows(subsets, law)
     if not versions.HAS_FLOAT64_BRANCHES:
         with pytest.raises(jdpp.PrecisionError, match=r"JAX 0\.8"):
@@ -76,13 +76,8 @@ def test_one_draw_of_a_fixed_size_near_the_numerical_rank():
 
 
 @pytest.mark.parametrize("scale", [1, 1e-30, 1e-45, 1e-200, 1e38, 1e200, 1e-50j])
-def test_a_remainder_restores_the_digits_at_any_scale(scale):
+def test_low_bits_restore_the_digits_at_any_scale(scale):
     values = scale * np.random.default_rng(0).normal(size=(40, 5))
     with np.errstate(over="ignore"):
         rounded = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
-    np.testing.assert_allclose(Remainder.of(values, rounded).values_behind(rounded), values, rtol=2.0**-44)
-
-
-def test_negligible_tails_need_no_more_range():
-    x = np.arange(40.0)
-    assert jdpp.LEnsemble(np.exp(-((x[:, None] - x) ** 2))).remainder("L").root is None
+    np.testing.assert_allclose(LowBits.of(values).added_to(rounded), values, rtol=2.0**-44)

@@ -127,7 +127,7 @@ def test_a_smooth_kernel_beyond_the_limit_in_float32_under_jit():
         subsets = jax.jit(jax.vmap(jdpp.sample, (0, None)))(keys, sampler)
     roots = np.sqrt(np.bincount(owners))
     law = given_size(l_ensemble_law(np.exp(-(DISTANCES**2) / 1800) * np.outer(roots, roots)), 4)
-    assert sampler.method == "intermediate" and sampler._remainders is not None
+    assert sampler.method == "intermediate" and sampler._low_bits is not None
     assert_follows(np.any(owners[np.asarray(subsets)][:, :, None] == np.arange(6), axis=1), law)
 
 

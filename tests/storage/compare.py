@@ -21,5 +21,8 @@ def assert_same(first, second):
     elif type(first) in schema.NAMES:
         for name in schema.fields_of(type(first)):
             assert_same(getattr(first, name), getattr(second, name))
+        assert_same(
+            *({name: kept.values for name, kept in getattr(x, "_float64", {}).items()} for x in (first, second))
+        )
     else:
         assert first == second

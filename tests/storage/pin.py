@@ -40,7 +40,7 @@ def current_schema():
 def plain_values():
     return {
         "scalars": (None, True, -(2**70), 0.1, -np.inf, 1 - 2j, "crème", np.float32(0.1)),
-        "arrays": [np.arange(6).astype(dtype).reshape(2, 3).T for dtype in sorted(schema.DTYPES)],
+        "arrays": [np.arange(6).astype(dtype).reshape(2, 3).T for dtype in sorted(schema.DTYPES - {"bfloat16"})],
         "jax": [jnp.asarray(0.1), jnp.array([0.1, np.nan]), jnp.zeros((0, 2), jnp.float32), jax.random.key(7)],
         (1, "key"): {2: np.array(["a", "bc"])},
     }
@@ -69,6 +69,7 @@ def objects():
         "flat limit": jdpp.flat_limit_expand(kernels.Gaussian(), x, size=2),
         "whole ground set": jdpp.flat_limit_expand(kernels.Exponential(), x, power=3),
         "half precision": jdpp.LEnsemble((F @ F.T).astype(np.float16)),
+        "bfloat16": jdpp.Marginal(jnp.eye(2, dtype=jnp.bfloat16) / 3, atol=1e-4),
         "ridge": jdpp.Ridge(jdpp.LowRank(F), x[:, 0]),
         "remainders": with_remainders(F),
         "dense": Dense(jnp.eye(2)),
@@ -117,9 +118,10 @@ def _at_places(function):
 PROBES = {
     "conditioned": lambda dpp: jdpp.as_dense(dpp.L),
     "remainders": lambda dpp: np.concatenate(
-        [dpp.L.values_behind("points").ravel() - 1.7e9, 1e50 * dpp.values_behind("V")[:, 0]]
+        [dpp.L.float64_values("points").ravel() - 1.7e9, 1e50 * dpp.float64_values("V")[:, 0]]
     ),
     "ridge": jdpp.as_dense,
+    "bfloat16": jdpp.expected_size,
     "fit": lambda fit: jdpp.log_prob(fit.model, [0, 3]),
     "fixed": lambda dpp: jdpp.log_prob(dpp, [2]),
     "design": lambda dpp: jdpp.log_prob(dpp, [1, 2]),

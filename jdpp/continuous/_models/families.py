@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import assign, static
+from jdpp._base.pytree import assign, given_as, static
 from jdpp._base.tolerances import EXP_UNDERFLOW, rounding
 from jdpp._base.tracing import is_concrete
 from jdpp._numerics import transforms
@@ -44,7 +44,7 @@ class ParametricFamily(Stationary):
         InvalidKernelError: if the process does not exist.
     """
 
-    rho: Float[Array, ""]
+    rho: Float[Array, ""] = given_as("intensity")
     range: Float[Array, ""]
 
     def __init_subclass__(cls) -> None:

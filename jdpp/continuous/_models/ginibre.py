@@ -15,7 +15,7 @@ from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import enforce
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError, Status
-from jdpp._base.pytree import Pytree, assign, static
+from jdpp._base.pytree import Pytree, assign, given_as, static
 from jdpp._base.tracing import compiled, concrete, is_concrete, nan_unless, outside_trace
 from jdpp._numerics import linalg
 from jdpp._numerics.polynomials import bernstein_margin
@@ -55,7 +55,7 @@ class BetaGinibre(Model):
         0.544
     """
 
-    rho: Float[Array, ""]
+    rho: Float[Array, ""] = given_as("intensity")
     beta: Float[Array, ""]
 
     dim = 2

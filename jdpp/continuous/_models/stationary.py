@@ -146,7 +146,7 @@ def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[C
 
 
 def _of_pairs(profile: Callable[[Array], Array], x: Split, y: Split) -> Array:
-    """A function of the distance for all pairs. The remainders restore what rounding took from the differences."""
+    """A function of the distance for all pairs. The low bits restore what rounding took from the differences."""
     rows = (*x[0].shape[:-1], *[1] * (y[0].ndim - 1), x[0].shape[-1])
     columns = (*[1] * (x[0].ndim - 1), *y[0].shape)
     steps, rest = (first.reshape(rows) - second.reshape(columns) for first, second in zip(x, y, strict=True))
