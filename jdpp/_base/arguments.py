@@ -125,7 +125,11 @@ def without_wrapping(value: Any, name: str) -> Any:
         return jnp.asarray(given)
     host = np.asarray(given)
     if host.dtype.kind not in "iu":
-        return host.astype(host.dtype.newbyteorder("="), copy=False) if host.dtype.kind in "fc" else host
+        return (
+            as_numbers(host, name)
+            if host.dtype.kind in "fc" and (host.itemsize > 2 or not host.dtype.isnative)
+            else host
+        )
     cast = host.astype(jax.dtypes.canonicalize_dtype(host.dtype.newbyteorder("=")))
     if len(lost := host[cast != host]):
         raise ValueError(

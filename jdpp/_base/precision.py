@@ -153,6 +153,12 @@ def assign_rounded(tree: Rounded, dtype: DTypeLike | None = None, /, **numbers: 
     assign(tree, **{"_float64": copies} if copies else {})
 
 
+def adopt(tree: Rounded, source: Rounded, /, **names: str) -> None:
+    """A tree that is being built joins the attempt of `source`, and takes float64 copies from the fields named."""
+    copies = {name: source._float64[theirs] for name, theirs in names.items() if theirs in source._float64}
+    assign(tree, _precision=source._precision, **{"_float64": {**tree._float64, **copies}} if copies else {})
+
+
 def map_rounded(function: Callable[[Any], Any], tree: T) -> T:
     """`tree` with `function` applied to every `Rounded` tree within it."""
     is_rounded = Rounded.__instancecheck__

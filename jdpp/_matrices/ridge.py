@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.precision import adopt
 from jdpp._base.pytree import assign, given_as
 from jdpp._base.tracing import eagerly_if_concrete, is_concrete, nan_unless
 from jdpp._matrices.dense import Dense, shifted_solve
@@ -59,7 +60,8 @@ class Ridge(Factorable):
         if isinstance(base, Ridge):
             with eagerly_if_concrete(shift, base.shift):
                 shift, base = base.shift + shift, base.base
-        assign(self, base=base, shift=shift, _precision=base._precision)
+        assign(self, base=base, shift=shift)
+        adopt(self, base)
 
     @property
     def n(self) -> int:

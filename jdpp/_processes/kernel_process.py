@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base import tolerances, widening
 from jdpp._base.arguments import as_inexact, as_real
 from jdpp._base.buckets import with_rows
-from jdpp._base.precision import Precision, with_precision
+from jdpp._base.precision import Precision, adopt, with_precision
 from jdpp._base.pytree import assign
 from jdpp._base.rounding import Float64Only
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
@@ -43,25 +43,21 @@ class KernelProcess(Process):
         name = self._matrix_field
         matrix = wrap(given, name)
         value = unwrap(matrix)
-        if isinstance(matrix, Dense) and matrix._float64:
-            assign(self, _float64={name: matrix._float64["array"]})
         kind = "" if isinstance(given, Matrix) else str(getattr(given, "dtype", "")).removeprefix("torch.")
         if kind in ("float16", "bfloat16"):
             # The type of the leaf is what tells traced code how coarse the entries are.
             with eagerly_if_concrete(value):
                 value = matrix.dense().astype(kind)
         atol = None if atol is None else _as_atol(atol, matrix, per_item)
-        assign(self, **{name: value}, atol=atol, _precision=matrix._precision)
+        assign(self, **{name: value}, atol=atol)
+        adopt(self, matrix, **{name: "array"})
         return matrix
 
     @property
     def matrix(self) -> Matrix:
         if isinstance(value := getattr(self, name := self._matrix_field), Matrix):
             return value
-        dense = Dense(as_inexact(value, name))
-        assign(
-            dense, _precision=self._precision, _float64={"array": self._float64[name]} if name in self._float64 else {}
-        )
+        adopt(dense := Dense(as_inexact(value, name)), self, array=name)
         return dense
 
     @property

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jdpp._base import tolerances
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.precision import adopt
 from jdpp._base.pytree import assign, static
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Matrix, MatrixLike, Ridge, validity
@@ -107,8 +108,9 @@ class LEnsemble(KernelProcess):
         return LikelihoodForm(self.matrix, jnp.zeros((self.n, 0), self.dtype), jnp.zeros(0, bool))
 
     def as_extended(self) -> Extended:
-        no_columns = Extended(self.matrix, np.zeros((self.n, 0), self.dtype))
-        return no_columns._replace(L=self.L, atol=self.atol, _float64=self._float64)
+        extended = Extended(self.matrix, np.zeros((self.n, 0), self.dtype))._replace(L=self.L, atol=self.atol)
+        adopt(extended, self, L="L", atol="atol")
+        return extended
 
     def split_form(self) -> SplitForm:
         assert isinstance(self.L, Ridge)

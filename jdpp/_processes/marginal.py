@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jdpp._base import tolerances
 from jdpp._base.checks import Check
 from jdpp._base.errors import PrecisionError, precision_advice
+from jdpp._base.precision import adopt
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tracing import nan_unless
 from jdpp._matrices import Dense, Factorable, LowRank, Matrix, MatrixLike, Ridge, unwrap, validity
@@ -62,7 +63,8 @@ class Marginal(KernelProcess):
     @classmethod
     def computed(cls, K: Matrix, hermitian: bool, noise: Array) -> "Marginal":
         atol = lax.stop_gradient(noise) / noise_per_atol(K.n)
-        return unchecked(cls, K=unwrap(K), atol=atol, hermitian=hermitian, _precision=K._precision)
+        adopt(marginal := unchecked(cls, K=unwrap(K), atol=atol, hermitian=hermitian), K)
+        return marginal
 
     @property
     def traits(self) -> Traits:

@@ -13,7 +13,7 @@ from jdpp._base.checks import finite
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.dispatch import dispatch
 from jdpp._base.precision import Rounded, assign_rounded
-from jdpp._base.pytree import assign, unchecked
+from jdpp._base.pytree import unchecked
 from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
 from jdpp._matrices import Factorable, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg
@@ -46,10 +46,10 @@ def variance(dpp: Process, values: ArrayLike) -> Float[Array, "..."]:
         >>> jdpp.estimation.variance(one_of_two, [[1.0, 1.0], [1.0, 3.0]]).tolist()
         [0.0, 4.0]
     """
-    assign_rounded(given := unchecked(_Values), array=as_numbers(values, "values"))
+    assign_rounded(given := unchecked(_Values, has_lost_digits=None), array=as_numbers(values, "values"))
     as_values(given.array, require_process(dpp).n)
-    lost = 0 if is_concrete(given) else rounded_away(values, given.array)
-    assign(given, has_lost_digits=None if is_concrete(lost) else jnp.any(lost))
+    if not is_concrete(given) and not is_concrete(lost := rounded_away(values, given.array)):
+        given = given._replace(has_lost_digits=jnp.any(lost))
     return dispatch(_variance, dpp, given, checks=lambda _, given: [finite(given.array, "values")])
 
 

@@ -1,6 +1,7 @@
 """Polyharmonic spline interpolation on a sampled design (Extended L-ensembles, section 5.4)."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
