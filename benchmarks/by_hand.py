@@ -1,12 +1,9 @@
 """jdpp under `jit` beside the lines of JAX that a user would write instead, both in float32."""
 
-import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 # With two threads, the hand-written batched factorisations can hang.
 os.environ.setdefault("PJRT_NPROC", "16")
@@ -18,7 +15,6 @@ from jax import Array
 
 import jdpp
 from benchmarks.timing import duration, print_device, print_header, print_ratio, print_row, side_by_side
-from jdpp._numerics import eigen, whitening
 
 RNG, ITEMS, KEY = np.random.default_rng(0), np.arange(12), jax.random.key(0)
 Function = Callable[[Array], Array]
@@ -37,8 +33,18 @@ def from_factor(F: Array) -> Array:
     return log_det(F[ITEMS] @ F[ITEMS].T) - log_det(jnp.eye(F.shape[1]) + F.T @ F)
 
 
-def from_points(points: Array) -> Array:
-    return log_det(gaussian(points[ITEMS])) - log_det(jnp.eye(len(points)) + gaussian(points))
+def at_size(F: Array) -> Array:
+    """From `eigvalsh`, and a scan for the elementary symmetric polynomial."""
+
+    def times(row: Array, value: Array) -> tuple[Array, None]:
+        return row.at[1:].add(value * row[:-1]), None
+
+    row = jax.lax.scan(times, jnp.eye(len(ITEMS) + 1)[0], jnp.linalg.eigvalsh(F.T @ F))[0]
+    return log_det(F[ITEMS] @ F[ITEMS].T) - jnp.log(row[-1])
+
+
+def from_points(points: Array, length: float = 3.0) -> Array:
+    return log_det(gaussian(points[ITEMS], length)) - log_det(jnp.eye(len(points)) + gaussian(points, length))
 
 
 def mean_size(points: Array) -> Array:
@@ -72,7 +78,7 @@ GRADIENTS: dict[str, tuple[Function, Function, list[tuple[int, int, int]]]] = {
     "`log_prob`, `Gram`": (lambda x: jdpp.log_prob(jdpp.LEnsemble(gram(x)), ITEMS), from_points, CLOUDS),
     "`log_prob`, dense": (lambda x: jdpp.log_prob(jdpp.LEnsemble(gaussian(x)), ITEMS), from_points, CLOUDS),
     "`expected_size`, dense": (lambda x: jdpp.expected_size(jdpp.LEnsemble(gaussian(x))), mean_size, CLOUDS),
-    "`log_prob` at size 12, factor": (lambda F: jdpp.log_prob(low_rank(F, 12), ITEMS), from_factor, FACTORS[:1]),
+    "`log_prob` at size 12, factor": (lambda F: jdpp.log_prob(low_rank(F, 12), ITEMS), at_size, FACTORS[:1]),
 }
 
 
@@ -84,23 +90,11 @@ def compiled(function: Function, data: Array) -> tuple[Any, float, int]:
     return program, time.perf_counter() - start, max(program.memory_analysis().temp_size_in_bytes, data.nbytes)
 
 
-@contextlib.contextmanager
-def without_slow_branches() -> Iterator[None]:
-    """What it would cost to be wrong about the kernels that Cholesky or one SVD cannot resolve."""
-    with (
-        mock.patch.object(eigen, "_settled", lambda needed, plain, *_: plain),
-        mock.patch.object(whitening, "loops", SimpleNamespace(cond=lambda flag, slow, fast: fast())),
-    ):
-        yield
-
-
 def compare(job: str, ours: Function, theirs: Function, data: np.ndarray) -> None:
     placed = jnp.asarray(data)
     programs, compiling, memory = zip(*(compiled(function, placed) for function in (ours, theirs)), strict=True)
-    with without_slow_branches():
-        _, bare_compiling, bare_memory = compiled(ours, placed)
     running = side_by_side(*(lambda program=program: program(placed) for program in programs), burst=5)[0]
-    pairs = compiling, running, memory, (bare_compiling, compiling[1]), (bare_memory, memory[1])
+    pairs = compiling, running, memory
     shape = " × ".join(map("{:,}".format, data.shape))
     cells = [f"{a / b:.1f}" for a, b in pairs]
     if data.ndim == 3 and len(data) > 1:
@@ -119,19 +113,30 @@ def compare(job: str, ours: Function, theirs: Function, data: np.ndarray) -> Non
     )
 
 
+def spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    return points[np.sort(jdpp.select(points, count, kernel=jdpp.kernels.Gaussian(1.5)))]
+
+
 def gradient(function: Function) -> Function:
     return jax.grad(lambda batch: jax.vmap(function)(batch).sum())
 
 
 if __name__ == "__main__":
     print_device()
-    print_header(
-        "job", "shape", "compile", "run", "× compile", "× run", "× memory", "× compile, bare", "× memory, bare"
-    )
+    print_header("job", "shape", "compile", "run", "× compile", "× run", "× memory")
     for job, (ours, theirs, shapes) in GRADIENTS.items():
         for shape in shapes:
             scale = shape[1] ** -0.5 if "factor" in job else 1
             compare(f"gradient of {job}", gradient(ours), gradient(theirs), scale * RNG.normal(size=shape))
+    # Points spread over a sphere, so that this pair is the only close one.
+    cloud = RNG.normal(size=(20_000, 12))
+    cloud = spread_out(4 * cloud / np.linalg.norm(cloud, axis=1, keepdims=True), 1000)
+    cloud[500] = cloud[900] + 1e-3
+    pair = (
+        gradient(lambda x: jdpp.log_prob(jdpp.LEnsemble(gram(x, 1.5)), ITEMS)),
+        gradient(lambda x: from_points(x, 1.5)),
+    )
+    compare("`log_prob`, `Gram` with a close pair", *pair, cloud[None])
     compare("a draw of 10", lambda F: jdpp.sample(KEY, low_rank(F, 10)).indices, draw, RNG.normal(size=(500, 32)))
     entries = (lambda x: jdpp.as_dense(gram(x, 30.0)), lambda x: gaussian(x, 30.0))
     compare("entries of a `Gram`", *entries, RNG.normal(size=(2000, 768)))

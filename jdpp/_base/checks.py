@@ -51,8 +51,8 @@ def finite(array: Array, name: str) -> Check:
 
 @compiled()
 def _is_finite(array: Array) -> Array:
-    """A sum needs no array of flags as large as the kernel."""
-    return jnp.sum(array - array) == 0
+    """A sum needs no array of flags as large as the kernel. Not x - x: XLA may fuse a product into one side of it."""
+    return jnp.sum(array * 0) == 0
 
 
 def undecided(checks: Iterable[Check]) -> list[Check]:

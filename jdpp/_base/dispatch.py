@@ -15,6 +15,7 @@ from jdpp._base.checks import Check, enforce
 from jdpp._base.closures import closed_over, has_failed
 from jdpp._base.compilation import is_on_cpu
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.failures import with_failures_contained
 from jdpp._base.precision import PLAIN, with_precision
 from jdpp._base.tracing import (
     concrete,
@@ -62,6 +63,8 @@ def dispatch(
     plan: Iterable[Attempt] = [Attempt(arguments)]
     if is_outermost and not subject.is_concrete():
         plan = [Attempt((attempts.final(subject), *others))]
+        # Those options mark draws and chains, which have no derivative.
+        run = run if routes or error else with_failures_contained(run, may_close_over=subject.has_exact_entries())
     elif is_outermost and not is_concrete(others):
         run = functools.partial(closed_over, run)
     elif is_outermost:

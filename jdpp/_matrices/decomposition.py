@@ -9,7 +9,8 @@ from jax import Array
 
 from jdpp._base import loops, tolerances
 from jdpp._base.batching import any_in_batch
-from jdpp._base.tracing import precise
+from jdpp._base.tracing import nan_unless, precise
+from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.matrix import Factorable
 from jdpp._numerics import linalg
 from jdpp._numerics.eigen import Size
@@ -23,6 +24,9 @@ class Decomposition(NamedTuple):
     raw: Array
     lost: Array
     resolution: Array
+    # The noise of the eigenvalues that became zero, and for a factor F the products Fᴴ `vectors`.
+    null_noise: Array
+    images: Array | None
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -46,7 +50,10 @@ def decompose(matrix: Factorable, floor: Array, size: Size, capped: bool) -> Dec
         lambda: eigen.lost(jnp.real(matrix.diagonal()), floor),
         lambda: jnp.zeros_like(resolution),
     )
-    return Decomposition(values, eigen.vectors, eigen.raw, lost, resolution)
+    images = None if eigen.right is None else eigen.right * jnp.sqrt(values)[None, :]
+    return Decomposition(
+        values, eigen.vectors, eigen.raw, lost, resolution, jnp.where(values == 0, eigen.noise, 0), images
+    )
 
 
 @decompose.defjvp
@@ -56,7 +63,19 @@ def _(
 ) -> tuple[Decomposition, Decomposition]:
     result = decompose(*primals, capped)
     values, vectors = result.values, result.vectors
-    moved = jax.jvp(lambda matrix: matrix.times(vectors), primals[:1], tangents[:1])[1]
+    (matrix, _, size), change = primals, tangents[0]
+    if isinstance(matrix, LowRank) and isinstance(change, LowRank) and result.images is not None:
+        # As products, the images of the small vectors would be the rounding noise of the large ones.
+        half = change.factor @ result.images
+        moved = half + matrix.factor @ (linalg.adjoint(change.factor) @ vectors)
+        slopes = 2 * jnp.real(jnp.sum(jnp.conj(vectors) * half, axis=0))
+    else:
+        moved = jax.jvp(lambda matrix: matrix.times(vectors), (matrix,), (change,))[1]
+        slopes = jnp.real(jnp.sum(jnp.conj(vectors) * moved, axis=0))
+        if size is not None:
+            # The null space weighs as much as the last eigenvalue in use, and its slopes are noise of this size.
+            last = jnp.where(size > 0, values[jnp.clip(size - 1, 0, len(values) - 1)], jnp.inf)
+            slopes = nan_unless(tolerances.RESOLVED_UNITS * jnp.max(result.null_noise) <= last, slopes)
     inside = linalg.adjoint(vectors) @ moved
     at_an_end = (values <= result.resolution) | (capped & (values == 1))
     gaps = values[None, :] - values[:, None]
@@ -69,5 +88,9 @@ def _(
     if vectors.shape[1] < len(vectors):
         inverse_values = jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
         turn += (moved - vectors @ inside) * inverse_values[None, :]
-    slopes = jnp.real(jnp.sum(jnp.conj(vectors) * moved, axis=0))
-    return result, jax.tree.map(jnp.zeros_like, result)._replace(values=slopes, vectors=turn)
+    tangent = jax.tree.map(jnp.zeros_like, result)._replace(values=slopes, vectors=turn)
+    if isinstance(matrix, LowRank) and isinstance(change, LowRank) and result.images is not None:
+        tangent = tangent._replace(
+            images=linalg.adjoint(change.factor) @ vectors + linalg.adjoint(matrix.factor) @ turn
+        )
+    return result, tangent

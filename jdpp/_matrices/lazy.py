@@ -1,5 +1,6 @@
 """Matrices whose entries are computed when they are needed."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ from jdpp._base.tracing import is_concrete, nan_unless, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
 from jdpp._matrices.matrix import Matrix, take_rows
+from jdpp._numerics import determinants
+from jdpp._numerics.determinants import Determinant
 from jdpp._numerics.distances import squared_distances
 from jdpp.kernels import Gaussian, RadialKernel
 
@@ -225,6 +228,17 @@ class Gram(Lazy):
         squared = squared_distances(points, low, lengths, count, harmless if isinstance(kernel, Gaussian) else 0)
         entries = jax.vmap(jax.vmap(kernel.at_squared))(squared).astype(jnp.result_type(self.dtype, squared))
         return entries if self.weights is None else entries * jnp.outer(self.weights, self.weights[:count])
+
+    def minor(self, indices: Array) -> Determinant:
+        if self.is_semi_definite() is None or not determinants.tells_zeros(self.points.dtype, self.precision):
+            return super().minor(indices)
+        # These kernels are strictly definite, so only copies and zero rows make a minor vanish.
+        keep, block = indices < self.n, self.block(indices, indices)
+        minor = determinants.minor(block, keep, determinants.entry_magnitude(block))
+        places = take_rows(self._places, indices).reshape(len(indices), math.prod(self._places.shape[1:]))
+        are_copies = jnp.tril(jnp.all(places[:, None] == places[None, :], axis=2), -1)
+        is_singular = jnp.any(keep & (jnp.any(are_copies, axis=1) | (jnp.diagonal(block) == 0)))
+        return minor._replace(is_unresolved=minor.is_zero & ~is_singular)
 
     def is_semi_definite(self) -> Array | None:
         return self.kernel.is_semi_definite() if isinstance(self.kernel, RadialKernel) else None

@@ -139,10 +139,10 @@ class LowRank(Factorable):
 
     def minor(self, indices: Array) -> Determinant:
         if self.core is None:
-            return determinants.gram_minor(self.factor_rows(indices), indices < self.n)
+            return determinants.gram_minor(self.factor_rows(indices), indices < self.n, self.precision)
         rows = jnp.abs(self.factor_rows(indices))
         magnitude = rows @ jnp.abs(self.core) @ rows.T
-        return determinants.minor(self.block(indices, indices), indices < self.n, magnitude)
+        return determinants.minor(self.block(indices, indices), indices < self.n, magnitude, self.precision)
 
     def schur(self, indices: Array, floor: Array) -> tuple["LowRank", Array]:
         keep, rows, diagonal = indices < self.n, self.factor_rows(indices), jnp.abs(self.diagonal())
@@ -203,7 +203,7 @@ class LowRank(Factorable):
 
     def eigen(self, floor: Array, size: eigen.Size) -> eigen.Eigen:
         if self.core is None:
-            return eigen.factor_eigen(self.factor, floor, self.precision, size)[0]
+            return eigen.factor_eigen(self.factor, floor, self.precision, size)
         basis, compressed = lax.stop_gradient(self).on_range()
         small = eigen.dense_eigen(compressed, jnp.max(floor) + self.rounding_floor(), self.precision, size)
         # Graded rows can hide real eigenvalues behind a gap, so those then count as unresolved and not as zero.

@@ -119,7 +119,7 @@ class Matrix(Rounded):
     def minor(self, indices: Array) -> Determinant:
         """det A_indices."""
         block = self.block(indices, indices)
-        return determinants.minor(block, indices < self.n, determinants.entry_magnitude(block))
+        return determinants.minor(block, indices < self.n, determinants.entry_magnitude(block), self.precision)
 
     def schur(self, indices: Array, floor: Array) -> tuple["Matrix", Array]:
         """A with `indices` eliminated, and the noise of each item, which was `floor` before.

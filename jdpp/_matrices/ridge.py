@@ -148,10 +148,12 @@ class Ridge(Factorable):
         if not isinstance(self.base, LowRank):
             return super().minor(indices)
         if self.base.core is None:
-            return determinants.gram_minor(self.base.factor_rows(indices), indices < self.n, self._shifts_at(indices))
+            return determinants.gram_minor(
+                self.base.factor_rows(indices), indices < self.n, self.precision, self._shifts_at(indices)
+            )
         rows = jnp.abs(self.base.factor_rows(indices))
         magnitude = linalg.add_to_diagonal(rows @ jnp.abs(self.base.core) @ rows.T, self._shifts_at(indices))
-        return determinants.minor(self.block(indices, indices), indices < self.n, magnitude)
+        return determinants.minor(self.block(indices, indices), indices < self.n, magnitude, self.precision)
 
     def schur(self, indices: Array, floor: Array) -> tuple[Matrix, Array]:
         if not isinstance(self.base, LowRank):
@@ -216,7 +218,7 @@ class Ridge(Factorable):
             sides = [weights[:, None] * F.astype(dtype) for weights in (inverses, jnp.conj(inverses))]
             core = update.matrix.dense()
             matrix = base._like(jnp.concatenate(sides, axis=1), jnp.pad(core, ((0, len(core)), (len(core), 0))))
-        phase, log_modulus, error = update.determinant
+        phase, log_modulus, error, _ = update.determinant
         phase = phase * jnp.exp(1j * jnp.imag(log_rest).astype(dtype)) if jnp.iscomplexobj(moved) else phase
         determinant = Determinant(phase, log_modulus + jnp.real(log_rest), error)
         return Update(determinant, self._replace(base=matrix, shift=self.shifts.astype(dtype) * inverses), update.noise)

@@ -9,8 +9,9 @@ those that are not small beside 1.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,8 @@ class Eigen(NamedTuple):
     vectors: Array
     noise: Array
     kept: Array
+    # The right singular vectors, if the matrix was given by a factor.
+    right: Array | None = None
 
     @classmethod
     def with_tail(cls, raw: Array, vectors: Array, noise: Array) -> "Eigen":
@@ -86,21 +89,36 @@ class Eigen(NamedTuple):
 def dense_eigen(matrix: Array, floor: Array | float, precision: Precision, size: Size = None) -> Eigen:
     """Diagonalise a Hermitian matrix. One that is graded beyond its precision is first scaled by its diagonal."""
     matrix = lax.stop_gradient(matrix)
-    plain = _dense_eigen(matrix, floor, precision)
-    magnitudes = jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor / tolerances.rounding(matrix.dtype, len(matrix)))
+    plain, magnitudes = _dense_eigen(matrix, floor, precision), item_magnitudes(matrix, floor)
 
     def by_scaling() -> Eigen:
-        roots = jnp.sqrt(magnitudes)
-        inverse = jnp.where(roots > 0, 1 / roots, 0)
-        similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), jnp.max(floor * inverse**2), precision)
+        roots, similarity, is_definite = scaled_eigen(matrix, magnitudes, floor, precision)
         vectors, raw, _ = graded_svd(roots[:, None] * similarity.vectors * jnp.sqrt(similarity.values)[None, :])
         noise = _along(similarity.noise[len(raw) // 2] * magnitudes, vectors)
-        # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
-        allowed = precision.slack(matrix.dtype, len(raw)) * similarity.raw[0] + 4 * jnp.max(floor * inverse**2)
-        is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | jnp.all(matrix == 0, axis=1))
         return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
 
     return _fallback_if(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling, precision)
+
+
+def item_magnitudes(matrix: Array, floor: Array | float) -> Array:
+    """The diagonal entries, or the larger ones whose rounding would explain the floor."""
+    return jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor / tolerances.rounding(matrix.dtype, len(matrix)))
+
+
+def scaled_eigen(
+    matrix: Array, magnitudes: Array, floor: Array | float, precision: Precision
+) -> tuple[Array, Eigen, Array]:
+    """The roots q of the magnitudes, the spectrum of S in matrix = diag(q) S diag(q), and whether S is definite."""
+    # Underflow has taken entries from the rows of weaker items, so those count as zero.
+    weakest = float(jnp.finfo(matrix.dtype).tiny) / tolerances.epsilon(matrix.dtype)
+    roots = jnp.sqrt(jnp.where(magnitudes > weakest, magnitudes, 0))
+    inverse = jnp.where(roots > 0, 1 / roots, 0)
+    floor = jnp.max(floor * inverse**2)
+    similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), floor, precision)
+    # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
+    allowed = precision.slack(matrix.dtype, len(roots)) * similarity.raw[0] + 4 * floor
+    is_negligible = jnp.max(jnp.abs(matrix), axis=1) <= 2 * weakest**0.5 * jnp.max(roots)
+    return roots, similarity, (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | is_negligible)
 
 
 def _dense_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Eigen:
@@ -137,10 +155,11 @@ def padded_eigh(matrix: Array, precision: Precision) -> tuple[Array, Array]:
     return at_width(used, lengths_within(n), of_leading)
 
 
-def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size: Size = None) -> tuple[Eigen, Array]:
-    """Diagonalise factor @ factorᴴ in O(n r²), and give the right singular vectors too.
+def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size: Size = None) -> Eigen:
+    """Diagonalise factor @ factorᴴ in O(n r²).
 
-    That resolves eigenvalues down to ε² times the largest, and all of them if only the rows' lengths make them small.
+    That resolves eigenvalues down to ε² times the largest, and all of them if only the rows' or the columns' lengths
+    make them small.
     """
     factor = lax.stop_gradient(factor)
     n, rank = factor.shape
@@ -151,21 +170,39 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
         vectors, singular_values, right = tall_svd(factor)
     unit, none = tolerances.rounding(factor.dtype, len(singular_values)), jnp.zeros(len(singular_values), bool)
     noise = (unit * jnp.max(singular_values, initial=0)) ** 2 + _along(floor, vectors)
-    plain = Eigen(singular_values**2, vectors, jnp.broadcast_to(noise + _underflow(singular_values), none.shape), none)
+    noise = jnp.broadcast_to(noise + _underflow(singular_values), none.shape)
+    plain = Eigen(singular_values**2, vectors, noise, none, adjoint(right))
 
     def magnitudes() -> Array:
         return jnp.maximum(jnp.sum(abs_squared(factor), axis=1), floor / (n * unit**2))
 
-    def by_rotations() -> tuple[Eigen, Array]:
-        vectors, raw, right = graded_svd(factor)
-        return Eigen(raw, vectors, _along((1 + n / rank) * unit**2 * magnitudes() + floor, vectors), none), right
+    def columns_are_graded() -> Array:
+        """Whether the units of the features hide more than the qualities of the items do."""
+        return (n >= rank) & (_spread(jnp.sum(abs_squared(factor), axis=0)) > _spread(magnitudes()))
+
+    def is_scaled() -> Array:
+        return is_graded(magnitudes()) | is_graded(jnp.sum(abs_squared(factor), axis=0))
+
+    def by_rotations() -> Eigen:
+        # Graded columns are the graded rows of the adjoint of their triangular factor.
+        is_turned, (basis, triangle) = columns_are_graded(), linalg.qr(factor) if n >= rank else (factor, factor)
+        rows = (
+            jnp.where(is_turned, jnp.pad(adjoint(triangle), ((0, n - rank), (0, 0))), factor) if n >= rank else factor
+        )
+        left, raw, right = graded_svd(rows)
+        noise = _along((1 + n / rank) * unit**2 * magnitudes() + floor, left)
+        if n < rank:
+            return Eigen(raw, left, noise, none, right)
+        own = _along(2 * unit**2 * jnp.sum(abs_squared(factor), axis=0), left[:rank])
+        turned = Eigen(raw, basis @ right, own + _along(floor, basis @ right), none, left[:rank])
+        return _where(is_turned, turned, Eigen(raw, left, noise, none, right))
 
     # Rotations would gather the rows of a factor that is spread over devices; the checks refuse what is in doubt.
     if factor.size > ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
-        return plain, adjoint(right)
+        return plain
     in_doubt = plain.is_in_doubt(size)
-    needed = loops.cond(any_in_batch(in_doubt), lambda: in_doubt & is_graded(magnitudes()), lambda: in_doubt)
-    return _fallback_if(needed, (plain, adjoint(right)), by_rotations, precision)
+    needed = loops.cond(any_in_batch(in_doubt), lambda: in_doubt & is_scaled(), lambda: in_doubt)
+    return _fallback_if(needed, plain, by_rotations, precision)
 
 
 def _underflow(values: Array) -> Array:
@@ -179,18 +216,21 @@ def _along(floor: Array | float, vectors: Array) -> Array:
 
 
 def is_graded(magnitudes: Array) -> Array:
-    return jnp.max(magnitudes) > tolerances.GRADED_RATIO * jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf))
+    return _spread(magnitudes) > math.log(tolerances.GRADED_RATIO)
 
 
-def _where(flag: Array, first: Any, second: Any) -> Any:
+def _spread(magnitudes: Array) -> Array:
+    return jnp.log(jnp.max(magnitudes)) - jnp.log(jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf)))
+
+
+def _where(flag: Array, first: Eigen, second: Eigen) -> Eigen:
     return jax.tree.map(functools.partial(jnp.where, flag), first, second)
 
 
-def _fallback_if(needed: Array, plain: Any, careful: Callable[[], Any], precision: Precision) -> Any:
+def _fallback_if(needed: Array, plain: Eigen, careful: Callable[[], Eigen], precision: Precision) -> Eigen:
     """`careful()` where it is needed. A provisional attempt leaves that to the next, which may have float64."""
     if precision.is_provisional:
-        raw, *rest = jax.tree.leaves(plain)
-        largest, reach = jnp.max(raw, initial=0), jnp.finfo(raw.dtype).max ** USABLE_RANGE
+        largest, reach = jnp.max(plain.raw, initial=0), jnp.finfo(plain.raw.dtype).max ** USABLE_RANGE
         needed |= (largest > reach) | ((largest > 0) & (largest < 1 / reach))
-        return jax.tree.unflatten(jax.tree.structure(plain), [nan_unless(~needed, raw), *rest])
+        return plain._replace(raw=nan_unless(~needed, plain.raw))
     return loops.cond(any_in_batch(needed), lambda: _where(needed, careful(), plain), lambda: plain)

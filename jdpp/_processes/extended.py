@@ -175,7 +175,7 @@ class Extended(KernelProcess):
         explicit = self.explicit()
         V_span, reduced, floor = explicit._reduced()
         beyond_V = None if size is None else size - jnp.sum(self.likelihood_form().active, dtype=jnp.int32)
-        values, vectors, raw, lost, resolution = decompose(reduced, floor, beyond_V, False)
+        values, vectors, raw, lost, resolution, *_ = decompose(reduced, floor, beyond_V, False)
         lost = jnp.maximum(lost, explicit._drowned(floor))
         # A small eigenvalue's vector leans toward V by the noise over that eigenvalue.
         vectors -= V_span.basis @ (jnp.conj(V_span.basis.T) @ vectors)

@@ -100,7 +100,7 @@ class LEnsemble(KernelProcess):
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         require_hermitian(self, "A spectral form")
         explicit = self.explicit()
-        values, vectors, raw, lost, resolution = decompose(explicit.matrix, self.noise_floor, size, False)
+        values, vectors, raw, lost, resolution, *_ = decompose(explicit.matrix, self.noise_floor, size, False)
         checks = tuple(explicit.checks(raw))
         return SpectralForm(vectors, jnp.ones_like(values), values, jnp.zeros_like(lost), checks, lost, resolution)
 

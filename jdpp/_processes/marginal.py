@@ -111,7 +111,7 @@ class Marginal(KernelProcess):
     def spectral_form(self, size: Array | int | None = None) -> SpectralForm:
         require_hermitian(self, "A spectral form")
         explicit = self.explicit()
-        values, vectors, raw, lost, resolution = decompose(explicit.matrix, self.noise_floor, size, True)
+        values, vectors, raw, lost, resolution, *_ = decompose(explicit.matrix, self.noise_floor, size, True)
         checks = tuple(explicit.checks(raw))
         return SpectralForm(vectors, 1 - values, values, jnp.zeros_like(lost), checks, lost, resolution)
 

@@ -91,7 +91,7 @@ def log_saddle_determinant(pair: LikelihoodForm, indices: Array, noise: Array) -
     corner = jnp.zeros((len(pair.active),) * 2, scale.dtype)
     saddle = jnp.block([[block / scale, rows], [linalg.adjoint(rows), corner]])
     magnitude = jnp.block([[block_size / scale, row_size], [row_size.T, corner]])
-    minor = determinants.minor(saddle, jnp.concatenate([keep, pair.active]), magnitude).signed(p)
+    minor = determinants.minor(saddle, jnp.concatenate([keep, pair.active]), magnitude, pair.L.precision).signed(p)
     # An inactive column has length 1 by convention, and `scaled_rows` counted it.
     log_column_scale += jnp.sum(~pair.active).astype(scale.dtype) * jnp.log(len(pair.V))
     log_weight = minor.log(True, pair.L.precision) + (size - p).astype(scale.dtype) * jnp.log(scale) + log_column_scale

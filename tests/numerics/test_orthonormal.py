@@ -14,7 +14,7 @@ def test_factor_spectrum_resolves_what_the_gram_matrix_cannot(share_of_digits, r
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     left, right = np.linalg.qr(rng.normal(size=(300, 8)))[0], np.linalg.qr(rng.normal(size=(8, 8)))[0]
     singular_values = np.pad(np.geomspace(1, float(eps) ** share_of_digits, rank), (0, 8 - rank))
-    eigen = jax.jit(factor_eigen)(((left * singular_values) @ right).astype(dtype), 0.0, Precision())[0]
+    eigen = jax.jit(factor_eigen)(((left * singular_values) @ right).astype(dtype), 0.0, Precision())
     assert np.count_nonzero(eigen.values) == rank
     np.testing.assert_allclose(np.sqrt(eigen.values), singular_values, atol=20 * eps)
     vectors = np.asarray(eigen.vectors[:, :rank], float)

@@ -80,8 +80,8 @@ def test_one_pass_over_columns_of_like_length_is_a_whole_svd():
     even = np.random.default_rng(0).normal(size=(400, 96))
     of_factor = jax.jit(lambda factor: eigen.factor_eigen(factor, 0.0, Precision()))
     for factor in (even, even * np.linspace(1, 5, 96), even + 1e4 * even[:, :1]):
-        spectrum, right = of_factor(factor)
+        spectrum = of_factor(factor)
         np.testing.assert_allclose(spectrum.raw, np.linalg.svd(factor, compute_uv=False) ** 2, rtol=1e-9)
-        rebuilt = (spectrum.vectors * np.sqrt(spectrum.raw)[None, :]) @ right.T
+        rebuilt = (spectrum.vectors * np.sqrt(spectrum.raw)[None, :]) @ spectrum.right.T
         np.testing.assert_allclose(rebuilt, factor, atol=1e-11 * np.abs(factor).max())
         np.testing.assert_allclose(spectrum.vectors.T @ spectrum.vectors, np.eye(96), atol=1e-11)
