@@ -36,7 +36,7 @@ def test_float64_steps_in_beyond_the_rank_that_float32_resolves(form):
 
 @pytest.mark.slow
 def test_rounded_entries_get_no_digits_back():
-    with pytest.raises(jdpp.InvalidKernelError, match=r"numerical rank.*computing it in float64"):
+    with pytest.raises(jdpp.InvalidKernelError, match=r"numerical rank.*build it in float64"):
         jdpp.sample(KEY, jdpp.FixedSize(jdpp.LEnsemble(SMOOTH.astype(np.float32)), 25))
     V = np.random.default_rng(0).normal(size=(20, 2)).astype(np.float32)
     with pytest.raises(jdpp.InvalidKernelError, match="rank-deficient"):

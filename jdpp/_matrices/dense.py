@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import checks, tolerances
+from jdpp._base import checks, loops, tolerances
+from jdpp._base.batching import any_in_batch
 from jdpp._base.buckets import with_rows
 from jdpp._base.indexing import look_up
 from jdpp._base.tracing import with_derivative_of
@@ -112,15 +113,19 @@ class Dense(Factorable):
         def resolvent(array: Array, inverse: Array) -> Array:
             # I - (I + A)⁻¹ is stable for large rows, and A (I + A)⁻¹ keeps the digits of small ones.
             small = jnp.sum(jnp.abs(array), axis=1) < 1
-            product, difference = array @ inverse, linalg.add_to_diagonal(-inverse, 1.0)
-            mixed = jnp.where(small[:, None], product, jnp.where(small[None, :], adjoint(product), difference))
-            return linalg.hermitian_part(mixed)
+            difference = linalg.add_to_diagonal(-inverse, 1.0)
 
-        log_determinant, inverse = whitening.shifted_inverse(self.array, floor, self.precision)
+            def mixed() -> Array:
+                product = array @ inverse
+                return jnp.where(small[:, None], product, jnp.where(small[None, :], adjoint(product), difference))
+
+            return linalg.hermitian_part(loops.cond(any_in_batch(jnp.any(small)), mixed, lambda: difference))
+
+        log_determinant, inverse, noise = whitening.shifted_inverse(self.array, floor, self.precision)
         return Update(
             determinants.Determinant.positive(log_determinant),
             self._like(with_derivative_of(resolvent, lambda _, inverse: -inverse)(self.array, inverse)),
-            whitening.whitening_noise(self.diagonal(), jnp.diagonal(inverse), floor),
+            noise,
         )
 
     def exact_event(self, indices: Array) -> determinants.Determinant:

@@ -223,10 +223,10 @@ class LowRank(Factorable):
             update = self.resolvent(1.0)
             noise = update.noise * jnp.minimum(1, linalg.norm(self.compressed())) + jnp.max(floor)
             return nan_unless(noise < tolerances.LOST_MASS, update._replace(noise=noise))
-        log_determinant, root, whitened = whitening.whiten_factor(self.factor, floor, self.precision)
+        log_determinant, root, rows, step = whitening.whiten_factor(self.factor, floor, self.precision)
         diagonals = jnp.sum(linalg.abs_squared(self.factor), axis=0), jnp.sum(linalg.abs_squared(root), axis=1)
         noise = whitening.whitening_noise(*diagonals, floor)
-        return Update(Determinant.positive(log_determinant), self._like(whitened), noise)
+        return Update(Determinant.positive(log_determinant), self._like(rows @ step), noise)
 
     def exact_event(self, indices: Array) -> Determinant:
         rows, gram, core = self.factor_rows(indices), linalg.gram(self.factor), self.full_core

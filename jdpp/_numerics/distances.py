@@ -2,17 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops
-from jdpp._base.batching import any_in_batch, map_in_chunks
+from jdpp._base.batching import any_in_batch
 
 # A squared distance may come from a matrix product if its terms are at most this many times as large.
 CANCELLED_SQUARES = 4
-# The rows go in this many blocks, and only a block with such a pair takes differences.
-MENDED_BLOCKS = 64
-# Where differences must decide, a gradient holds this many at a time for each member of a batch.
-DIFFERENCES_AT_ONCE = 2**15
+# Only a block of rows with such a pair takes differences. A gradient holds this many for each element of a batch.
+FEWEST_BLOCKS, DIFFERENCES_AT_ONCE = 32, 2**20
 
 
 def squared_distances(points: Array, low: Array | None, lengths: Array, count: int, harmless: float) -> Array:
@@ -29,24 +28,22 @@ def squared_distances(points: Array, low: Array | None, lengths: Array, count: i
     by_product = jnp.where(is_diagonal, 0, sums - 2 * centred @ centred[:count].T)
     is_accurate = jnp.all((CANCELLED_SQUARES * by_product >= sums) | (sums < harmless) | is_diagonal, axis=1)
 
-    def row(item: Array) -> Array:
-        differences = points[:count] - points[item][None, :]
-        differences = differences if low is None else differences + (low[:count] - low[item][None, :])
-        return jnp.sum((differences / lengths[None, :]) ** 2, axis=1)
+    width = max(min(DIFFERENCES_AT_ONCE // points.size, len(points) // FEWEST_BLOCKS), 1)
 
     def by_differences(items: Array) -> Array:
-        return map_in_chunks(jax.checkpoint(row), items, max(DIFFERENCES_AT_ONCE // points.size, 1))
+        differences = points[None, :count] - points[items, None]
+        differences = differences if low is None else differences + (low[None, :count] - low[items, None])
+        return jnp.sum((differences / lengths[None, None, :]) ** 2, axis=2)
 
     @jax.checkpoint
-    def of_block(_: None, block: tuple[Array, Array]) -> tuple[None, Array]:
-        items, is_needed = block
-        blank = jnp.zeros((len(items), count), by_product.dtype)
-        return None, loops.cond(any_in_batch(jnp.any(is_needed)), by_differences, lambda _: blank, items)
+    def of_block(_: None, items: Array) -> tuple[None, Array]:
+        blank = jnp.zeros((width, count), by_product.dtype)
+        return None, loops.cond(any_in_batch(~jnp.all(is_accurate[items])), by_differences, lambda _: blank, items)
 
+    @jax.checkpoint
     def mended() -> Array:
-        width = -(-len(points) // MENDED_BLOCKS)
-        items = jnp.minimum(jnp.arange(width * MENDED_BLOCKS), len(points) - 1).reshape(MENDED_BLOCKS, width)
-        exact = loops.scan(of_block, None, (items, ~is_accurate[items]))[1].reshape(-1, count)[: len(points)]
+        items = np.minimum(np.arange(len(points) + -len(points) % width, dtype=np.int32), len(points) - 1)
+        exact = loops.scan(of_block, None, items.reshape(-1, width))[1].reshape(-1, count)[: len(points)]
         return jnp.where(is_accurate[:, None], by_product, exact)
 
     return loops.cond(any_in_batch(~jnp.all(is_accurate)), mended, lambda: by_product)

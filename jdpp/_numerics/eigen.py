@@ -9,7 +9,6 @@ those that are not small beside 1.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,7 +22,7 @@ from jdpp._base.buckets import lengths_within
 from jdpp._base.precision import Precision
 from jdpp._base.tracing import nan_unless
 from jdpp._numerics import linalg, stacked
-from jdpp._numerics.jacobi import graded_svd
+from jdpp._numerics.graded import graded_svd
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._numerics.orthonormal import tall_svd
 
@@ -89,39 +88,36 @@ class Eigen(NamedTuple):
 def dense_eigen(matrix: Array, floor: Array | float, precision: Precision, size: Size = None) -> Eigen:
     """Diagonalise a Hermitian matrix. One that is graded beyond its precision is first scaled by its diagonal."""
     matrix = lax.stop_gradient(matrix)
-    plain, magnitudes = _dense_eigen(matrix, floor, precision), item_magnitudes(matrix, floor)
+    plain = plain_eigen(matrix, floor, precision)
 
     def by_scaling() -> Eigen:
-        roots, similarity, is_definite = scaled_eigen(matrix, magnitudes, floor, precision)
+        # Underflow has taken entries from the rows of weaker items, so those count as zero.
+        weakest = float(jnp.finfo(matrix.dtype).tiny) / tolerances.epsilon(matrix.dtype)
+        magnitudes = _item_magnitudes(matrix, floor)
+        roots = jnp.sqrt(jnp.where(magnitudes > weakest, magnitudes, 0))
+        inverse = jnp.where(roots > 0, 1 / roots, 0)
+        similarity = plain_eigen(matrix * jnp.outer(inverse, inverse), jnp.max(floor * inverse**2), precision)
         vectors, raw, _ = graded_svd(roots[:, None] * similarity.vectors * jnp.sqrt(similarity.values)[None, :])
         noise = _along(similarity.noise[len(raw) // 2] * magnitudes, vectors)
+        # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
+        allowed = precision.slack(matrix.dtype, len(raw)) * similarity.raw[0] + 4 * jnp.max(floor * inverse**2)
+        is_negligible = jnp.max(jnp.abs(matrix), axis=1) <= 2 * weakest**0.5 * jnp.max(roots)
+        is_definite = (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | is_negligible)
         return _where(is_definite, Eigen(raw, vectors, noise, jnp.ones(len(raw), bool)), plain)
 
-    return _fallback_if(plain.is_in_doubt(size) & is_graded(magnitudes), plain, by_scaling, precision)
+    return _fallback_if(plain.is_in_doubt(size) & is_graded_matrix(matrix, floor), plain, by_scaling, precision)
 
 
-def item_magnitudes(matrix: Array, floor: Array | float) -> Array:
+def _item_magnitudes(matrix: Array, floor: Array | float) -> Array:
     """The diagonal entries, or the larger ones whose rounding would explain the floor."""
     return jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor / tolerances.rounding(matrix.dtype, len(matrix)))
 
 
-def scaled_eigen(
-    matrix: Array, magnitudes: Array, floor: Array | float, precision: Precision
-) -> tuple[Array, Eigen, Array]:
-    """The roots q of the magnitudes, the spectrum of S in matrix = diag(q) S diag(q), and whether S is definite."""
-    # Underflow has taken entries from the rows of weaker items, so those count as zero.
-    weakest = float(jnp.finfo(matrix.dtype).tiny) / tolerances.epsilon(matrix.dtype)
-    roots = jnp.sqrt(jnp.where(magnitudes > weakest, magnitudes, 0))
-    inverse = jnp.where(roots > 0, 1 / roots, 0)
-    floor = jnp.max(floor * inverse**2)
-    similarity = _dense_eigen(matrix * jnp.outer(inverse, inverse), floor, precision)
-    # Rows that are small by cancellation, not by their quality, hold noise that scaling would magnify.
-    allowed = precision.slack(matrix.dtype, len(roots)) * similarity.raw[0] + 4 * floor
-    is_negligible = jnp.max(jnp.abs(matrix), axis=1) <= 2 * weakest**0.5 * jnp.max(roots)
-    return roots, similarity, (similarity.raw[-1] >= -allowed) & jnp.all((roots > 0) | is_negligible)
+def is_graded_matrix(matrix: Array, floor: Array | float) -> Array:
+    return is_graded(_item_magnitudes(matrix, floor))
 
 
-def _dense_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Eigen:
+def plain_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Eigen:
     scale = jnp.max(jnp.abs(matrix), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
     # Large entries first: LAPACK then resolves the small eigenvalues of a graded matrix much better.
@@ -176,33 +172,22 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
     def magnitudes() -> Array:
         return jnp.maximum(jnp.sum(abs_squared(factor), axis=1), floor / (n * unit**2))
 
-    def columns_are_graded() -> Array:
-        """Whether the units of the features hide more than the qualities of the items do."""
-        return (n >= rank) & (_spread(jnp.sum(abs_squared(factor), axis=0)) > _spread(magnitudes()))
-
     def is_scaled() -> Array:
         return is_graded(magnitudes()) | is_graded(jnp.sum(abs_squared(factor), axis=0))
 
-    def by_rotations() -> Eigen:
-        # Graded columns are the graded rows of the adjoint of their triangular factor.
-        is_turned, (basis, triangle) = columns_are_graded(), linalg.qr(factor) if n >= rank else (factor, factor)
-        rows = (
-            jnp.where(is_turned, jnp.pad(adjoint(triangle), ((0, n - rank), (0, 0))), factor) if n >= rank else factor
-        )
-        left, raw, right = graded_svd(rows)
-        noise = _along((1 + n / rank) * unit**2 * magnitudes() + floor, left)
-        if n < rank:
-            return Eigen(raw, left, noise, none, right)
-        own = _along(2 * unit**2 * jnp.sum(abs_squared(factor), axis=0), left[:rank])
-        turned = Eigen(raw, basis @ right, own + _along(floor, basis @ right), none, left[:rank])
-        return _where(is_turned, turned, Eigen(raw, left, noise, none, right))
+    def with_grading() -> Eigen:
+        left, raw, right = graded_svd(factor)
+        # The errors are small beside each row and beside each column, so the smaller bound holds.
+        by_rows = _along((1 + n / rank) * unit**2 * magnitudes(), left)
+        by_columns = _along((1 + rank / n) * unit**2 * jnp.sum(abs_squared(factor), axis=0), right)
+        return Eigen(raw, left, jnp.minimum(by_rows, by_columns) + _along(floor, left), none, right)
 
     # Rotations would gather the rows of a factor that is spread over devices; the checks refuse what is in doubt.
     if factor.size > ROTATED_ENTRIES or (meshes.devices_behind(factor) > 1 and n > tuning.SMALL_GATHER):
         return plain
     in_doubt = plain.is_in_doubt(size)
     needed = loops.cond(any_in_batch(in_doubt), lambda: in_doubt & is_scaled(), lambda: in_doubt)
-    return _fallback_if(needed, plain, by_rotations, precision)
+    return _fallback_if(needed, plain, with_grading, precision)
 
 
 def _underflow(values: Array) -> Array:
@@ -216,11 +201,7 @@ def _along(floor: Array | float, vectors: Array) -> Array:
 
 
 def is_graded(magnitudes: Array) -> Array:
-    return _spread(magnitudes) > math.log(tolerances.GRADED_RATIO)
-
-
-def _spread(magnitudes: Array) -> Array:
-    return jnp.log(jnp.max(magnitudes)) - jnp.log(jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf)))
+    return jnp.max(magnitudes) > tolerances.GRADED_RATIO * jnp.min(jnp.where(magnitudes > 0, magnitudes, jnp.inf))
 
 
 def _where(flag: Array, first: Eigen, second: Eigen) -> Eigen:

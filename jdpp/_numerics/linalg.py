@@ -94,7 +94,7 @@ def _map_batch(
     return loops.by_platform(*arrays, cpu=loop, default=together)
 
 
-def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Keep NaN and infinity away from a routine that iterates until it converges."""
 
     def guarded(matrix: Array) -> tuple[Array, ...]:
@@ -106,10 +106,10 @@ def _iterative(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 # LAPACK is column-major, so the adjoint of a Hermitian matrix reaches it without a transposing copy.
 _cholesky = one_at_a_time(lambda matrix: lax.linalg.cholesky(adjoint(matrix), symmetrize_input=False))
-_eigh = _iterative(routines.eigh)
+_eigh = iterative(routines.eigh)
 _qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _complete_qr = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="complete")[0])
-_svd = _iterative(routines.svd)
+_svd = iterative(routines.svd)
 _lu = one_at_a_time(routines.lu)
 
 

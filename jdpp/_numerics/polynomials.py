@@ -80,21 +80,23 @@ def log_coefficient(off: Array, on: Array, degree: int) -> Array:
 
 @log_coefficient.defjvp
 def _(degree: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    by_off, by_on = coefficient_slopes(*primals, degree)
-    return log_coefficient(*primals, degree), jnp.sum(by_off * tangents[0] + by_on * tangents[1])
+    value, by_off, by_on = log_coefficient_and_slopes(*primals, degree)
+    return value, jnp.sum(by_off * tangents[0] + by_on * tangents[1])
 
 
-def coefficient_slopes(off: Array, on: Array, degree: int) -> tuple[Array, Array]:
-    """Derivatives of `log_coefficient` in off and on, from products that leave one factor out.
+def log_coefficient_and_slopes(off: Array, on: Array, degree: int) -> tuple[Array, Array, Array]:
+    """`log_coefficient`, and its derivatives in off and on from products that leave one factor out.
 
-    on · the second is the probability that a factor is among the `degree` chosen.
+    on · the last is the probability that a factor is among the `degree` chosen.
     """
     failure, success, log_totals, tilt = _as_trials(off, on, degree)
-    before = poisson_binomial_table(failure, success, degree)
-    after = poisson_binomial_table(failure[::-1], success[::-1], degree)[-2::-1, ::-1] if len(on) else before[:0]
+    both_ways = (jnp.stack([x, x[::-1]]) for x in (failure, success))
+    before, after = jax.vmap(functools.partial(poisson_binomial_table, degree=degree))(*both_ways)
+    after = after[-2::-1, ::-1] if len(on) else before[:0]
     others_all = jnp.sum(before[:-1] * after, axis=1) / before[-1, -1]
     others_but_one = jnp.sum(before[:-1, :-1] * after[:, 1:], axis=1) / before[-1, -1]
-    return others_all * jnp.exp(-log_totals), _times_exp(others_but_one, tilt - log_totals)
+    value = jnp.log(before[-1, -1]) + jnp.sum(log_totals) - degree * tilt
+    return value, others_all * jnp.exp(-log_totals), _times_exp(others_but_one, tilt - log_totals)
 
 
 def bernstein_margin(variance: Any, log_inverse_probability: float) -> Any:

@@ -62,7 +62,7 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
         # A sum of positive terms, which keeps the digits of tiny probabilities.
         spectrum = inner.spectral_form(size)
         on = spectrum.on / jnp.sqrt(jnp.max(spectrum.on, initial=jnp.finfo(spectrum.on.dtype).tiny))
-        used = on * polynomials.coefficient_slopes(spectrum.off, on, size)[1]
+        used = on * polynomials.log_coefficient_and_slopes(spectrum.off, on, size)[2]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 
     if dpp.hermitian and not dpp.traits.is_ridged:

@@ -14,7 +14,7 @@ from jdpp._base.attempts import Subject
 from jdpp._base.buckets import with_rows
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.compilation import platforms
-from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.errors import InvalidKernelError, Status, precision_advice
 from jdpp._base.tracing import is_concrete, is_tracing
 from jdpp._matrices import Factorable, Matrix
 from jdpp._processes.forms import LikelihoodForm, SpectralForm
@@ -199,6 +199,7 @@ class Process(Subject):
             "This nonsymmetric kernel gives some event a negative or complex probability, so it defines no process, "
             f"or it is too ill-conditioned for {self.dtype}. "
             "jdpp.nonsymmetric can look for a witness, and shrink a kernel until it is valid."
+            + precision_advice(self.dtype)
         )
 
 

@@ -17,6 +17,7 @@ from jdpp._base.errors import PrecisionError, precision_advice
 from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import is_concrete, nan_unless, precise
 from jdpp._numerics import linalg
+from jdpp._numerics.whitening import inverse_diagonal_bound
 from jdpp.continuous._pattern import Pattern, as_patterns, check_patterns
 from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._windows.window import Window, require_window
@@ -171,8 +172,9 @@ def log_minor(matrix: Array, mask: Array) -> Array:
 
 
 def resolved_log_minor(matrix: Array, mask: Array) -> Array:
-    """`log_minor`, with +inf where float32 loses a pivot, as it does for two close points."""
+    """`log_minor`, with +inf where float32 cannot resolve it, as for two close points."""
     kept = jax.lax.stop_gradient(linalg.pad_with_identity(matrix, mask))
-    error = tolerances.epsilon(kept.dtype) * linalg.norm(jnp.diagonal(kept) / jnp.diagonal(linalg.cholesky(kept)) ** 2)
+    of_inverse = inverse_diagonal_bound(linalg.cholesky(kept).T[::-1, ::-1])[::-1]
+    error = tolerances.epsilon(kept.dtype) * linalg.norm(jnp.diagonal(kept) * of_inverse)
     unresolved = jnp.inf if kept.dtype == jnp.float32 else -jnp.inf
     return jnp.where(error < tolerances.LOST_MASS, log_minor(matrix, mask), unresolved)

@@ -154,7 +154,7 @@ def test_a_result_has_one_structure_whether_or_not_it_needed_float64(to):
     for verb in (
         jdpp.to_spectral,
         jdpp.to_marginal,
-        lambda dpp: jdpp.rescale(dpp, 20),
+        lambda dpp: jdpp.rescale(dpp, 18),
         lambda dpp: jdpp.condition(dpp, [3, 4, 5, 6]),
     ):
         assert jax.tree.structure(verb(easy)) == jax.tree.structure(verb(hard))

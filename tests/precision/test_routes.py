@@ -130,8 +130,8 @@ def test_a_rebuilt_process_is_right_for_its_leaves_or_asks_for_x64(name):
         except jdpp.InvalidKernelError as error:
             assert "jax_enable_x64" in str(error), route
             continue
-        # Rounding has left the entries of these a little outside what float64 accepts.
-        is_rounded = name in ("nonsymmetric", "half precision", "spanning tree") or "dense" in name
+        # As float64 leaves these would be invalid by their rounding, or lose their low bits.
+        is_rounded = name in ("nonsymmetric", "half precision", "spanning tree", "lazy, far") or "dense" in name
         with jax.enable_x64(not is_rounded):
             np.testing.assert_allclose(found, jdpp.inclusion_probabilities(dpp if is_rounded else leaves), atol=0.02)
 

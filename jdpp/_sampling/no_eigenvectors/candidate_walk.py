@@ -145,7 +145,11 @@ def _prepare(dpp: Process) -> CandidateWalk:
     transposed = jnp.triu(linalg.cholesky(linalg.add_to_diagonal(L, 1.0)).T, 1)
     # From the row, and not as |C_ii|² - 1, which would lose the digits of small odds.
     odds = jnp.real(jnp.diagonal(L)) - jnp.sum(abs_squared(transposed), axis=0)
-    is_usable = has_rank & is_resolved(tilted, 1 / (1 + odds)) & jnp.all(odds > -1)
+
+    def reversed_factor() -> Array:
+        return linalg.add_to_diagonal(jnp.conj(transposed), jnp.sqrt(1 + odds))[::-1, ::-1]
+
+    is_usable = has_rank & is_resolved(tilted, reversed_factor, slice(None, None, -1)) & jnp.all(odds > -1)
     status = first_failure(status_of(is_valid), (~is_usable, Status.IMPRECISE))
     tries = jnp.asarray(THINNING_TRIES, jnp.int32)
     # `prepare` adds the process, which as a result of this program would be a copy.
@@ -153,8 +157,19 @@ def _prepare(dpp: Process) -> CandidateWalk:
 
 
 def _log_tilt(dpp: Process, size: int) -> tuple[Array, Array]:
-    """log α for a mean size near `size`, from a partial Cholesky factor, and whether the rank allows that size."""
+    """log α for a mean size near `size`, and whether the rank allows that size.
+
+    One product of L with the span of a partial Cholesky factor gives the leading eigenvalues. The rest count as equal
+    ones with their sum and their sum of squares.
+    """
     path, rows, _ = pivoted(dpp.matrix, 2 * size)
-    leading = linalg.eigh(rows @ adjoint(rows))[0]
-    rest = jnp.maximum(jnp.concatenate([leading, path.residual]), 0)
-    return polynomials.log_tilt_to_size(jnp.log(rest), size), path.taken >= size
+    diagonal = jnp.abs(dpp.matrix.diagonal())
+    L, leading = dpp.matrix.dense(), linalg.svd(dpp.matrix.times(linalg.qr(adjoint(rows))[0]))[1]
+    # The differences cancel for a kernel of low rank, so the residual and a leading eigenvalue bound them.
+    rest = jnp.clip(jnp.sum(diagonal) - jnp.sum(leading), 0, jnp.sum(jnp.maximum(path.residual, 0)))
+    squares = jnp.sum(abs_squared(L / leading[0])) - jnp.sum((leading / leading[0]) ** 2)
+    each = jnp.clip(
+        squares * leading[0] * (leading[0] / rest), rest / dpp.n, jnp.maximum(leading[size - 1], rest / dpp.n)
+    )
+    values = jnp.concatenate([leading, jnp.where(jnp.arange(dpp.n) * each < rest, each, 0)])
+    return polynomials.log_tilt_to_size(jnp.log(values), size), path.taken >= size

@@ -5,19 +5,21 @@ of W = T⁻¹ E block by block; a marginal kernel gets them by substitution, and
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
-from jdpp._base.batching import max_over_batch
+from jdpp._base.batching import any_in_batch, max_over_batch
 from jdpp._base.checks import all_hold
 from jdpp._base.errors import Status, first_failure, status_of
 from jdpp._base.pytree import Pytree
 from jdpp._matrices import validity
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
+from jdpp._numerics.whitening import inverse_diagonal_bound
 from jdpp._processes import Marginal, Process
 
 # Substitution takes the accepted items this many at a time, and skips the room that is still empty.
@@ -150,13 +152,21 @@ class LikelihoodFactor(ComplementFactor):
         return self.block(self.start(0), jnp.zeros(0, jnp.int32), 0, len(self.inverse))[0]
 
     def status(self, dpp: Process) -> Array:
-        return first_failure(status_of(is_semi_definite(dpp)), (~is_resolved(dpp, self.pivots), Status.IMPRECISE))
+        is_usable = jnp.all(jnp.isfinite(self.pivots)) & is_resolved(dpp, lambda: self.inverse)
+        return first_failure(status_of(is_semi_definite(dpp)), (~is_usable, Status.IMPRECISE))
 
 
-def is_resolved(dpp: Process, pivots: Array) -> Array:
-    """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions."""
-    noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor) * pivots
-    return jnp.all(noise < tolerances.half_precision(dpp.dtype))
+def is_resolved(dpp: Process, triangle: Callable[[], Array], order: slice = slice(None)) -> Array:
+    """Without eigenvalues, the rounding noise of a huge L cannot be told from its small directions.
+
+    With the items in this `order`, I + L is Tᴴ T for the lower `triangle` T.
+    """
+    noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor)[order]
+    limit = tolerances.half_precision(dpp.dtype)
+    is_small = jnp.all(noise < limit)
+    return loops.cond(
+        any_in_batch(~is_small), lambda: jnp.all(noise * inverse_diagonal_bound(triangle()) < limit), lambda: is_small
+    )
 
 
 def _square(matrix: Array, start: Array | int, width: int) -> Array:

@@ -120,7 +120,9 @@ def tangent_at(
         curvature=curvature if rank is None else jnp.diagonal(curvature)[kept],
         lowest=lowest,
         noise=jnp.where(jnp.count_nonzero(values) < (degree or 0), jnp.inf, scale * rounding),
-        has_basis=jnp.all(pivots**2 > tolerances.rounding(V.dtype, count) * jnp.sum(V**2, axis=0)),
+        has_basis=jnp.all(
+            tolerances.rounding(V.dtype, count) * jnp.sum(V**2, axis=0) * jnp.sum(to_frame**2, axis=1) < 1
+        ),
     )
 
 
@@ -138,7 +140,7 @@ def _by_eigenvalues(values: Array, degree: int | None) -> tuple[Array, Array, Ar
         return 0 * ones[0], 0 * ones[0], jnp.diag(0 * ones)
     log_normalizer, log_lower = (polynomials.log_coefficient(ones, values, k) for k in (degree, degree - 1))
     slope = jnp.exp(log_lower - log_normalizer)
-    return log_normalizer, slope, jnp.diag(slope * polynomials.coefficient_slopes(ones, values, degree - 1)[1])
+    return log_normalizer, slope, jnp.diag(slope * polynomials.log_coefficient_and_slopes(ones, values, degree - 1)[2])
 
 
 def _by_solves(L: Array, degree: int | None) -> tuple[Array, Array, Array]:

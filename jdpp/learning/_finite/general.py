@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from jdpp._base.arguments import as_inexact
+from jdpp._base.errors import precision_advice
 from jdpp._base.tracing import is_concrete, precise
 from jdpp._operations.likelihood import log_prob
 from jdpp._processes import Process, require_process
@@ -144,9 +145,17 @@ class _Penalty:
 
 
 def _require_possible(start: Process, observations: Observations, name: str) -> None:
-    """Blame the starting point, if it is not a valid process or rules out an observation."""
+    """Blame the starting point, if it is not a valid process or rules out an observation or cannot resolve it."""
     subsets = _as_subset(observations.indices, start.n)
     impossible = np.flatnonzero(np.asarray(log_prob(start, subsets)) == -np.inf)
+    # The steps are traced, and so have no float64 to fall back on.
+    unresolved = np.flatnonzero(~np.isfinite(jax.jit(log_prob)(start, subsets)))
+    if unresolved.size and not impossible.size:
+        raise DivergenceError(
+            f"fit cannot start: at the initial parameters, the probability of {name}[{unresolved[0]}] is beyond the "
+            f"precision of {start.dtype}, as are {unresolved.size} of {len(observations.indices)} in all. Start from a "
+            f"rougher kernel, such as one of a shorter length scale.{precision_advice(start.dtype)}"
+        ) from None
     if impossible.size:
         first = int(impossible[0])
         raise DivergenceError(
