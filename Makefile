@@ -21,7 +21,8 @@ test: $(VENV)/installed
 	$(PYTEST) -m "not slow and exactness" --xla-defaults
 
 test-slow: $(VENV)/installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not users_flags"
+	$(PYTEST) -m users_flags --xla-defaults
 
 test-accelerator: $(VENV)/installed
 	$(PYTEST) --as-accelerator @tests/portability/accelerator.txt

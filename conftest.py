@@ -23,7 +23,7 @@ gc.set_threshold(200_000, 50, 50)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--xla-defaults", action="store_true", help="compile as users do, for the exactness tests")
+    parser.addoption("--xla-defaults", action="store_true", help="compile as users do, `tiny` tests too")
     parser.addoption("--as-accelerator", action="store_true", help="run the code for GPUs and TPUs, on the CPU")
 
 
@@ -56,7 +56,7 @@ def dtype(request):
 def _unoptimised_if_tiny(request):
     """Doctests and tests marked `tiny` run for microseconds, so optimising their code at all is wasted."""
     is_tiny = request.node.get_closest_marker("tiny") or isinstance(request.node, pytest.DoctestItem)
-    is_exactness = request.node.get_closest_marker("exactness")
+    is_exactness = request.node.get_closest_marker("exactness") or request.config.getoption("--xla-defaults")
     jax.config.update("jax_disable_most_optimizations", bool(is_tiny and not is_exactness))
 
 

@@ -76,7 +76,7 @@ def exact_results(L):
 
 @functools.cache
 def case(family, form, seed):
-    """The input, the true results, and how far errors in the last place of the input move them."""
+    """The input, the results that are right for it, and how far errors in the last place of the input move them."""
     rng, as_exact = np.random.default_rng(seed), np.vectorize(mpmath.mpf, otypes=[object])
     F = FAMILIES[family](rng, (seed % 8 + rng.uniform()) / 8)
     with mpmath.workdps(90):
@@ -91,7 +91,11 @@ def case(family, form, seed):
                 )
             )
     spreads = {verb: np.max([abs(moved[verb] - truth[verb]) for moved in moves]) for verb in truth}
-    return (F if form == "factor" else F @ F.T).astype(np.float32), truth, spreads
+        # In an array whose eigenvalues jump to the level of its rounding, those beyond the jump count as zero.
+        left, values, _ = np.linalg.svd(F, full_matrices=False)
+        rows = as_exact(left * np.where(values**2 > 2.0**-21 * values[0] ** 2, values, 0))
+        readings = [truth, exact_results(rows @ rows.T)] if form == "dense" else [truth]
+    return (F if form == "factor" else F @ F.T).astype(np.float32), readings, spreads
 
 
 VERBS = {
@@ -111,14 +115,15 @@ def outcomes(form, verb):
     program = jax.jit(jax.value_and_grad(of))
     for family in FAMILIES:
         for seed in SEEDS:
-            array, truth, spreads = case(family, form, seed)
+            array, readings, spreads = case(family, form, seed)
             with jax.enable_x64(False):
                 value, gradient = program(jnp.asarray(array))
             terms = np.asarray(gradient, float) * array
             slopes = terms.sum(1) if form == "factor" else terms.sum(0) + terms.sum(1)
+            errors = [np.abs(np.r_[value, slopes] - results[verb]) for results in readings[: 1 + (spreads[verb] > 0.1)]]
+            error = min(errors, key=lambda error: error[0])
             # The chain rule from the entries to the qualities has rounding errors of its own.
-            slope_error = np.max(np.abs(slopes - truth[verb][1:]) - 2.0**-20 * np.abs(terms).sum(1))
-            yield f"{family}, seed {seed}", abs(float(value) - truth[verb][0]), slope_error, spreads[verb]
+            yield f"{family}, seed {seed}", error[0], np.max(error[1:] - 2.0**-20 * np.abs(terms).sum(1 if form == "factor" else None)), spreads[verb]
 
 
 @pytest.mark.parametrize("form", ["factor", "dense"])

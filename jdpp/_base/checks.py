@@ -56,7 +56,7 @@ def _is_finite(array: Array) -> Array:
 
 
 def undecided(checks: Iterable[Check]) -> list[Check]:
-    """For a construction whose values choose shapes: raise for a concrete check that fails, and return the traced ones."""
+    """For a construction whose values choose shapes: raise for a concrete check that fails; return traced ones."""
     traced = []
     for check in checks:
         if is_concrete(check.holds):

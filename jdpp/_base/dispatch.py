@@ -117,7 +117,7 @@ def _raise(result: Any, arguments: Any, checks: Callable[..., Any], error: Calla
 
 
 def construction(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function whose values choose the shapes of its programs: concrete arguments stay concrete, even inside `jit`."""
+    """For a function whose values choose shapes: concrete arguments stay concrete, even inside `jit`."""
 
     @functools.wraps(function)
     @precise

@@ -145,7 +145,7 @@ class Prepared(Rounded):
 
 
 def assign_rounded(tree: Rounded, dtype: DTypeLike | None = None, /, **numbers: Any) -> None:
-    """Set fields from results of `as_numbers`, in `dtype` or their own, and keep the digits that JAX has no room for."""
+    """Set fields from results of `as_numbers`, in `dtype` or their own, and keep the digits that a cast takes."""
     copies = dict(tree._float64)
     for name, values in numbers.items():
         vars(tree)[name], kept = (None, None) if values is None else rounded(values, dtype, keep=True)

@@ -10,7 +10,7 @@ from jdpp._base import tolerances
 
 def draw_uniforms(key: Array, count: int, dtype: DTypeLike) -> Array:
     """JAX's own, in [0, 1)."""
-    return jax.random.uniform(key, (max(count, 64),), dtype)[:count]
+    return jax.random.uniform(key, (max(count, 16),), dtype)[:count]
 
 
 def fine_uniforms(key: Array, count: int, dtype: DTypeLike) -> Array:

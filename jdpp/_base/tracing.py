@@ -122,7 +122,7 @@ def outside_trace() -> Iterator[None]:
 
 
 def off_mesh(tree: T) -> T:
-    """Concrete arrays as a `shard_map` can close over them. `outside_trace` makes them on the mesh of `jax.set_mesh`."""
+    """Concrete arrays as a `shard_map` can close over them. `outside_trace` puts them on the mesh that is set."""
 
     def moved(leaf: Any) -> Any:
         is_array = isinstance(leaf, jax.Array) and is_concrete(leaf) and isinstance(leaf.dtype, np.dtype)

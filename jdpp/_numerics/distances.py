@@ -18,8 +18,8 @@ def squared_distances(points: Array, low: Array | None, lengths: Array, count: i
     """From each row of (points + low) / lengths to the first `count`, for real points (n, d).
 
     The product has the error ε times the squared distances of both points from the mean. If that is too much for some
-    pair, such as near copies or neighbours in a distant cluster, differences decide its rows. A kernel without a kink does
-    not show it while those squares sum to less than `harmless`.
+    pair, such as near copies or neighbours in a distant cluster, differences decide its rows. A kernel without a kink
+    does not show it while those squares sum to less than `harmless`.
     """
     centred = points - lax.stop_gradient(jnp.mean(points, axis=0, keepdims=True))
     centred = (centred if low is None else centred + low) / lengths[None, :]

@@ -154,7 +154,7 @@ def _reviewed(state: _Passes, factor: Array, floor: Array) -> _Passes:
 @jax.custom_jvp
 @precise
 def shifted_inverse(matrix: Array, floor: Array, precision: Precision) -> tuple[Array, Array, Array]:
-    """log det(I + M) and (I + M)⁻¹ for M = matrix, whose eigenvalues are uncertain by `floor`, and the noise in that."""
+    """log det(I + M) and (I + M)⁻¹ for M = matrix, whose eigenvalues are uncertain by `floor`, and their noise."""
     log_determinant, root, of_inverse = _inverse_root(linalg.add_to_diagonal(matrix, 1.0))
     diagonal, epsilon = jnp.real(jnp.diagonal(matrix)), tolerances.epsilon(matrix.dtype)
     is_accurate = jnp.all((epsilon * jnp.abs(diagonal) + floor) * of_inverse < tolerances.accuracy(matrix.dtype))

@@ -51,8 +51,8 @@ class Process(Subject):
         hermitian: whether the kernel is Hermitian.
     """
 
-    # The methods run inside compiled implementations. Index arrays are padded with n. A method that reads the whole kernel
-    # also validates it, and returns NaN for an invalid one.
+    # The methods run inside compiled implementations. Index arrays are padded with n. A method that reads the whole
+    # kernel also validates it, and returns NaN for an invalid one.
 
     @property
     @abstractmethod

@@ -1,4 +1,4 @@
-"""The table of exact methods, and how "auto" chooses among them: from static facts, and for some from concrete values."""
+"""The table of exact methods, and how "auto" chooses among them: from static facts, or from concrete values."""
 
 from jax import Array
 

@@ -82,7 +82,7 @@ def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
 
 
 def _before_the_cast(scores: np.ndarray, dtype: np.dtype) -> tuple[Any, Any, Any]:
-    """Concrete scores about their median, as a sum of two parts, and their ranks. Any of them may prove to be barred."""
+    """Concrete scores about their median, as a sum of two parts, and their ranks. Any may prove to be barred."""
     is_finite, reach = np.isfinite(scores), float(np.finfo(dtype).max) / 8
     values = np.where(is_finite, scores, 0).astype(np.float64)
     gaps = values / 2 - (np.quantile(values[is_finite], 0.5, method="lower") / 2 if is_finite.any() else 0)

@@ -202,8 +202,8 @@ def polynomials_up_to(points: Array, degree: int) -> tuple[Array, list[Check]]:
 def orthonormal_basis(points: ArrayLike, degree: int) -> Float[Array, "n p"]:
     """Orthonormal columns that span the polynomials up to `degree` on the points, in order of degree.
 
-    There are p = min(n, C(degree + d, d)) of them, or fewer on concrete points that lie on a curve or repeat; such points
-    give NaN if they are traced. It is stable where `vandermonde` is not.
+    There are p = min(n, C(degree + d, d)) of them, or fewer on concrete points that lie on a curve or repeat; such
+    points give NaN if they are traced. It is stable where `vandermonde` is not.
 
     Args:
         points: (n, d), or (n,) on a line.

@@ -129,7 +129,7 @@ class Graph(Pytree):
 
 
 def within_range(value: Any, name: str) -> tuple[Array, Array | None]:
-    """`as_inexact` and None; or, if concrete positive numbers near the ends of its type, their mantissas and exponents."""
+    """`as_inexact` and None; or mantissas and exponents, of concrete positive numbers near the ends of the range."""
     array = as_inexact(value, name)
     if not is_concrete(array) or jnp.iscomplexobj(array):
         return array, None

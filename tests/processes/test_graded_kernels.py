@@ -91,3 +91,33 @@ def test_a_weak_bridge_is_in_every_tree():
     np.testing.assert_allclose(jdpp.inclusion_probabilities(tree), np.array([2, 2, 2, 3, 2, 2, 2]) / 3, atol=1e-5)
     with pytest.raises(jdpp.PrecisionError, match="weights run from 1e-36"):
         jdpp.graphs.spanning_tree(edges, 6, [1, 1, 1, 1e-36, 1, 1, 1])
+
+
+@pytest.mark.slow
+def test_items_whose_weights_underflow():
+    points = np.random.default_rng(0).normal(size=(50, 8)).astype(np.float32)
+    dpp = jdpp.FixedSize(
+        jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(2.0), points, weights=np.exp(-3.0 * np.arange(50)))), 5
+    )
+    traced = jax.jit(jdpp.inclusion_probabilities)(dpp)
+    np.testing.assert_allclose(traced, jdpp.inclusion_probabilities(dpp), atol=1e-4)
+
+
+def without_a_small_pivot(n, rank, scale):
+    return scale * np.random.default_rng(2).normal(size=(n, rank)) @ (np.eye(rank) - 1.45 * np.eye(rank, k=1))
+
+
+@pytest.mark.parametrize("verb", [jdpp.expected_size, jax.jit(jdpp.expected_size)], ids=["eager", "traced"])
+def test_an_ill_conditioned_factor_without_a_small_pivot(verb):
+    F = without_a_small_pivot(200, 20, 1e3)
+    values = np.linalg.svd(F, compute_uv=False) ** 2
+    assert verb(jdpp.LEnsemble(jdpp.LowRank(F))) == pytest.approx(np.sum(values / (1 + values)), abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sequential", "thinning"])
+def test_samplers_without_eigenvalues_notice_it_too(method):
+    triangle = 1e3 * (np.eye(20) - 1.45 * np.eye(20, k=1))
+    status = jax.jit(lambda L: jdpp.prepare(jdpp.LEnsemble(L), method=method).status)
+    assert status(triangle @ triangle.T) == jdpp.Status.IMPRECISE
+    assert status(np.diag(np.logspace(0, 9, 20))) == jdpp.Status.OK

@@ -1,5 +1,6 @@
 """The chain rule for projection DPPs (Tremblay et al., Extended L-ensembles, algorithm 1): O(n size²)."""
 
+import functools
 import math
 from typing import Any, Self
 
@@ -15,6 +16,9 @@ from jdpp._base.tracing import compiled
 from jdpp._numerics.gram_schmidt import next_direction
 from jdpp._numerics.linalg import abs_squared
 from jdpp._sampling.eigenvectors.mixture import Diagonalized, residual_floor
+
+# Under `vmap`, a product with a row up to this long is faster elementwise than as a batch of matrix products.
+SHORT_ROW = 16
 
 
 class ChainRule(Diagonalized):
@@ -42,7 +46,7 @@ class ChainRule(Diagonalized):
         else:
             # Left in their places, they are the same for all draws of a batch, whose steps become matrix products.
             is_chosen = jnp.any(is_chosen[:, None] & (columns[:, None] == jnp.arange(len(vectors))[None, :]), axis=0)
-        leverage = jnp.sum(jnp.where(is_chosen[:, None], abs_squared(vectors), 0), axis=0)
+        leverage = _combination(is_chosen.astype(jnp.finfo(vectors.dtype).dtype), abs_squared(vectors))
         floor = residual_floor(leverage.dtype, width) * leverage
         uniforms = draw_uniforms(key, 2 * width, leverage.dtype)
 
@@ -53,8 +57,8 @@ class ChainRule(Diagonalized):
             block = _categorical(jnp.sum(weights, axis=1), look_up(uniforms, 2 * step))
             item = block * weights.shape[1] + _categorical(look_up(weights, block), look_up(uniforms, 2 * step + 1))
             row = lax.dynamic_index_in_dim(vectors, item, 1, False, allow_negative_indices=False)
-            direction = next_direction(basis, jnp.where(is_chosen, row, 0))
-            residual -= abs_squared(jnp.conj(direction) @ vectors)
+            direction = next_direction(basis, jnp.where(is_chosen, row, 0), elementwise=len(row) <= SHORT_ROW)
+            residual -= abs_squared(_combination(jnp.conj(direction), vectors))
             residual = jnp.where((residual > floor) & (lax.iota(jnp.int32, len(residual)) != item), residual, 0)
             return step + 1, residual, put(basis, step, direction), put(items, step, item)
 
@@ -62,6 +66,13 @@ class ChainRule(Diagonalized):
         steps = max_over_batch(count)
         items = loops.at_most(width, lambda state: state[0] < steps, pick, (jnp.zeros_like(steps), *state))[3]
         return jnp.where(jnp.arange(width) < count, items, self.n), jnp.array(True)
+
+
+def _combination(weights: Array, rows: Array) -> Array:
+    """weights @ rows. A short sum, written out, fuses with what uses it."""
+    if len(rows) > SHORT_ROW:
+        return weights @ rows
+    return functools.reduce(jnp.add, (weights[place] * rows[place] for place in range(len(rows))))
 
 
 def _block_length(n: int) -> int:
