@@ -90,11 +90,11 @@ def case(family, form, seed):
                     moved @ moved.T if form == "factor" else L + np.outer(roots, roots) * (errors + errors.T) / 2
                 )
             )
-    spreads = {verb: np.max([abs(moved[verb] - truth[verb]) for moved in moves]) for verb in truth}
         # In an array whose eigenvalues jump to the level of its rounding, those beyond the jump count as zero.
         left, values, _ = np.linalg.svd(F, full_matrices=False)
         rows = as_exact(left * np.where(values**2 > 2.0**-21 * values[0] ** 2, values, 0))
         readings = [truth, exact_results(rows @ rows.T)] if form == "dense" else [truth]
+    spreads = {verb: np.max([abs(moved[verb] - truth[verb]) for moved in moves]) for verb in truth}
     return (F if form == "factor" else F @ F.T).astype(np.float32), readings, spreads
 
 
@@ -123,7 +123,12 @@ def outcomes(form, verb):
             errors = [np.abs(np.r_[value, slopes] - results[verb]) for results in readings[: 1 + (spreads[verb] > 0.1)]]
             error = min(errors, key=lambda error: error[0])
             # The chain rule from the entries to the qualities has rounding errors of its own.
-            yield f"{family}, seed {seed}", error[0], np.max(error[1:] - 2.0**-20 * np.abs(terms).sum(1 if form == "factor" else None)), spreads[verb]
+            yield (
+                f"{family}, seed {seed}",
+                error[0],
+                np.max(error[1:] - 2.0**-20 * np.abs(terms).sum(1 if form == "factor" else None)),
+                spreads[verb],
+            )
 
 
 @pytest.mark.parametrize("form", ["factor", "dense"])

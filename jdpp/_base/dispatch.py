@@ -57,7 +57,8 @@ def dispatch(
         static: its static arguments.
     """
     subject, others, is_staged = arguments[0], arguments[1:], is_staging()
-    run, setting = functools.partial(function, **static), nullcontext
+    run: Callable[..., T] = functools.partial(function, **static)
+    setting: Callable[[], Any] = nullcontext
     # A call within an implementation stays in the attempt of that one.
     is_outermost = isinstance(subject, Subject) and subject.precision is PLAIN
     plan: Iterable[Attempt] = [Attempt(arguments)]
@@ -68,7 +69,7 @@ def dispatch(
     elif is_outermost and not is_concrete(others):
         run = functools.partial(closed_over, run)
     elif is_outermost:
-        plan, setting = attempts.on_concrete(subject, others, unpad), outside_trace if is_staged else nullcontext  # type: ignore[assignment]
+        plan, setting = attempts.on_concrete(subject, others, unpad), outside_trace if is_staged else nullcontext
 
     with setting():
         failure = None

@@ -48,7 +48,7 @@ def local_optimum(dpp: Process, items: Array, status: Array) -> tuple[Array, Arr
         rows = adjoint(columns) if dpp.hermitian else jnp.concatenate([L.block(everything, items), V], axis=1)
         border = jnp.concatenate([take_rows(V, items), jnp.diag(~active).astype(L.dtype)])
         M = jnp.concatenate([jnp.take(columns, items, axis=1, mode="clip"), border], axis=1)
-        _, log_weight, error = determinants.determinant(M, determinants.entry_magnitude(M))
+        _, log_weight, error, _ = determinants.determinant(M, determinants.entry_magnitude(M))
         solved, inverse = jnp.split(solve(M, jnp.hstack([columns, jnp.eye(len(M), dtype=M.dtype)])), [L.n], axis=1)
         across = solved * (jnp.conj(solved) if dpp.hermitian else solve(M.T, rows.T))
         ratios = jnp.real(jnp.outer(jnp.diagonal(inverse), diagonal - jnp.sum(rows.T * solved, axis=0)) + across)[:size]

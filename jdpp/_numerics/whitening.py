@@ -91,7 +91,7 @@ def whiten_factor(factor: Array, floor: Array, precision: Precision) -> Whitened
         return _in_place_if(state.is_orthonormal & ~state.is_accepted, lambda x: _reviewed(x, factor, floor), state)
 
     def one_pass(state: _Passes) -> _Passes:
-        state = _in_place_if(state.passes > 0, advanced, state)
+        state = _in_place_if(jnp.asarray(state.passes > 0), advanced, state)
         total, root, rows, _ = state.found
         gram = (linalg.gram(rows) + linalg.gram(root)) * (1 + state.shift * identity)
         log_determinant, step, of_inverse = _inverse_root(gram)
@@ -112,7 +112,8 @@ def whiten_factor(factor: Array, floor: Array, precision: Precision) -> Whitened
 
     zero, no = jnp.zeros((), squares.dtype), jnp.array(False)
     last = loops.while_loop(unfinished, one_pass, _Passes(Whitened(zero, identity, factor, identity), zero, no, no, 0))
-    return nan_unless(last.is_accepted, last.found._replace(rows=None))._replace(rows=last.found.rows)
+    # Poisoning the tall rows too would cost a pass over them.
+    return nan_unless(last.is_accepted, last.found)._replace(rows=last.found.rows)
 
 
 @whiten_factor.defjvp
@@ -159,7 +160,7 @@ def shifted_inverse(matrix: Array, floor: Array, precision: Precision) -> tuple[
     diagonal, epsilon = jnp.real(jnp.diagonal(matrix)), tolerances.epsilon(matrix.dtype)
     is_accurate = jnp.all((epsilon * jnp.abs(diagonal) + floor) * of_inverse < tolerances.accuracy(matrix.dtype))
 
-    def denoised() -> tuple[Array, Array, Array]:
+    def denoised() -> tuple[Array, ...]:
         """Where the rounding of M rivals the identity. What only its qualities hide, Cholesky has resolved better."""
         spectrum = eigen.plain_eigen(matrix, floor, precision)
         is_resolved = (spectrum.lost(diagonal, floor) < tolerances.LOST_MASS) & (spectrum.resolution(precision) <= 1)
@@ -181,7 +182,7 @@ def shifted_inverse(matrix: Array, floor: Array, precision: Precision) -> tuple[
 
 @shifted_inverse.defjvp
 @precise
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     _, inverse, noise = result = shifted_inverse(*primals)
     slope = jnp.real(jnp.sum(jnp.conj(inverse) * tangents[0]))
     return result, (slope, -inverse @ linalg.hermitian_part(tangents[0]) @ inverse, jnp.zeros_like(noise))
