@@ -89,5 +89,6 @@ nav:
       - reference.md
   - About:
       - promises.md
+      - CHANGELOG.md
       - benchmarks.md
       - architecture.md

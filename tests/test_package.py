@@ -113,7 +113,8 @@ def test_no_private_part_of_jax_is_used():
     assert not [path.name for path in [*SOURCES, ROOT / "conftest.py"] if "jax._src" in path.read_text()]
 
 
-def test_the_samplers_have_no_import_cycle():
+@pytest.mark.parametrize("part", ["_sampling", "_processes"])
+def test_no_import_cycle(part):
     def imports(path):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
@@ -122,9 +123,16 @@ def test_the_samplers_have_no_import_cycle():
     graph = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path))
         for path in SOURCES
-        if part_of(path) == "_sampling"
+        if part_of(path) == part
     }
-    assert "jdpp._sampling.interface" in graphlib.TopologicalSorter(graph).static_order()
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_the_folders_of_continuous_import_one_way():
+    order = ["_summaries", "_models", "_samplers", "_likelihoods", "_bases", "_windows"]
+    for depth, folder in enumerate(order):
+        text = "".join(path.read_text() for path in (ROOT / "jdpp" / "continuous" / folder).glob("*.py"))
+        assert not set(re.findall(r"jdpp\.continuous\.(\w+)", text)) & set(order[:depth]), folder
 
 
 def test_one_module_knows_the_versions_of_jax():

@@ -60,7 +60,7 @@ def _address(title: str) -> str:
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=home))
-    for name in ("LICENSE", "CITATION.cff"):
+    for name in ("LICENSE", "CITATION.cff", "CHANGELOG.md"):
         files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
     pages = reference_pages()
     for title, content in pages.items():

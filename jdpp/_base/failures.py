@@ -46,37 +46,35 @@ def _rule(function: Callable[..., T], primals: tuple[Array, ...], tangents: tupl
     places = [place for place, x in enumerate(tangents) if type(x) is not SymbolicZero and _is_inexact(x)]
     moving = [tangents[place] for place in places]
     result, linear = jax.linearize(lambda *xs: function(*_merged(primals, places, xs)), *(primals[p] for p in places))
-    is_dead, failed = _failures(result)
-    slopes = linear(*_unless(is_dead, moving))
-    return result, _marked(result, failed, slopes, moving)
+    leaves, structure = jax.tree.flatten(result)
+    real = [place for place, leaf in enumerate(leaves) if _is_inexact(leaf)]
+    values = [leaves[place] for place in real]
+    # In a process, -inf is a number like any other.
+    is_dead, failed = _failures(values, with_zeros=isinstance(result, jax.Array))
+    slopes = jax.tree.leaves(linear(*(jnp.where(is_dead, 0, tangent) for tangent in moving)))
+    marked = _marked(values, failed, [slopes[place] for place in real], moving)
+    return result, jax.tree.unflatten(structure, _merged(slopes, real, marked))
 
 
 def _is_inexact(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-@compiled()
-def _failures(result: Any) -> tuple[Array, list[Array]]:
-    """Whether the call failed as a whole, and the entries that did. In a process, -inf is a number like any other."""
-    leaves = [leaf for leaf in jax.tree.leaves(result) if _is_inexact(leaf)]
-    failed = [jnp.isnan(leaf) | ((leaf == -jnp.inf) & isinstance(result, jax.Array)) for leaf in leaves]
+@compiled("with_zeros")
+def _failures(values: list[Array], with_zeros: bool) -> tuple[Array, list[Array]]:
+    """Whether the call failed as a whole, and the entries that did."""
+    failed = [jnp.isnan(value) | ((value == -jnp.inf) & with_zeros) for value in values]
     is_dead = jnp.any(jnp.array([jnp.all(flags) for flags in failed if flags.size], bool))
     return is_dead, [flags | is_dead for flags in failed]
 
 
-def _unless(is_dead: Array, tangents: list[Array]) -> list[Array]:
-    return [jnp.where(is_dead, 0, tangent) for tangent in tangents]
-
-
-def _marked(result: T, failed: list[Array], slopes: T, tangents: list[Array]) -> T:
+@compiled()
+def _marked(values: list[Array], failed: list[Array], slopes: list[Array], tangents: list[Array]) -> list[Array]:
     """`slopes`, where each failed entry depends on all the `tangents` by a factor of NaN that a zero cancels."""
-    total, flags = sum(jnp.sum(jnp.real(tangent)) for tangent in tangents), iter(failed)
+    total = sum(jnp.sum(jnp.real(tangent)) for tangent in tangents)
 
-    def mark(value: Array, slope: Array) -> Array:
-        if not _is_inexact(value):
-            return slope
-        is_failed = next(flags)
-        # The one way to give a linear map a transpose of its own. Forward, exp(-inf) keeps its slope of zero.
+    def mark(value: Array, is_failed: Array, slope: Array) -> Array:
+        # A solve is the public way to give a linear map a transpose of its own. Forward, exp(-inf) keeps its slope.
         poison = lax.custom_linear_solve(
             lambda x: x,
             jnp.where(is_failed, total, 0).astype(value.dtype),
@@ -85,4 +83,4 @@ def _marked(result: T, failed: list[Array], slopes: T, tangents: list[Array]) ->
         )
         return jnp.where(is_failed, poison, slope)
 
-    return jax.tree.map(mark, result, slopes)
+    return list(map(mark, values, failed, slopes))

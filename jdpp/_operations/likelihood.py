@@ -54,6 +54,8 @@ def _log_normalizer(dpp: Process) -> Array:
 def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     """log P(X = subset), and -inf where that is zero up to rounding.
 
+    Under a trace in float32, it is NaN where the probability is too small to resolve and nothing shows it to be zero.
+
     Args:
         dpp: any process.
         subset: a `Subset`, a boolean mask or indices, with any leading batch axes.

@@ -49,6 +49,7 @@ def load(path: PathLike, *, downcast: bool = False, max_string_bytes: int | None
     Args:
         path: the file.
         downcast: round float64 arrays to float32 if JAX has 64-bit types off. Without it that is an error.
+            Matrices and processes keep float64 copies, as they do of NumPy's arrays.
         max_string_bytes: the memory that NumPy arrays of strings may take, each padded to its longest string. The
             default is 64 MiB plus 100 times the file's size.
 

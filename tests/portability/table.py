@@ -244,7 +244,7 @@ WITHOUT_GRADIENT = {
     "nonsymmetric.draw_orthogonal",
 }
 
-# They run on the host, on known values. docs/jit.md lists them.
+# They run on the host, on concrete values. docs/jit.md lists them.
 NOT_TRACEABLE = {
     "graphs.edge_list",
     "dense_limit",
