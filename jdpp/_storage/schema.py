@@ -61,7 +61,7 @@ def _move_digits_off_the_leaves(name: str, fields: dict[str, Any]) -> Record:
     """Remainders become float64 copies, and a bound on the noise in the eigenvalues becomes `atol`."""
     remainders = fields.pop("_remainders", None) or {}
     behind = {field: _values_behind(fields[field], **remainder) for field, remainder in remainders.items()}
-    if copies := {field: values for field, values in behind.items() if values is not None}:
+    if copies := {field: values for field, values in behind.items() if values is not None and field != "_noise"}:
         fields["_float64"] = copies
     if "_noise" in fields:
         noise, n = fields.pop("_noise"), fields["K" if name == "Marginal" else "L"].shape[-1]
