@@ -76,10 +76,10 @@ def test_a_tall_limit_has_the_spectrum_and_gradient_of_any_extended_ensemble():
     factor, V = np.random.default_rng(3).normal(size=(2, 4000, 2))
 
     def summary(build, weight):
-        spectral = jdpp.to_spectral(build(factor * jnp.array([[1, weight]]) / 60 + V, V))
+        spectral = jdpp.to_spectral(build(jdpp.LowRank(factor * jnp.array([[1, weight]]) / 60 + V), V))
         return spectral.eigenvectors[0] ** 2 @ spectral.eigenvalues
 
-    value, slope = jax.jvp(lambda w: summary(lambda F, V: jdpp.Extended(jdpp.LowRank(F), V), w), (2.0,), (1.0,))
+    value, slope = jax.jvp(lambda w: summary(jdpp.Extended, w), (2.0,), (1.0,))
     np.testing.assert_allclose(summary(GradedExtended, 2.0), value, rtol=1e-10)
     np.testing.assert_allclose(jax.jvp(lambda w: summary(GradedExtended, w), (2.0,), (1.0,))[1], slope, rtol=1e-10)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jdpp._base import loops, tolerances
@@ -162,11 +163,15 @@ def is_resolved(dpp: Process, triangle: Callable[[], Array], order: slice = slic
     With the items in this `order`, I + L is Tᴴ T for the lower `triangle` T.
     """
     noise = (tolerances.epsilon(dpp.dtype) * jnp.abs(dpp.matrix.diagonal()) + dpp.noise_floor)[order]
-    limit = tolerances.half_precision(dpp.dtype)
-    is_small = jnp.all(noise < limit)
-    return loops.cond(
-        any_in_batch(~is_small), lambda: jnp.all(noise * inverse_diagonal_bound(triangle()) < limit), lambda: is_small
-    )
+    is_small = jnp.all(noise < tolerances.half_precision(dpp.dtype))
+
+    def by_inverse() -> Array:
+        # The pivots show the noise in one item's probability, and only the inverse that in all of them together.
+        T, limit = triangle(), tolerances.error_limit(np.float32 if dpp.precision.is_widened else dpp.dtype)
+        by_pivots = noise < tolerances.half_precision(dpp.dtype) * abs_squared(jnp.diagonal(T))
+        return jnp.all(by_pivots & (noise * inverse_diagonal_bound(T) < limit))
+
+    return loops.cond(any_in_batch(~is_small), by_inverse, lambda: is_small)
 
 
 def _square(matrix: Array, start: Array | int, width: int) -> Array:
