@@ -60,6 +60,14 @@ def _unoptimised_if_tiny(request):
     jax.config.update("jax_disable_most_optimizations", bool(is_tiny and not is_exactness))
 
 
+@pytest.fixture(autouse=True)
+def _release_optimised_code(request):
+    """With XLA's own settings a program holds many more memory maps, and one file of slow tests can pass the limit."""
+    yield
+    if request.config.getoption("--xla-defaults") and request.node.get_closest_marker("slow"):
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code(request):
     """Each executable holds memory maps, and a whole run would pass the kernel's limit on them."""
