@@ -79,7 +79,8 @@ def test_rounding_is_not_an_error():
 
 def test_a_spectrum_beyond_the_precision_asks_for_float64():
     factor = np.random.default_rng(0).normal(size=(6, 6))
-    factor[:2] = 1e9 * factor[0]
+    # Two strong rows that differ by a few roundings. Exact copies would be served.
+    factor[:2] = 1e9 * factor[0], 1e9 * factor[0] + 1e3 * factor[1]
     with pytest.raises(jdpp.PrecisionError, match="float64"):
         jax.grad(lambda F: jdpp.expected_size(jdpp.LEnsemble(jdpp.LowRank(F))))(factor.astype(np.float32))
 
