@@ -24,11 +24,12 @@ def with_failures_contained(function: Callable[..., T], may_close_over: bool) ->
     def contained(*arguments: Any, **options: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+        # The program keeps its rule, which must therefore hold no tracer.
+        tracers, leaves = [leaves[place] for place in places], _merged(leaves, places, [None] * len(places))
 
         def of_tracers(*tracers: Array) -> T:
             return function(*jax.tree.unflatten(structure, _merged(leaves, places, tracers)), **options)
 
-        tracers = [leaves[place] for place in places]
         converted, hidden = jax.closure_convert(of_tracers, *tracers) if may_close_over else (of_tracers, [])
         wrapped: Any = jax.custom_jvp(converted)
         wrapped.defjvp(functools.partial(_rule, converted), symbolic_zeros=True)
@@ -74,11 +75,12 @@ def _marked(values: list[Array], failed: list[Array], slopes: list[Array], tange
     total = sum(jnp.sum(jnp.real(tangent)) for tangent in tangents)
 
     def mark(value: Array, is_failed: Array, slope: Array) -> Array:
+        is_nan = jnp.isnan(value)
         # A solve is the public way to give a linear map a transpose of its own. Forward, exp(-inf) keeps its slope.
         poison = lax.custom_linear_solve(
             lambda x: x,
             jnp.where(is_failed, total, 0).astype(value.dtype),
-            lambda _, x: jnp.where(jnp.isnan(value), jnp.nan, jnp.zeros_like(x)),
+            lambda _, x: jnp.where(is_nan, jnp.nan, jnp.zeros_like(x)),
             lambda _, x: jnp.where(x != 0, jnp.nan, jnp.zeros_like(x)),
         )
         return jnp.where(is_failed, poison, slope)

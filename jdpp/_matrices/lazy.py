@@ -121,7 +121,7 @@ class Gram(Lazy):
     def _resolving(self, exact: Any, always: bool = False) -> "Gram":
         """With the low bits of the `exact` points if the kernel may notice them, or a refusal if it cannot use them."""
         are_integers, lengthscale = exact.dtype.kind in "iu", getattr(self.kernel, "lengthscale", None)
-        if not (are_integers or "points" in self._float64) or jnp.iscomplexobj(self.points):
+        if (not are_integers and self.float64_values("points") is None) or jnp.iscomplexobj(self.points):
             return self
         lengthscale = lengthscale if isinstance(self.kernel, RadialKernel) and is_concrete(lengthscale) else None
         if not isinstance(self.kernel, RadialKernel):
@@ -147,7 +147,7 @@ class Gram(Lazy):
         return self._resolving(self.given_values("points"))
 
     def widened(self, wide: "Gram") -> "Gram":
-        if "points" in self._float64 or (low := self._low_digits) is None:
+        if self.float64_values("points") is not None or (low := self._low_digits) is None:
             return wide
         return wide._replace(points=wide.points + low.astype(wide.points.dtype))
 
