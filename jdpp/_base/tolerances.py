@@ -87,22 +87,12 @@ CHAIN_ERROR = 1 / RESOLVED_UNITS
 # A root takes about ten steps. Halving an interval down to the smallest root that float64 tells from zero takes 310.
 ROOT_STEPS = 400
 
-# --- Continuous processes
-# Frequencies to resolve for each point that is expected on the torus.
-FREQUENCIES_PER_POINT = 4
-# Twice the reach of a strongly repulsive kernel, in mean spacings.
-REACH_SPACINGS = {1: 8.0, 2: 2.4, 3: 2.4}
-# The likelihood kernel reaches further than the correlation kernel, so it needs a wider torus.
-LIKELIHOOD_MARGINS = 2
-
 # --- Point patterns
 # One pair from opposite ends of the window would otherwise outweigh all others. The number is spatstat's.
 LARGEST_EDGE_CORRECTION = 100
 
 # A likelihood this many nats above another is clearly the better one.
 CLEAR_GAIN = 3.0
-# The margin of the torus round the window, in mean spacings. No valid kernel correlates much beyond it.
-FIT_MARGIN = {1: 8.0, 2: 1.5, 3: 1.0}
 # Pulls the parameters weakly towards their start, so that a maximum exists for any data.
 FIT_RIDGE = 1e-3
 # The ratio of neighbouring bandwidths in a search.

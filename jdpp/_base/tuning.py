@@ -51,11 +51,7 @@ PLAIN_SEARCH_ITEMS = 256
 FLAT_PICKS = 32
 
 # --- Continuous processes
-# Sizes of the dense system: the least, the most before "auto" tries to wrap, and the most that it solves unasked.
-USUAL_FREQUENCIES = 1024
-CHEAP_FREQUENCIES = 2048
-MOST_UNASKED_FREQUENCIES = 6144
-# The same for the complex system of a β-Ginibre model.
+# The most functions in the complex system of a β-Ginibre model, unless more are asked for.
 MOST_UNASKED_POWERS = 2048
 # Capacity when the model or the window is traced and no max_size is given.
 TRACED_CAPACITY = 256

@@ -1,12 +1,12 @@
 """What the numerical methods need to know about a stationary model."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base.pytree import static
-from jdpp._base.tracing import compiled
 from jdpp.continuous._bases import radial
 from jdpp.continuous._model import Model
 
@@ -19,9 +19,16 @@ class IsotropicModel(Model):
 
     dim: int = static()
 
+    # Whether both C and φ fall so quickly that a likelihood can be held to the finer tolerance.
+    _is_smooth: ClassVar[bool] = False
+
     @abstractmethod
     def profile(self, distances: Array) -> Array:
         """C at these distances."""
+
+    def tabulated_profile(self) -> radial.Radial:
+        """`profile`, with the work that all its calls share done once."""
+        return self.profile
 
     @abstractmethod
     def spectrum(self, frequencies: Array) -> Array:
@@ -53,18 +60,3 @@ class IsotropicModel(Model):
         """φ on thin shells that fill the frequencies beyond `start`, and the shells' volumes over width^dim."""
         radii, volumes = radial.shells(start, self.typical_frequency, self.dim)
         return self.spectrum(radii), volumes
-
-    def _peak_shape(self, start: Array, distances: Array) -> Array:
-        """For the correlation of φ² beyond `start`: a Gaussian of its curvature, on which close points depend."""
-        radii, volumes = radial.shells(start, self.typical_frequency, self.dim)
-        masses, unit = volumes * self.spectrum(radii) ** 2, self.typical_frequency
-        # Second derivatives cube this floor, which must not underflow.
-        floor = float(jnp.finfo(masses.dtype).tiny) ** 0.2
-        mean_square = masses @ (radii / unit) ** 2 / (jnp.sum(masses) + floor)
-        return jnp.exp(-2 * jnp.pi**2 / self.dim * mean_square * (unit * distances) ** 2)
-
-
-@compiled()
-def reach_of(model: IsotropicModel) -> Array:
-    """The distance beyond which points count as independent."""
-    return model._reach

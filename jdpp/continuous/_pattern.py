@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jdpp._base import tuning
 from jdpp._base.arguments import as_points, as_real
+from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import LimitError, PrecisionError, Status
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import is_concrete
+from jdpp._base.tracing import compiled, is_concrete
 from jdpp.continuous._windows.window import Window, common_dtype
 
 
@@ -186,7 +188,14 @@ def check_patterns(patterns: Pattern, window: Window, *, distinct: bool = True) 
 
 def is_possible(pattern: Pattern, window: Window) -> Array:
     """Whether one pattern passes `check_patterns`, under a trace."""
-    points, mask = pattern.points, pattern.mask
-    same = jnp.all(points[:, None] == points[None, :], axis=2) & mask[:, None] & mask[None, :]
-    inside = jnp.all(window.contains(points) | ~mask)
-    return inside & (jnp.count_nonzero(same) == pattern.size) & (pattern.status == Status.OK)
+    points, mask = jax.lax.stop_gradient(pattern.points), pattern.mask
+    columns = jax.lax.sort(tuple(jnp.where(mask[:, None], points, jnp.nan).T), num_keys=points.shape[1])
+    has_repeats = jnp.any(jnp.all(jnp.stack([x[1:] == x[:-1] for x in columns]), axis=0))
+    return jnp.all(window.contains(points) | ~mask) & ~has_repeats & (pattern.status == Status.OK)
+
+
+@compiled()
+def are_possible(patterns: Pattern, window: Window) -> Array:
+    """`is_possible` for each pattern of a batch."""
+    chunk = max(tuning.POINTS_AT_ONCE // max(patterns.points.shape[-2], 1), 1)
+    return map_in_chunks(lambda one: is_possible(one, window), patterns._flat(), chunk).reshape(patterns.size.shape)

@@ -98,3 +98,31 @@ def count_in(draws, low, high):
     points = np.asarray(draws.points)
     inside = np.all((points >= np.atleast_1d(low)) & (points <= np.atleast_1d(high)), axis=-1)
     return np.sum(inside & np.asarray(draws.mask), axis=-1)
+
+
+def gaussian_in_a_box(intensity, reach, sides, x, log_kept=lambda axis, t: 0 * t):
+    """The Gaussian family, kept with a probability that is a product over the axes. So are its eigenfunctions."""
+    spectrum, features = np.full(1, float(intensity)), np.ones((len(x), 1))
+    for axis, side in enumerate(sides):
+        line = radial_kernel(lambda r: np.exp(-((r / reach) ** 2)))
+        # The panels meet in the middle, where the probability may have a step.
+        halves = [box_rule(low, low + side / 2, int(2 * side / reach) + 40) for low in (0, side / 2)]
+        nodes, weights = (np.concatenate(parts) for parts in zip(*halves, strict=True))
+        weights = weights * np.exp(log_kept(axis, nodes[:, 0]))
+        values, vectors = np.linalg.eigh(operator(line, (nodes, weights)))
+        values, vectors = values[values > 1e-7 * values[-1]], vectors[:, values > 1e-7 * values[-1]]
+        own = line(x[:, [axis]], nodes) * np.sqrt(weights) @ vectors
+        spectrum = np.outer(spectrum, values).ravel()
+        features = (features[:, :, None] * own[:, None]).reshape(len(x), len(spectrum))
+    L = intensity * np.exp(-((cdist(x, x) / reach) ** 2)) + intensity**2 * (features / (1 - spectrum)) @ features.T
+    kept = sum(np.sum(log_kept(axis, x[:, axis])) for axis in range(len(sides)))
+    return np.linalg.slogdet(L)[1] + kept + np.log1p(-spectrum).sum()
+
+
+def repelling(random, proposals, reach, count):
+    """Up to `count` of the proposals, thinned so that they repel about as under a Gaussian kernel of this reach."""
+    kept = proposals[:1]
+    for x in proposals[1:]:
+        if len(kept) < count and random.random() > np.exp(-2 * np.min(np.sum((kept - x) ** 2, axis=1)) / reach**2):
+            kept = np.vstack([kept, x])
+    return kept

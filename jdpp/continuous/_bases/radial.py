@@ -45,13 +45,13 @@ def shells(start: Array, scale: Array, dim: int) -> tuple[Array, Array]:
     return radii, dim * ball_volume(dim) * (radii / scale) ** (dim - 1) * widths
 
 
-def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Array) -> Array:
-    """∫ spectrum(‖ω‖) exp(2πi ω·x) dω at ‖x‖ = distances, for a smooth spectrum that ends at `cutoff`.
+def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, nodes: int = RADIAL_FREQUENCIES) -> Radial:
+    """∫ spectrum(‖ω‖) exp(2πi ω·x) dω as a function of ‖x‖, for a smooth spectrum that ends at `cutoff`.
 
     Integrating out all axes but one leaves a cosine transform, which one FFT tabulates. The table reaches
-    256 cycles of the cutoff, and the transform counts as zero beyond.
+    `nodes` / 2 cycles of the cutoff, and the transform counts as zero beyond.
     """
-    along = jnp.arange(RADIAL_FREQUENCIES, dtype=cutoff.dtype) / RADIAL_FREQUENCIES
+    along = jnp.arange(nodes, dtype=cutoff.dtype) / nodes
     if dim == 1:
         profile = spectrum(cutoff * along)
     else:
@@ -59,11 +59,17 @@ def fourier_transform(spectrum: Radial, cutoff: Array, dim: int, distances: Arra
         weights = weights * (2 if dim == 2 else 2 * math.pi * across)
         radii = jnp.hypot(along[:, None], jnp.asarray(across, cutoff.dtype)[None, :])
         profile = spectrum(cutoff * radii) @ jnp.asarray(weights, cutoff.dtype)
-    profile = profile.at[0].multiply(0.5) * 2 / RADIAL_FREQUENCIES
-    waves = jnp.fft.rfft(jnp.stack([profile, profile * along]), RADIAL_FREQUENCIES * SAMPLES_PER_CYCLE)
+    profile = profile.at[0].multiply(0.5) * 2 / nodes
+    waves = jnp.fft.rfft(jnp.stack([profile, profile * along]), nodes * SAMPLES_PER_CYCLE)
     values, slopes = waves[0].real, waves[1].imag * (2 * math.pi / SAMPLES_PER_CYCLE)
-    position = jnp.minimum(distances * cutoff * SAMPLES_PER_CYCLE, len(values) - 1)
-    index = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), len(values) - 2)
-    t, rise = position - index, values[index + 1] - values[index]
-    bend = (1 - t) * (slopes[index] - rise) - t * (slopes[index + 1] - rise)
-    return cutoff**dim * jnp.where(position < len(values) - 1, values[index] + t * (rise + (1 - t) * bend), 0)
+    # One row for each interval, so that a distance costs one gather and its derivative one scatter.
+    rows = cutoff**dim * jnp.stack([values[:-1], jnp.diff(values), slopes[:-1], slopes[1:]], axis=1)
+
+    def at(distances: Array) -> Array:
+        position = jnp.minimum(distances * cutoff * SAMPLES_PER_CYCLE, len(rows))
+        index = jnp.minimum(lax.stop_gradient(position).astype(jnp.int32), len(rows) - 1)
+        t, (value, rise, first, last) = position - index, jnp.unstack(rows[index], axis=-1)
+        bend = (1 - t) * (first - rise) - t * (last - rise)
+        return jnp.where(position < len(rows), value + t * (rise + (1 - t) * bend), 0)
+
+    return at

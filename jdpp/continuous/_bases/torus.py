@@ -3,17 +3,17 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jdpp._base.checks import Check
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree
 from jdpp.continuous._bases.radial import lengths
-from jdpp.continuous._windows.window import Window
 
 # How many lattice points a box must have, for each one of the ball inside it, with some to spare.
 BOX_TO_BALL = {1: 1.0, 2: 1.5, 3: 2.6}
-# Beyond this many points the n × n matrices of one draw or one likelihood pass several gigabytes.
+# Beyond this many points the n × n matrices of one draw or one periodic likelihood pass several gigabytes.
 MOST_POINTS = 20_000
 
 
@@ -29,7 +29,7 @@ def affordable(points: float) -> Check:
     )
 
 
-def wide_enough(sides: Array, reach: Array | float, option: str) -> Check:
+def wide_enough(sides: Array | np.ndarray, reach: Array | float, option: str) -> Check:
     """Whether a box can be made periodic, as `option` asks, without a point repelling its own image."""
     return Check(
         jnp.min(sides) >= reach,
@@ -64,7 +64,6 @@ class Torus(Pytree):
     period: Array
     waves: Array
     radius: Array
-    reach: Array  # the largest wave number along each axis
 
     @property
     def frequencies(self) -> Array:
@@ -74,38 +73,24 @@ class Torus(Pytree):
         """Whether each wave number is one of the torus's own."""
         return is_below(lengths(waves / self.period[None]), self.radius)
 
-    def overlaps(self, window: Window) -> Array:
-        """The inner products of the basis functions over the window, which is centred on the torus."""
-        # They are the window's Fourier transform at k ± l, and there are few distinct sums.
-        dim = len(self.period)
-        table, strides = _lattice(2 * self.reach, 2**dim * _box_size(len(self.waves), dim))
-        even, odd = window.fourier_transform(table.astype(self.period.dtype), self.period)
-        offsets = jnp.sum(self.waves.astype(jnp.int32) * strides[None], axis=1)
-        origin = jnp.sum(2 * self.reach * strides)
-        return even[origin + offsets[:, None] - offsets[None]] + odd[origin + offsets[:, None] + offsets[None]]
-
 
 def make_torus(period: Array, count: int) -> Torus:
     """The torus with at most `count` frequencies. The shapes do not depend on the period."""
     period = lax.stop_gradient(period)
-    size = _box_size(count, len(period))
+    size = int(count * BOX_TO_BALL[len(period)]) + 2
     reaches = jnp.floor(jnp.arange(size, dtype=period.dtype)[:, None] * (period / period.max())[None] / 2)
     reach = reaches[jnp.count_nonzero(jnp.prod(2 * reaches + 1, axis=1) <= size) - 1].astype(jnp.int32)
-    waves = _lattice(reach, size)[0].astype(period.dtype)
+    waves = _lattice(reach, size).astype(period.dtype)
     used = jnp.arange(size) < jnp.prod(2 * reach + 1)
     frequencies = jnp.where(used, lengths(waves / period[None]), jnp.inf)
     order = jnp.argsort(frequencies)
     radius = jnp.minimum(frequencies[order[count]], jnp.min((reach + 1) / period))
-    return Torus(period, waves[order[:count]], radius, reach)
+    return Torus(period, waves[order[:count]], radius)
 
 
-def _box_size(count: int, dim: int) -> int:
-    return int(count * BOX_TO_BALL[dim]) + 2
-
-
-def _lattice(reach: Array, size: int) -> tuple[Array, Array]:
-    """The integer points with |k| ≤ reach in row-major order, then points beyond; and the strides."""
+def _lattice(reach: Array, size: int) -> Array:
+    """The integer points with |k| ≤ reach in row-major order, then points beyond."""
     sides = 2 * reach + 1
     strides = (jnp.prod(sides) // jnp.cumprod(sides)).astype(jnp.int32)
     steps = jnp.arange(size, dtype=jnp.int32)[:, None] // strides[None]
-    return jnp.where(jnp.arange(len(reach))[None] == 0, steps, steps % sides[None]) - reach[None], strides
+    return jnp.where(jnp.arange(len(reach))[None] == 0, steps, steps % sides[None]) - reach[None]

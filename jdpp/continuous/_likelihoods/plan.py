@@ -1,145 +1,240 @@
-"""Which axes the likelihood of a stationary model wraps round, and how many frequencies it resolves."""
+"""How finely a likelihood cuts its window into tiles, and how many frequencies it resolves on each.
+
+Three errors pull against each other. The frequencies that are left out feel no boundary. A narrow margin lets a tile
+feel its images on the torus. Narrow cells leave out the interactions of distant points. The estimates below were
+fitted to exceed the errors against dense quadrature. Lengths are in mean spacings, and the code serves NumPy's values
+and traced ones alike.
+"""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jdpp._base import tolerances, tuning
-from jdpp._base.checks import Check, enforce
-from jdpp._base.errors import LimitError
-from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
+from jdpp._base.pytree import Pytree, static
+from jdpp._base.tracing import compiled, round_up
 from jdpp.continuous._bases.radial import ball_volume
-from jdpp.continuous._bases.torus import affordable
-from jdpp.continuous._pattern import Pattern
+from jdpp.continuous._isotropic import IsotropicModel
+from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._windows.window import Box, Window
 
-# "auto" wraps an axis along which the window is this many mean spacings thick. Few points then feel the seam.
-THICK_SPACINGS = {1: 64, 2: 12, 3: 8}
-# Points on opposite sides would coincide on the torus, as the first and last event of a series do. A gap bounds what
-# such a pair costs, and adds a bias in proportion to the seam. By the number of wrapped axes:
-SEAM_GAP = (0.0, 0.25, 0.05, 0.05)
+# The logarithms of the distances and frequencies at which a model is tabulated.
+LOGS = np.linspace(-7, 9, 321)
+# The widths of cell and the margins that are tried. The first width stands for a single tile.
+WIDTHS, MARGINS = np.append(1e30, np.geomspace(256, 0.25, 61)), np.geomspace(0.02, 400, 58)
+# The factors of the errors from the boundary: among high frequencies, for a point on it, and between high and low ones.
+AMONG_HIGH, ON_BOUNDARY, HIGH_AND_LOW = 0.015, 1.0, {1: 0.2, 2: 0.033, 3: 0.022}
+# The same from the images of a whole tile, from those of its sides, and from the cuts.
+IMAGES, SIDES, CUTS = 0.5, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0
+# Among the points of a pattern, a kernel of peak φ acts over 1 + this times φ of its own reach.
+SCREENED_REACH = 0.5
+# Where the tiles report more than that leaves out, the reach is stretched by each of these in turn.
+CAUTIONS = (1, 1.4, 2, 3, 5, 10)
+# The estimates before the computation may use this share of the tolerance. The rest is for the cuts, as measured.
+PLANNED_SHARE = 0.7
+# Sizes of one dense system. A box has one for each parity.
+SYSTEM_SIZES = (32, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144)
+MOST_BOX_SYSTEM = 2048
+# By dimension, for a traced model: the frequencies in a box and elsewhere, and the most points in a tile.
+TRACED_FREQUENCIES, TRACED_CAPACITY = {1: (256, 256), 2: (1024, 768), 3: (4096, 3072)}, {1: 64, 2: 128, 3: 256}
+# In operations: a step of the loop over tiles, an entry of a kernel, compiling that loop, and the most in all.
+STEP_COST, ENTRY_COST, LOOP_COST, MOST_COST = 3e6, 1500, 2e9, 1e14
+# From this many points, most tiles of a polygon are whole.
+MOSTLY_WHOLE = 1000
 
 
-class Plan(NamedTuple):
-    """Whether each axis is wrapped, and the numbers of frequencies over the wrapped and over the bounded axes."""
+class Plan(Pytree):
+    """The cells along each axis, the side of the torus, and the error that they are expected to leave."""
 
-    wrapped: tuple[bool, ...]
-    counts: tuple[int, int]
-    gap: float = 0.0  # between the sides that are joined, in mean spacings
-
-
-class Demand(NamedTuple):
-    """What a plan depends on: the intensity, the window's enclosure and thickness, and a torus with a margin."""
-
-    intensity: Array
-    sides: Array
-    thickness: Array
+    counts: Array
     period: Array
+    error: Array
+    frequencies: int = static()
+    # The most points in a tile, and the most tiles of one shape.
+    capacity: int = static()
+    steps: int = static()
+    # Whether whole tiles of one shape are solved for once.
+    shares_systems: bool = static()
+
+
+class Decay(NamedTuple):
+    """What the errors depend on of a model, at the `LOGS`."""
+
+    spacing: Any
+    peak: Any
+    # Beyond a distance: the largest |K| / ρ, and ∫ K² over the pairs that a unit of surface parts.
+    envelope: Any
+    pairs: Any
+    # Beyond a frequency: the largest φ, ∫ φ² and ∫ φ² / ‖ω‖.
+    density: Any
+    squares: Any
+    skin: Any
+
+
+def decay_of(model: IsotropicModel) -> Decay:
+    """The tables of a model."""
+    spacing, dim, step = model._intensity ** (-1 / model.dim), model.dim, float(LOGS[1] - LOGS[0])
+    places = jnp.exp(LOGS.astype(spacing.dtype))
+
+    def beyond(values: Array) -> Array:
+        return lax.cumsum(values * places * step, reverse=True)
+
+    envelope = lax.cummax(jnp.abs(model.profile(places * spacing)) / model._intensity, reverse=True)
+    density = lax.cummax(model.spectrum(places / spacing), reverse=True)
+    pairs = beyond(beyond(ball_volume(dim - 1) * places ** (dim - 1) * envelope**2))
+    squares = dim * ball_volume(dim) * places ** (dim - 1) * density**2
+    return lax.stop_gradient(
+        Decay(spacing, density[0], envelope, pairs, density, beyond(squares), beyond(squares / places))
+    )
+
+
+class Scene(NamedTuple):
+    """What the errors depend on of a window and its patterns, in the window's units."""
+
+    sides: Any
+    surface: Any
+    volume: Any
+    # The points that the model expects, and the fewest and the most that a pattern has.
+    expected: Any
+    fewest: Any
+    most: Any
+    # The highest frequency and the widest tile that the measure can serve.
+    finest: Any = np.inf
+    widest: Any = np.inf
 
     @property
-    def frequencies(self) -> Array:
-        """How many the exact method needs."""
-        return tolerances.FREQUENCIES_PER_POINT * self.intensity * self.period.prod()
-
-    def is_thick(self, leeway: float = 1) -> Array:
-        dim = len(self.sides)
-        return leeway * self.thickness * self.intensity ** (1 / dim) >= THICK_SPACINGS[dim]
-
-    def wrapped(self, method: str, count: int | None) -> Any:
-        """The axes that `method` wraps, for NumPy and traced values alike."""
-        if method not in ("auto", "exact", "periodic"):
-            raise ValueError(f'method must be "auto", "exact" or "periodic", not {method!r}.')
-        if method != "auto":
-            return np.full(len(self.sides), method == "periodic")
-        return self.is_thick() & ((count or self.frequencies) > tuning.CHEAP_FREQUENCIES)
+    def size(self) -> Any:
+        return _xp(self).maximum(self.expected, self.most)
 
 
-@compiled()
-def typical_demand(window: Window, intensity: float, margin: float) -> Demand:
-    """For any model of about this intensity, with a `margin` in mean spacings."""
-    sides, width = window.enclosure.sides, margin * intensity ** (-1 / window.dim)
-    return Demand(jnp.asarray(intensity), sides, window.thickness, jnp.maximum(sides, width / 2) + width)
+def _xp(tree: Any) -> Any:
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
-def _plan(method: str, demand: Demand, count: int | None, least: int) -> tuple[Plan, float]:
-    """The plan for concrete values, and the number of points on its torus."""
-    demand = jax.tree.map(lambda leaf: np.asarray(leaf, float), demand)
-    wrapped = demand.wrapped(method, count)
-    gap = SEAM_GAP[np.count_nonzero(wrapped)] if method == "auto" else 0.0
-    period = np.where(wrapped, demand.sides, demand.period)
-    points, flags = float(demand.intensity * period.prod()), tuple(wrapped.tolist())
-    if len(set(flags)) == 1:
-        count = count or max(least, _round_up(tolerances.FREQUENCIES_PER_POINT * points, 128))
-        return Plan(flags, (count, 1) if flags[0] else (1, count), gap), points
-    # A thin window spreads its spectrum, and here more frequencies cost little.
-    total = count or 2 * tolerances.FREQUENCIES_PER_POINT * points
-    radius = (total / ball_volume(len(period)) / period.prod()) ** (1 / len(period))
-    first, second = (ball_volume(len(sides)) * np.prod(radius * sides) for sides in (period[wrapped], period[~wrapped]))
-    return Plan(flags, (_round_up(first, 128), _round_up(second + 1, 4)), gap), points
+def expected_error(decay: Decay, scene: Scene, frequencies: int, counts: Any, period: Any, caution: float = 1) -> Any:
+    """In nats, for cells (..., dim) and periods (...). `caution` stretches the reach across cuts; 0 omits them."""
+    xp, dim, spacing = _xp((decay, scene, counts)), len(scene.sides), decay.spacing
+
+    def at(table: Any, place: Any) -> Any:
+        return xp.interp(xp.log(xp.maximum(place, 1e-9)), LOGS.astype(table.dtype), table)
+
+    radius = lowest_waves(frequencies, dim).radius * spacing / period
+    surface, volume, squares = (
+        scene.surface / spacing ** (dim - 1),
+        scene.volume / spacing**dim,
+        at(decay.squares, radius),
+    )
+    skin = xp.minimum(AMONG_HIGH * surface * at(decay.skin, radius), volume * squares)
+    resolved = xp.minimum(ball_volume(dim) * radius**dim * decay.peak, 1)
+    mixed = HIGH_AND_LOW[dim] * xp.minimum(surface / radius, 8 * volume) * resolved * at(decay.density, radius)
+    imbalance = xp.maximum(scene.most - scene.expected, scene.expected - scene.fewest)
+    images = IMAGES * dim * at(decay.envelope, period / spacing) * (xp.sqrt(scene.size) + imbalance)
+    error = skin + mixed + ON_BOUNDARY * squares + images
+    for axis in range(dim):
+        cells, side = counts[..., axis].astype(period.dtype), scene.sides[axis] / spacing
+        error += SIDES[dim] * volume / side * (cells - 1) * at(decay.pairs, period / spacing - 2 * side / cells)
+        if caution:
+            reach = caution * (1 + SCREENED_REACH * decay.peak)
+            error += CUTS * volume / side * (cells - 2) * at(decay.pairs, side / cells / reach)
+    return error
 
 
-def _round_up(count: float, step: int) -> int:
-    """So that similar problems share compiled code."""
-    return step * math.ceil(count / step)
+def _layouts(decay: Decay, scene: Scene, frequencies: int, caution: float = 1) -> tuple[Any, Any, Any]:
+    """For each of the `WIDTHS`: the cells along each axis, the best period, and its error."""
+    xp, dtype = _xp((decay, scene)), scene.sides.dtype
+    counts = xp.clip((scene.sides / decay.spacing)[None] // WIDTHS.astype(dtype)[:, None], 2, 2**24)
+    tile = xp.max(2 * scene.sides[None] / counts, axis=1)[:, None]
+    shortest = lowest_waves(frequencies, len(scene.sides)).radius / scene.finest
+    periods = xp.maximum(tile + decay.spacing * MARGINS.astype(dtype)[None], shortest)
+    errors = expected_error(decay, scene, frequencies, counts[:, None], periods, caution)
+    errors = xp.where(tile <= scene.widest, errors, np.inf)
+    best = xp.argmin(errors, axis=1)[:, None]
+    return counts, *(xp.take_along_axis(values, best, axis=1)[:, 0] for values in (periods, errors))
 
 
-def required_plan(method: str, demand: Demand, count: int | None, least: int = tuning.USUAL_FREQUENCIES) -> Plan:
-    """The plan for concrete values, or an error if it costs too much."""
-    plan, points = _plan(method, demand, count, least)
+def _points_in_tile(decay: Decay, scene: Scene, counts: Any) -> Any:
+    """What a tile is likely to hold at most."""
+    xp = _xp((decay, scene))
+    crowding = xp.maximum(scene.most / scene.expected, 1)
+    mean = crowding * xp.prod((2 * scene.sides / decay.spacing)[None] / counts, axis=1)
+    return mean + 5 * xp.sqrt(mean) + 8
 
-    def too_thin() -> str:
-        return (
-            f"The window is too thin for the periodic approximation ({np.min(demand.thickness):.3g} across, with "
-            f"points {float(demand.intensity) ** (-1 / len(plan.wrapped)):.3g} apart), and the exact likelihood needs "
-            f'a dense system of {plan.counts[1]} frequencies. Pass method="exact" to solve it all the same, or cut '
-            "the window into shorter parts."
+
+def traced_plan(
+    decay: Decay,
+    scene: Scene,
+    window: Window,
+    is_thinned: bool,
+    shape: tuple[int, int],
+    aim: Any,
+    frequencies: int | None,
+    is_whole: bool,
+) -> Plan:
+    """The shapes are those that serve most models, and the widest cells that meet the `aim` are found as it runs."""
+    dim, is_box, slots = window.dim, isinstance(window, Box) and not is_thinned, max(shape[1], 1)
+    capacity, steps = (slots, 1) if is_whole else (min(slots, TRACED_CAPACITY[dim]), max(256, 2 * slots))
+    frequencies = frequencies or TRACED_FREQUENCIES[dim][not is_box] * (2 if is_whole else 1)
+    counts, period, error = _widest(decay, scene, aim, frequencies, steps, np.inf if slots <= capacity else capacity)
+    return Plan(
+        counts, period, error, frequencies, capacity, steps, is_box or (not is_thinned and slots >= MOSTLY_WHOLE)
+    )
+
+
+@compiled("frequencies", "steps", "capacity")
+def _widest(decay: Decay, scene: Scene, aim: Any, frequencies: int, steps: int, capacity: float) -> tuple[Any, ...]:
+    counts, periods, errors = _layouts(decay, scene, frequencies)
+    fits = (jnp.prod(counts - 1, axis=1) <= steps) & (_points_in_tile(decay, scene, counts) <= capacity)
+    errors = jnp.where(fits, errors, jnp.inf)
+    best = jnp.argmax(errors <= jnp.maximum(PLANNED_SHARE * aim, jnp.min(errors)))
+    error = expected_error(decay, scene, frequencies, counts[best], periods[best], 0)
+    return counts[best].astype(jnp.int32), periods[best], jnp.where(jnp.isfinite(errors[best]), error, jnp.inf)
+
+
+def concrete_plans(
+    decay: Decay,
+    scene: Scene,
+    window: Window,
+    is_thinned: bool,
+    shape: tuple[int, int],
+    aim: float,
+    frequencies: int | None,
+    is_whole: bool,
+) -> Iterator[Plan]:
+    """The cheapest plans that meet the `aim`, or come nearest, with ever wider cells. `shape` is (patterns, slots)."""
+    dim, dtype, is_box = window.dim, scene.sides.dtype, isinstance(window, Box) and not is_thinned
+    decay, scene = jax.tree.map(lambda leaf: np.asarray(leaf, float), (decay, scene))
+    blocks, shares = 2**dim if is_box else 1, is_box or (not is_thinned and bool(scene.size >= MOSTLY_WHOLE))
+    sizes = [frequencies] if frequencies else [blocks * x for x in SYSTEM_SIZES if x <= MOST_BOX_SYSTEM or not is_box]
+    for caution in CAUTIONS:
+        options = []
+        for size in sizes:
+            counts, periods, errors = _layouts(decay, scene, size, caution)
+            tiles, held = np.prod(2 * counts - 3, axis=1), np.minimum(_points_in_tile(decay, scene, counts), shape[1])
+            cut = 0 if is_box else scene.surface / scene.volume * np.max(2 * scene.sides / counts, axis=1)
+            filled = np.minimum((1 + cut) * scene.volume / scene.sides.prod(), 1) * tiles
+            systems = np.minimum(2**dim + cut * filled, filled) if shares else filled
+            each = STEP_COST + 2 * held * size * (size / blocks + held) + held**2 * (ENTRY_COST + held)
+            costs = 3 * size**3 / blocks**2 * systems + shape[0] * filled * each + LOOP_COST * (tiles > 1)
+            shortfalls = np.where(
+                (costs < MOST_COST) & (not is_whole or tiles == 1), np.maximum(errors, PLANNED_SHARE * aim), np.inf
+            )
+            best = np.lexsort((costs, shortfalls))[0]
+            options.append((shortfalls[best], costs[best], size, counts[best], periods[best], held[best]))
+        shortfall, _, size, counts, period, held = min(options, key=lambda option: option[:2])
+        error = expected_error(decay, scene, size, counts, period, 0) if np.isfinite(shortfall) else np.inf
+        steps = int(np.prod(counts - 1))
+        arrays: Any = counts.astype(np.int32), np.asarray(period, dtype), np.asarray(error, dtype)
+        capacity = max(shape[1], 1) if steps == 1 else 16 * math.ceil(max(held, 1) / 16)
+        yield Plan(
+            arrays[0],
+            arrays[1],
+            arrays[2],
+            size,
+            capacity,
+            1 if steps == 1 else round_up(max(steps, 16)),
+            shares and steps > 1,
         )
-
-    cheap = method != "auto" or count is not None or plan.counts[1] <= tuning.MOST_UNASKED_FREQUENCIES
-    enforce([affordable(points), Check(cheap, too_thin, LimitError)])
-    return plan
-
-
-def candidates(
-    method: str, window: Window | None, dim: int, patterns: Pattern | None, count: int | None
-) -> tuple[Plan, ...]:
-    """The plans that a traced model may need, going by the size of the patterns. `window` is None if it is traced."""
-    size, shares = 0.0 if patterns is None else patterns.points.shape[-2], (1, 1 / 4, 1 / 16)
-    if patterns is not None and is_concrete(patterns.size) and patterns.size.size:
-        size, shares = float(np.mean(np.asarray(patterns.size))), (1, 1 / 2, 2)
-    plans: dict[tuple[bool, ...], Plan] = {}
-    with eagerly_if_concrete():
-        region = Box(np.zeros(dim), np.ones(dim)) if window is None else window
-        for share in shares:
-            demand = typical_demand(region, share * max(size, 1) / float(region.volume), tolerances.REACH_SPACINGS[dim])
-            plan = _plan(method, demand, count, tuning.USUAL_FREQUENCIES)[0]
-            plans.setdefault(plan.wrapped, plan)
-    exact = plans.pop((False,) * dim, None)
-    if method == "periodic" or (exact is None and window is not None):
-        return tuple(plans.values())
-    counts = [count or (tuning.CHEAP_FREQUENCIES if exact is None else exact.counts[1])]
-    if count is None and method == "auto":
-        counts[0] = min(counts[0], tuning.MOST_UNASKED_FREQUENCIES)
-    if count is None and (window is None or plans) and counts[0] < 3 * tuning.USUAL_FREQUENCIES:
-        # The window may be thin, or the model denser than the patterns.
-        counts.append(3 * tuning.USUAL_FREQUENCIES)
-    return (*plans.values(), *(Plan((False,) * dim, (1, count)) for count in counts))
-
-
-def choose(plans: tuple[Plan, ...], method: str, demand: Demand, count: int | None) -> Array:
-    """The index of the first plan that does what concrete values would get, or else of the last."""
-    wrapped = demand.wrapped(method, count)
-    fits = [
-        jnp.all(wrapped == np.array(plan.wrapped)) & (any(plan.wrapped) or plan.counts[1] >= 0.75 * demand.frequencies)
-        for plan in plans[:-1]
-    ]
-    return jnp.argmax(jnp.array([*fits, True]))
-
-
-def may_wrap(plan: Plan, demand: Demand) -> Array:
-    """Whether the window is about as thick as "auto" asks, along the axes that the plan wraps."""
-    return jnp.all(demand.is_thick(leeway=1.25) | ~np.array(plan.wrapped))

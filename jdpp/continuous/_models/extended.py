@@ -16,24 +16,28 @@ from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError, LimitError, PrecisionError
 from jdpp._base.precision import Precision
 from jdpp._base.pytree import Pytree, assign, static
-from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless, outside_trace
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless, on_host, outside_trace
 from jdpp._numerics import determinants
 from jdpp._sampling.intermediate.leverage_proposal import Effort
 from jdpp.continuous._bases.bumps import as_kernel, pairwise
 from jdpp.continuous._likelihoods.tangent import Rule, Tangent, tangent_at
 from jdpp.continuous._model import Model
-from jdpp.continuous._pattern import Pattern, is_possible
+from jdpp.continuous._pattern import Pattern, are_possible
 from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._samplers.intermediate import IntermediateSampler
 from jdpp.continuous._samplers.projection import size_bound
+from jdpp.continuous._settling import settled
 from jdpp.continuous._windows.window import Window, as_positive, is_same_window, require_window, rule_within
 from jdpp.flat._monomials import exponents_up_to
+from jdpp.kernels import RadialKernel
 
 # Nodes for each point of an extended model, and the fewest and most: for its draws, which are exact on any number, and
 # for its integrals. Their fine rule has this many times as many.
 DRAW_NODES, INTEGRAL_NODES, FINE_NODES = (12, 256, 1024), (40, 512, 3000), 5
-# Below this many nodes a point, the bracket round its normaliser is several nats wide.
-FEWEST_NODES_PER_POINT = 8
+# With more points than this, the finest rule has under eight nodes for each.
+MOST_POINTS = 375
+# In nats: half the bracket round the normaliser may be this, plus the other for each point.
+BASE_ERROR, POINT_ERROR = 0.01, 0.005
 # The points for which a traced one of varying size is sized.
 TRACED_POINTS = 32
 
@@ -113,32 +117,53 @@ class Extended(Model):
             jax.tree_util.Partial(basis) if is_plain else basis,
         )
         assign(self, kernel=as_kernel(kernel, window), basis=basis, window=window, size=size)
-        self._set_rules(size or 1)
+        self._set_rules(size or 1, (units := _trial_units(self.kernel, window))[0])
         if size is not None and size < (count := jax.eval_shape(self._basis_at, self._rule[0]).shape[1]):
             raise InvalidKernelError(
                 f"size={size} is impossible: the basis has {count} functions, and each takes a point."
             )
-        values = concrete(self)
+        if (values := concrete(self)) is None:
+            self._set_rules(size or TRACED_POINTS, units[0])
+            return
         with eagerly_if_concrete(values):
-            mean = TRACED_POINTS if values is None else values._checked_mean()
-        if size is None:
-            self._set_rules(4 * math.ceil(mean / 4))
+            fitted = values._refined(units)
+        assign(self, **{name: getattr(fitted, name) for name in ("_draw_rule", "_rule", "_fine_rule", "_typical")})
 
-    def _set_rules(self, typical: int) -> None:
-        limit = INTEGRAL_NODES[2] // FEWEST_NODES_PER_POINT
-        if typical > limit:
+    def _refined(self, trials: list[np.ndarray]) -> "Extended":
+        """On the rules under which the integrals settle, or else on the finest. Draws are exact on any."""
+        model = self._replace()
+
+        def surveyed(units: np.ndarray) -> tuple[float, float, np.ndarray]:
+            model._set_rules(self.size or 1, units)
+            return *model._checked_mean(), units
+
+        mean, error, units = min(map(surveyed, trials), key=lambda survey: survey[1])
+        # A rule that misses the kernel's scale overrates the size, by up to the width of its bracket.
+        typical, factor = self.size or 4 * math.ceil(max(min(mean, MOST_POINTS), mean - 2 * error) / 4), 1
+        model._set_rules(typical, units)
+        while error > _tolerance(mean) and factor * _nodes(INTEGRAL_NODES, typical) < 2 * INTEGRAL_NODES[2]:
+            model._set_rules(typical, units, factor)
+            error, mean = map(float, model._in_float64(_integrals)[1:])
+            factor *= 2
+        return model
+
+    def _set_rules(self, typical: int, units: np.ndarray, factor: int = 1) -> None:
+        if typical > MOST_POINTS:
             raise LimitError(
-                f"A pattern would have about {typical} points, and the limit is {limit}. Lower the size or the "
+                f"A pattern would have about {typical} points, and the limit is {MOST_POINTS}. Lower the size or the "
                 "kernel's scale, or use a finite process on points of the window."
             )
-        draw, own = (min(max(n * typical, low), high) for n, low, high in (DRAW_NODES, INTEGRAL_NODES))
+        own = min(factor * _nodes(INTEGRAL_NODES, typical), INTEGRAL_NODES[2])
         with outside_trace():
-            rules = [rule_within(self.window, count) for count in (draw, own, FINE_NODES * own)]
+            rules = [
+                rule_within(self.window, count, units) for count in (_nodes(DRAW_NODES, typical), own, FINE_NODES * own)
+            ]
             rules = jax.device_put(jax.tree.map(lambda x: x.astype(self.window.low.dtype), rules))
         assign(self, _draw_rule=rules[0], _rule=rules[1], _fine_rule=rules[2], _typical=typical)
 
-    def _checked_mean(self) -> float:
-        mean, lowest, noise, has_basis = self._in_float64(_survey)
+    def _checked_mean(self) -> tuple[float, float]:
+        """The mean size, and the error of the normaliser, from the rule for draws."""
+        mean, error, lowest, noise, has_basis = self._in_float64(_survey)
         if not has_basis:
             raise InvalidKernelError(
                 "The functions of the basis are dependent or not finite on this window. Drop some."
@@ -153,7 +178,7 @@ class Extended(Model):
                 "Patterns this large pass the kernel's numerical rank in float64. Ask for fewer points, or use a "
                 "rougher or narrower kernel."
             )
-        return float(mean)
+        return float(mean), float(error)
 
     @property
     def dim(self) -> int:
@@ -162,7 +187,7 @@ class Extended(Model):
 
     def log_normalizer(self) -> Float[Array, ""]:
         """The logarithm of what divides the determinant: the middle of a lower and an upper bound."""
-        return self._in_float64(_integrals)[0]
+        return self._settled(_integrals)[0]
 
     def normalizer_error(self) -> Float[Array, ""]:
         """Half the distance between those bounds. The error is mostly far smaller."""
@@ -170,13 +195,13 @@ class Extended(Model):
 
     def expected_size(self, window: Window | None = None) -> Float[Array, ""]:
         """The expected number of points."""
-        mean = self._in_float64(_integrals)[2] if self.size is None else jnp.asarray(self.size, self.window.low.dtype)
+        mean = self._settled(_integrals)[1] if self.size is None else jnp.asarray(self.size, self.window.low.dtype)
         return nan_unless(self._is_own(self._window(window)), mean)
 
     def intensity(self, x: ArrayLike) -> Float[Array, "..."]:
         """The expected number of points per unit volume at each x, which is zero outside the window."""
         x = as_points(x, self.dim, "x").astype(self.window.low.dtype)
-        return (self._in_float64(_intensity, x.reshape(-1, self.dim)) * self.window.contains(x).ravel()).reshape(
+        return (self._settled(_intensity, x.reshape(-1, self.dim)) * self.window.contains(x).ravel()).reshape(
             x.shape[:-1]
         )
 
@@ -187,7 +212,7 @@ class Extended(Model):
 
         def matrix(x: Array, y: Array) -> Array:
             inside = jnp.outer(self.window.contains(x), self.window.contains(y))
-            return self._in_float64(_correlation, *(z.astype(self.window.low.dtype) for z in (x, y))) * inside
+            return self._settled(_correlation, *(z.astype(self.window.low.dtype) for z in (x, y))) * inside
 
         return self._all_pairs(matrix, x, y)
 
@@ -199,7 +224,7 @@ class Extended(Model):
         weights = self._in_float64(
             _log_weights, patterns._replace(points=patterns.points.astype(self.window.low.dtype))
         )
-        return nan_unless(self._is_own(window) & _are_possible(patterns, self.window), weights - self.log_normalizer())
+        return nan_unless(self._is_own(window) & are_possible(patterns, self.window), weights - self.log_normalizer())
 
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, headroom: float = 1.25) -> Sampler:
         effort, capacity = Effort.least(self._typical, self.size), self.size or size_bound(*[self._typical] * 2)
@@ -232,6 +257,11 @@ class Extended(Model):
     def _tangent(self, rule: Rule, rank: int | None = None) -> Tangent:
         return tangent_at(rule, self.kernel, self._basis_at, self.size, rank)
 
+    def _settled(self, function: Callable[..., tuple[Array, Array, Array]], *arguments: Any) -> Array:
+        result, error, size = self._in_float64(function, *arguments)
+        remedy = "Use a wider or smoother kernel, fewer points, or a finite process on points of the window."
+        return settled([(result, error, _tolerance(on_host(size)))], "The logarithm of the normaliser", remedy)
+
     def _in_float64(self, function: Callable[..., T], *arguments: Any) -> T:
         """Taking the basis out of a kernel that grows with distance cancels too many digits for float32."""
         if self.window.low.dtype == jnp.float64:
@@ -239,47 +269,64 @@ class Extended(Model):
         return widening.through_float64(function, self, *arguments)
 
 
+def _nodes(bounds: tuple[int, int, int], points: int) -> int:
+    return min(max(bounds[0] * points, bounds[1]), bounds[2])
+
+
+def _tolerance(size: Any) -> Any:
+    return BASE_ERROR + POINT_ERROR * size
+
+
+def _trial_units(kernel: Any, window: Window) -> list[np.ndarray]:
+    """Lengths along the axes in which the kernel may be isotropic. Only a trial tells for a function."""
+    sides, lengthscale = (
+        np.asarray(window.high, float) - np.asarray(window.low, float),
+        concrete(getattr(kernel, "lengthscale", None)),
+    )
+    if isinstance(kernel, RadialKernel) and lengthscale is not None and lengthscale.size in (1, len(sides)):
+        return [np.broadcast_to(np.asarray(lengthscale, float) / np.max(np.asarray(lengthscale)), sides.shape)]
+    return [np.ones(len(sides)), sides][: 1 + (sides.max() > 2 * sides.min())]
+
+
 @compiled()
-def _survey(model: Extended) -> tuple[Array, Array, Array, Array]:
+def _survey(model: Extended) -> tuple[Array, ...]:
     tangent, (nodes, weights) = model._tangent(model._draw_rule), model._rule
-    return weights @ tangent.scores(nodes), tangent.lowest, tangent.noise, tangent.has_basis
+    total = weights @ tangent.scores(nodes)
+    return total, jnp.abs(tangent.gap(total)) / 2, tangent.lowest, tangent.noise, tangent.has_basis
 
 
 def _resolved(model: Extended) -> tuple[Tangent, Array, Array]:
-    """The tangent, the integral of its scores, and whether they can be trusted."""
+    """The tangent, the integral of its scores, and half the distance between the bounds on the normaliser."""
     tangent, (nodes, weights) = model._tangent(model._rule), model._fine_rule
-    has_nodes = FEWEST_NODES_PER_POINT * tangent.mean <= 2 * len(model._rule[1])
-    return tangent, weights @ tangent.scores(nodes), tangent.is_valid() & has_nodes
+    total = nan_unless(tangent.is_valid(), weights @ tangent.scores(nodes))
+    return tangent, total, tangent.gap(total) / 2
 
 
 @compiled()
 def _integrals(model: Extended) -> tuple[Array, Array, Array]:
-    tangent, total, valid = _resolved(model)
-    half = tangent.gap(total) / 2
-    return nan_unless(valid, (tangent.log_normalizer + tangent.log_units + half, jnp.abs(half), total))
+    """Each of these gives its result, the error of the normaliser, and the mean size on the nodes."""
+    tangent, total, half = _resolved(model)
+    return jnp.stack([tangent.log_normalizer + tangent.log_units + half, total]), jnp.abs(half), tangent.mean
 
 
 @compiled()
-def _intensity(model: Extended, x: Array) -> Array:
-    tangent, total, valid = _resolved(model)
-    return nan_unless(valid, tangent.scores(_inside(model, x)) * (1 if model.size is None else model.size / total))
+def _intensity(model: Extended, x: Array) -> tuple[Array, Array, Array]:
+    tangent, total, half = _resolved(model)
+    values = tangent.scores(_inside(model, x)) * (1 if model.size is None else model.size / total)
+    return nan_unless(tangent.is_valid(), values), jnp.abs(half), tangent.mean
 
 
 @compiled()
-def _correlation(model: Extended, x: Array, y: Array) -> Array:
-    tangent, _, valid = _resolved(model)
-    return nan_unless(valid, tangent.correlation(tangent.rows(_inside(model, x)), tangent.rows(_inside(model, y))))
+def _correlation(model: Extended, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    tangent, _, half = _resolved(model)
+    values = tangent.correlation(tangent.rows(_inside(model, x)), tangent.rows(_inside(model, y)))
+    return nan_unless(tangent.is_valid(), values), jnp.abs(half), tangent.mean
 
 
 def _inside(model: Extended, x: Array) -> Array:
     """The functions need not be defined beyond the window's box."""
     low, high = model.window.low[None], model.window.high[None]
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
-
-@compiled()
-def _are_possible(patterns: Pattern, window: Window) -> Array:
-    return jax.lax.map(lambda pattern: is_possible(pattern, window), patterns._flat()).reshape(patterns.size.shape)
 
 
 @compiled()

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -150,6 +150,8 @@ class Gaussian(ParametricFamily):
     >>> round(float(model.pair_correlation(0.05)), 3), round(float(model.max_intensity), 1)
     (0.865, 127.3)
     """
+
+    _is_smooth: ClassVar[bool] = True
 
     @property
     def unit_volume(self) -> float:

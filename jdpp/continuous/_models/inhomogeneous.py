@@ -9,23 +9,27 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tolerances, tuning
-from jdpp._base.arguments import as_count, as_points, as_real
-from jdpp._base.batching import map_in_chunks
-from jdpp._base.checks import enforce
-from jdpp._base.errors import InvalidKernelError, LimitError, Status
+from jdpp._base.arguments import as_points, as_real
+from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.pytree import assign, static
-from jdpp._base.tracing import compiled, concrete, is_concrete, nan_unless, outside_trace
-from jdpp.continuous._isotropic import reach_of
-from jdpp.continuous._likelihoods import thinned as likelihood
+from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless, outside_trace
+from jdpp.continuous._likelihoods import tiles
+from jdpp.continuous._likelihoods.accuracy import Accuracy, Task
+from jdpp.continuous._likelihoods.measures import Grid, ThinnedMeasure
+from jdpp.continuous._likelihoods.plan import Plan
+from jdpp.continuous._likelihoods.thinned import Resolution, guessed_limits
 from jdpp.continuous._model import Model
 from jdpp.continuous._models.stationary import Stationary
-from jdpp.continuous._pattern import Pattern, is_possible
+from jdpp.continuous._pattern import Pattern, are_possible, as_patterns
 from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._samplers.projection import ProjectionMixture, SelectedFunctions
+from jdpp.continuous._settling import settled
 from jdpp.continuous._windows.covariates import (
+    TOO_SHARP,
+    CheckedRule,
     Covariates,
     as_covariates,
+    checked_rules,
     covariate_rule,
     evaluate,
     finite_values,
@@ -34,8 +38,12 @@ from jdpp.continuous._windows.covariates import (
 from jdpp.continuous._windows.polygon import Polygon, of_rings
 from jdpp.continuous._windows.window import Box, Window, cast, grid
 
-# The largest intensity of a traced model is guessed to be this many times that of the patterns.
-PEAK_TO_MEAN = 2
+# The relative error that an expected size may have.
+SIZE_ERROR = 1e-3
+# A likelihood is planned from p at this many nodes, and from its changes over this many mean spacings.
+SURVEY_NODES, STEP_SPACINGS = 2**13, 0.2
+
+INTEGRAL = "The integral of the intensity over the window"
 
 
 class Inhomogeneous(Model):
@@ -46,8 +54,8 @@ class Inhomogeneous(Model):
     The largest value is taken on a grid and along the boundary, and p is capped at 1 in between.
     `jdpp.learning.fit_inhomogeneous` returns one.
 
-    A draw costs one of the stationary model. `log_prob` costs O(m³) for a batch, where m, its option
-    `num_frequencies`, is 2.5 to 4 times the number of points that the stationary model has in and round the window.
+    A draw costs one of the stationary model. The cost of `log_prob` is linear in the number of points that the
+    stationary model has in the window.
 
     Args:
         stationary: the model where the intensity is largest.
@@ -61,7 +69,7 @@ class Inhomogeneous(Model):
 
     Raises:
         ValueError: if the numbers of coefficients and covariates differ, or a covariate is not finite on the window.
-        LimitError: if a covariate has a feature that four million nodes cannot resolve.
+        LimitError: if a covariate or the intensity has a feature that four million nodes cannot resolve.
 
     >>> from jdpp.continuous import Box, Gaussian, Inhomogeneous
     >>> model = Inhomogeneous(Gaussian(100, 0.05), Box([0, 0], [1, 1]), [1.0, 0.0])
@@ -133,21 +141,24 @@ class Inhomogeneous(Model):
 
     def likelihood_kernel(self, x: ArrayLike, y: ArrayLike, window: Window | None = None) -> Array:
         """L(x, y) for all pairs, for the process seen in `window`: its own, or one inside that."""
-        lattice = self._lattice(self._window(window), None, None)
-        return self._all_pairs(lambda x, y: _likelihood_kernel(self, lattice, x, y), x, y)
+        task = self.task(self._window(window), as_patterns(np.zeros((0, self.dim)), self.dim), Accuracy())
+        facts = task.window, (plan := task.whole_plan()), *self.integration(task, plan)
+        return self._all_pairs(lambda x, y: _likelihood_kernel(self, *facts, x, y), x, y)
 
     def expected_size(self, window: Window | None = None) -> Float[Array, ""]:
         """The expected number of points in `window`: its own, or one inside that."""
-        nodes, weights = covariate_rule(self._window(window), self._scattered)
-        return jnp.sum(weights.astype(nodes.dtype) * self.intensity(nodes))
 
-    def log_density(self, patterns: Pattern, window: Window, *, num_frequencies: int | None = None) -> Array:
-        count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
-        lattice = self._lattice(window, patterns, count)
-        values = _log_prob(self, window, lattice, patterns, strict=count is None)
-        if is_concrete(values) and np.isnan(values).any():
-            raise LimitError(f"{len(lattice.waves)} frequencies are too few for this model. Raise num_frequencies.")
-        return values
+        def attempt(rule: CheckedRule) -> tuple[Array, Array, Array]:
+            total, error = _integral(self, rule)
+            return total, error, SIZE_ERROR * total
+
+        return settled(map(attempt, checked_rules(self._window(window), self._scattered)), INTEGRAL, TOO_SHARP)
+
+    def log_density(
+        self, patterns: Pattern, window: Window, *, atol: float | None = None, num_frequencies: int | None = None
+    ) -> Array:
+        task = self.task(window, patterns, Accuracy.of(atol, num_frequencies))
+        return task.values(lambda plan: _log_prob(self, task.window, plan, *self.integration(task, plan), patterns))
 
     def make_sampler(self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False) -> Sampler:
         inner = self.stationary.make_sampler(window, max_size, max_tries, periodic=periodic)
@@ -160,23 +171,32 @@ class Inhomogeneous(Model):
         logs = (values - _peak(self)[None]) @ self.coefficients
         return jnp.where(logs > 0, 0, logs).astype(points.dtype)
 
-    def _lattice(self, window: Window, patterns: Pattern | None, count: int | None) -> likelihood.Lattice:
-        values = concrete(self.stationary)
+    def task(self, window: Window, patterns: Pattern, accuracy: Accuracy) -> Task:
+        """What the likelihood of these patterns is planned from."""
         with outside_trace():
-            window = cast(window, self.coefficients.dtype)
-            if values is not None:
-                enforce([values._exists(), window.resolves(values._intensity ** (-1 / self.dim), "The mean spacing")])
-                intensity, margin = float(values._intensity), tolerances.LIKELIHOOD_MARGINS * float(reach_of(values))
-            else:
-                size = 1 if patterns is None else max(patterns.points.shape[-2], 1)
-                if patterns is not None and is_concrete(patterns.size):
-                    size = max(int(np.max(np.asarray(patterns.size), initial=0)), 1)
-                spacing = (float(window.volume) / size) ** (1 / self.dim)
-                intensity = PEAK_TO_MEAN * size / float(window.volume)
-                margin = tolerances.REACH_SPACINGS[self.dim] * spacing
-            return likelihood.make_lattice(
-                window, intensity, margin, count, tuning.USUAL_FREQUENCIES // 2, self._scattered
-            )
+            window, dtype = cast(window, self.coefficients.dtype), self.coefficients.dtype
+            nodes = covariate_rule(window, SURVEY_NODES)[0]
+        with eagerly_if_concrete(model := concrete(self) or self):
+            thinning, stationary = (*_survey(model, window, nodes), not self._scattered), cast(model.stationary, dtype)
+        task = stationary.task(window, patterns, accuracy, thinning)._replace(window=window)
+        if task.is_concrete:
+            return task
+        finest, widest = guessed_limits(window, patterns.points.shape[-2])
+        return task._replace(scene=task.scene._replace(finest=finest, widest=widest))
+
+    def integration(self, task: Task, plan: Plan) -> tuple[CheckedRule, Grid]:
+        """A rule that resolves both the plan's waves and the intensity, and the grid that stands for it."""
+        if task.is_concrete:
+            resolution, points = Resolution.of_plan(task, plan), float(task.scene.volume / task.decay.spacing**self.dim)
+        else:
+            resolution = Resolution.of(task.window, task.scene.finest, task.scene.widest)
+            points = task.patterns.points.shape[-2]
+        rules = checked_rules(task.window, self._scattered, resolution.spacing, points)
+        with eagerly_if_concrete(model := concrete(self) or self):
+            attempts = ((rule, _integral(model, rule)[1], task.tolerance / 2) for rule in rules)
+            return settled(
+                attempts, INTEGRAL, f"{TOO_SHARP} Or pass atol= with the error in nats that you accept."
+            ), resolution.grid
 
     def _window(self, window: Window | None) -> Window:
         if window is None or window is self.window:
@@ -214,10 +234,10 @@ def _window_of(outline: tuple[tuple[float, ...], ...], splits: tuple[int, ...], 
         return Box(*corners) if len(corners) == 2 else of_rings([(ring, 0) for ring in np.split(corners, splits)])
 
 
-def peak_covariates(model: Inhomogeneous) -> tuple[np.ndarray, int]:
-    """Of a concrete model: the covariates where its intensity is largest, and the scattered nodes that they need."""
+def peak_covariates(model: Inhomogeneous) -> np.ndarray:
+    """Of a concrete model: the covariates where its intensity is largest."""
     values = probe_covariates(model.covariates, model.window, model._scattered).astype(float)
-    return values[np.argmax(values @ np.asarray(model.coefficients))], model._scattered
+    return values[np.argmax(values @ np.asarray(model.coefficients))]
 
 
 def _peak(model: Inhomogeneous) -> Array:
@@ -240,25 +260,46 @@ def flat_points(patterns: Pattern, spare: Array) -> Array:
 
 
 @compiled()
-def _likelihood_kernel(model: Inhomogeneous, lattice: likelihood.Lattice, x: Array, y: Array) -> Array:
-    stationary, x, y = cast((model.stationary, x, y), lattice.period.dtype)
-    kernel = likelihood.expand(stationary, lattice, model.log_retention(lattice.nodes)).pairs(x, y)
-    kernel *= _retention(model, x, 0.5)[:, None] * _retention(model, y, 0.5)[None]
-    return nan_unless(stationary.is_valid() & likelihood.is_resolved(stationary, lattice, strict=True), kernel)
+def _integral(model: Inhomogeneous, rule: CheckedRule) -> tuple[Array, Array]:
+    """Of the intensity, and its error."""
+    values = model.stationary.intensity() * jnp.exp(model.log_retention(rule.nodes))
+    return rule.weights @ values, jax.lax.stop_gradient(rule.error(values))
 
 
-@compiled("strict")
-def _log_prob(
-    model: Inhomogeneous, window: Window, lattice: likelihood.Lattice, patterns: Pattern, strict: bool
+@compiled()
+def _survey(model: Inhomogeneous, window: Window, nodes: Any) -> tuple[Array, Array]:
+    """The mean of p, and the size of a boundary that would disturb the likelihood as much as its steps do."""
+    step = STEP_SPACINGS * model.stationary._intensity.astype(nodes.dtype) ** (-1 / model.dim)
+    moved = nodes[None] + step * jnp.eye(model.dim + 1, model.dim, -1, dtype=nodes.dtype)[:, None]
+    moved = jnp.where(window.contains(moved)[:, :, None], moved, nodes[None])
+    kept = jnp.exp(model.log_retention(moved.reshape(-1, model.dim))).reshape(-1, len(nodes))
+    return jnp.mean(kept[0]), jnp.sum((kept - kept[:1]) ** 2) * window.volume / (len(nodes) * step)
+
+
+def _measure(model: Inhomogeneous, window: Window, rule: CheckedRule, grid: Grid) -> ThinnedMeasure:
+    return ThinnedMeasure.of(window, rule[:2], jnp.exp(model.log_retention(rule.nodes)), grid)
+
+
+@compiled()
+def _likelihood_kernel(
+    model: Inhomogeneous, window: Window, plan: Plan, rule: CheckedRule, grid: Grid, x: Array, y: Array
 ) -> Array:
-    dtype = lattice.period.dtype
-    stationary, batch = cast(model.stationary, dtype), patterns._replace(points=patterns.points.astype(dtype))._flat()
-    at_points = model.log_retention(flat_points(batch, lattice.nodes[0])).reshape(batch.mask.shape)
-    values = likelihood.log_densities(stationary, lattice, model.log_retention(lattice.nodes), batch, at_points)
-    chunk = max(tuning.ENTRIES_AT_ONCE // max(batch.points.shape[1], 1) ** 2, 1)
-    valid = map_in_chunks(functools.partial(is_possible, window=window), patterns._flat(), chunk)
-    valid &= stationary.is_valid() & likelihood.is_resolved(stationary, lattice, strict=strict)
-    return nan_unless(valid & jnp.all(jnp.isfinite(model.coefficients)), values).reshape(patterns.size.shape)
+    stationary, x, y, period = cast((model.stationary, x, y, plan.period), window.low.dtype)
+    left, right, measure = _retention(model, x, 0.5), _retention(model, y, 0.5), _measure(model, window, rule, grid)
+    kernel = tiles.whole_kernel(stationary, measure, plan._replace(period=period), x, y, (left**2, right**2))
+    return nan_unless(stationary.is_valid(), kernel * jnp.outer(left, right))
+
+
+@compiled()
+def _log_prob(
+    model: Inhomogeneous, window: Window, plan: Plan, rule: CheckedRule, grid: Grid, patterns: Pattern
+) -> tiles.Likelihoods:
+    stationary, points, period = cast((model.stationary, patterns.points, plan.period), window.low.dtype)
+    batch, measure = patterns._replace(points=points)._flat(), _measure(model, window, rule, grid)
+    at_points = model.log_retention(flat_points(batch, rule.nodes[0])).reshape(batch.mask.shape)
+    values, leaks = tiles.log_likelihoods(stationary, measure, plan._replace(period=period), batch, at_points)
+    valid = are_possible(patterns, window) & stationary.is_valid() & jnp.all(jnp.isfinite(model.coefficients))
+    return tiles.Likelihoods(nan_unless(valid, values.reshape(valid.shape)), leaks.reshape(valid.shape))
 
 
 class ThinnedSampler(ProjectionMixture):

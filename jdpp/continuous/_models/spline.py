@@ -65,7 +65,10 @@ class SplineSpectrum(Stationary):
         return jnp.all(jnp.isfinite(self.coefficients)) & (self.scale > 0)
 
     def profile(self, distances: Array) -> Array:
-        return radial.fourier_transform(self.spectrum, SPLINE_CUTOFF[self.dim] * self.scale, self.dim, distances)
+        return self.tabulated_profile()(distances)
+
+    def tabulated_profile(self) -> radial.Radial:
+        return radial.fourier_transform(self.spectrum, SPLINE_CUTOFF[self.dim] * self.scale, self.dim)
 
     def spectrum(self, frequencies: Array) -> Array:
         ratio = jnp.minimum(frequencies / self.scale, SPLINE_CUTOFF[self.dim]).reshape(-1, 1)

@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import loops, tolerances, tuning
+from jdpp._base import tuning
 from jdpp._base.arguments import as_count, as_points, as_real
-from jdpp._base.batching import any_in_batch, map_in_chunks
 from jdpp._base.checks import Check, all_hold, enforce
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import LimitError
@@ -21,12 +18,13 @@ from jdpp._base.tolerances import epsilon
 from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete, nan_unless
 from jdpp._numerics import radial
 from jdpp.continuous._bases.radial import fourier_transform
-from jdpp.continuous._bases.torus import affordable, torus_period, wide_enough
+from jdpp.continuous._bases.torus import affordable, wide_enough
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._likelihoods import plan as planning
-from jdpp.continuous._likelihoods import stationary as likelihood
+from jdpp.continuous._likelihoods import periodic, tiles
+from jdpp.continuous._likelihoods.accuracy import Accuracy, Task
+from jdpp.continuous._likelihoods.measures import uniform_measure
 from jdpp.continuous._likelihoods.plan import Plan
-from jdpp.continuous._pattern import Pattern, is_possible
+from jdpp.continuous._pattern import Pattern, are_possible, as_patterns
 from jdpp.continuous._samplers.projection import ProjectionMixture, size_bound
 from jdpp.continuous._samplers.stationary import sampling_checks, size_on_torus, torus_sampler
 from jdpp.continuous._windows.window import Window, cast, common_dtype
@@ -85,7 +83,8 @@ class Stationary(IsotropicModel):
         """L(x, y) for all pairs, for the process seen in `window`, or in all of space without one."""
         if window is None:
             return _free_likelihood(self, *self._split(x, y))
-        plan = self._plans(self._window(window), None, "exact", None)[-1]
+        nothing = as_patterns(np.zeros((0, self.dim)), self.dim)
+        plan = self.task(self._window(window), nothing, Accuracy()).whole_plan()
         return self._all_pairs(lambda x, y: _likelihood_kernel(self, window, x, y, plan), x, y)
 
     def _split(self, x: ArrayLike, y: ArrayLike) -> tuple[Split, Split]:
@@ -93,17 +92,29 @@ class Stationary(IsotropicModel):
         return (first, rounded_away(x, first)), (second, rounded_away(y, second))
 
     def log_density(
-        self, patterns: Pattern, window: Window, *, method: str = "auto", num_frequencies: int | None = None
+        self,
+        patterns: Pattern,
+        window: Window,
+        *,
+        method: str = "auto",
+        atol: float | None = None,
+        num_frequencies: int | None = None,
     ) -> Array:
-        count = None if num_frequencies is None else as_count(num_frequencies, "num_frequencies", 1)
-        plans = self._plans(window, patterns, method, count)
-        values = _log_prob(self, window, patterns, plans, method, count)
-        if is_concrete(values) and np.isnan(values).any():
-            model, window = cast((self, window), values.dtype)
-            few = f"{math.prod(plans[0].counts)} frequencies are too few for this model and window."
-            too_few = Check(False, lambda: f"{few} Raise num_frequencies.", LimitError)
-            enforce([*_likelihood_checks(model, window, method), too_few])
-        return values
+        accuracy = Accuracy.of(atol, num_frequencies)
+        if not is_periodic(method):
+            task = self.task(window, patterns, accuracy)
+            return task.values(lambda plan: _log_prob(self, window, patterns, plan))
+        points: float = patterns.points.shape[-2]
+        if (values := concrete((self, window))) is not None:
+            with eagerly_if_concrete(values):
+                model, region = cast(values, common_dtype(values))
+                points = float(model._intensity * region.enclosure.sides.prod())
+                enforce([*_likelihood_checks(model, region), _joinable(model, region), affordable(points)])
+        count = accuracy.frequencies or periodic.Joined.for_points(points).count
+        found = _periodic_log_prob(self, window, patterns, count)
+        if is_concrete(found) and np.isnan(found).any():
+            raise LimitError(f"{count} frequencies are too few for this model and window. Raise num_frequencies.")
+        return found
 
     def make_sampler(
         self, window: Window, max_size: int | None, max_tries: int, *, periodic: bool = False
@@ -120,29 +131,28 @@ class Stationary(IsotropicModel):
     def _exists(self) -> Check:
         return Check(self.is_valid(), lambda: f"{self} does not exist: its spectral density must lie in [0, 1].")
 
-    def _plans(self, window: Window, patterns: Pattern | None, method: str, count: int | None) -> tuple[Plan, ...]:
-        """The one plan for concrete values, and otherwise those among which the compiled code chooses."""
-        values = concrete((self, window))
-        if values is None:
-            return planning.candidates(method, concrete(window), self.dim, patterns, count)
-        with eagerly_if_concrete(values):
-            model, window = cast(values, common_dtype(values))
-            enforce([model._exists()])
-            return (planning.required_plan(method, _demand(model, window), count),)
+    def task(self, window: Window, patterns: Pattern, accuracy: Accuracy, thinning: Any = None) -> Task:
+        """What the likelihood of these patterns is planned from."""
+        with eagerly_if_concrete(values := concrete((self, window)) or (self, window)):
+            model, window = cast(values, common_dtype(values, patterns.points))
+            if is_concrete(values):
+                enforce(_likelihood_checks(model, window))
+        return Task.of(model, window, patterns, accuracy, thinning)
 
 
-@compiled()
-def _demand(model: Stationary, window: Window) -> planning.Demand:
-    sides = window.enclosure.sides
-    period = torus_period(sides, model._reach, tolerances.LIKELIHOOD_MARGINS)
-    return lax.stop_gradient(planning.Demand(model._intensity, sides, window.thickness, period))
+def is_periodic(method: str) -> bool:
+    """Whether the `method` of a likelihood joins the window's sides."""
+    if method not in ("auto", "exact", "periodic"):
+        raise ValueError(f'method must be "auto", "exact" or "periodic", not {method!r}.')
+    return method == "periodic"
 
 
-def _likelihood_checks(model: Stationary, window: Window, method: str) -> list[Check]:
-    checks = [model._exists(), window.resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
-    if method == "periodic":
-        checks.append(wide_enough(window.enclosure.sides, model._reach, 'method="periodic"'))
-    return checks
+def _likelihood_checks(model: Stationary, window: Window) -> list[Check]:
+    return [model._exists(), window.resolves(model._intensity ** (-1 / model.dim), "The mean spacing of the points")]
+
+
+def _joinable(model: Stationary, window: Window) -> Check:
+    return wide_enough(window.enclosure.sides, model._reach, 'method="periodic"')
 
 
 def _of_pairs(profile: Callable[[Array], Array], x: Split, y: Split) -> Array:
@@ -185,52 +195,34 @@ def _free_likelihood(model: Stationary, x: Split, y: Split) -> Array:
         return density**2 / jnp.maximum(1 - density, math.sqrt(epsilon(density.dtype)))
 
     def profile(distances: Array) -> Array:
-        return model.profile(distances) + fourier_transform(excess, 16 * model.typical_frequency, model.dim, distances)
+        return model.profile(distances) + fourier_transform(excess, 16 * model.typical_frequency, model.dim)(distances)
 
     return nan_unless(model.is_valid(), _of_pairs(profile, x, y))
 
 
-@compiled("plan")
+@compiled()
 def _likelihood_kernel(model: Stationary, window: Window, x: Array, y: Array, plan: Plan) -> Array:
-    model, window, x, y = cast((model, window, x, y), common_dtype(model, x, y))
-    geometry = likelihood.make_geometry(window, _demand(model, window), plan)
-    expansion = likelihood.expand(model, geometry)
-    kernel = _correlation_kernel(model, (x, jnp.zeros_like(x)), (y, jnp.zeros_like(y)))
-    kernel += expansion.excess(geometry.basis(x), geometry.basis(y))
-    return nan_unless(likelihood.is_resolved(model, geometry, expansion, strict=True), kernel)
+    model, window, x, y, period = cast((model, window, x, y, plan.period), common_dtype(model, x, y))
+    kernel = tiles.whole_kernel(model, uniform_measure(window), plan._replace(period=period), x, y)
+    return nan_unless(model.is_valid(), kernel)
 
 
-@compiled("plans", "method", "count")
-def _log_prob(
-    model: Stationary, window: Window, patterns: Pattern, plans: tuple[Plan, ...], method: str, count: int | None
-) -> Array:
+def _in_common_type(model: Stationary, window: Window, patterns: Pattern) -> tuple[Stationary, Window, Pattern]:
     dtype = common_dtype(model, patterns.points)
-    model, window = cast((model, window), dtype)
-    demand, batch = _demand(model, window), patterns._replace(points=patterns.points.astype(dtype))._flat()
+    return cast(model, dtype), cast(window, dtype), patterns._replace(points=patterns.points.astype(dtype))._flat()
 
-    def follow(plan: Plan) -> tuple[Array, Array]:
-        geometry = likelihood.make_geometry(window, demand, plan)
-        expansion = likelihood.expand(model, geometry)
 
-        def of_one(pattern: Pattern) -> Array:
-            return likelihood.log_density(model, expansion, likelihood.observe(geometry, pattern))
+@compiled()
+def _log_prob(model: Stationary, window: Window, patterns: Pattern, plan: Plan) -> tiles.Likelihoods:
+    model, own, batch = _in_common_type(model, window, patterns)
+    plan = plan._replace(period=plan.period.astype(batch.points.dtype))
+    values, leaks = tiles.log_likelihoods(model, uniform_measure(own), plan, batch)
+    valid = all_hold(_likelihood_checks(model, own)) & are_possible(patterns, window)
+    return tiles.Likelihoods(nan_unless(valid, values.reshape(valid.shape)), leaks.reshape(valid.shape))
 
-        chunk = max(2**22 // (math.prod(plan.counts) * max(batch.points.shape[1], 1)), 1)
-        valid = likelihood.is_resolved(model, geometry, expansion, strict=count is None)
-        return map_in_chunks(of_one, batch, chunk), valid & (method != "auto" or planning.may_wrap(plan, demand))
 
-    if len(plans) == 1:
-        values, valid = follow(plans[0])
-    else:
-        choice, result = planning.choose(plans, method, demand, count), (jnp.zeros(len(batch), dtype), jnp.array(False))
-        for index, plan in enumerate(plans):
-            # Without a checkpoint, reverse mode would fill the residuals of the plans that are not followed.
-            own = loops.cond(
-                any_in_batch(choice == index), jax.checkpoint(partial(follow, plan)), partial(tuple, result)
-            )
-            result = jax.tree.map(partial(jnp.where, choice == index), own, result)
-        values, valid = result
-    valid &= all_hold(_likelihood_checks(model, window, method))
-    chunk = max(2**22 // max(batch.points.shape[1], 1) ** 2, 1)
-    possible = map_in_chunks(partial(is_possible, window=window), patterns._flat(), chunk)
-    return nan_unless(valid & possible, values).reshape(patterns.size.shape)
+@compiled("count")
+def _periodic_log_prob(model: Stationary, window: Window, patterns: Pattern, count: int) -> Array:
+    model, own, batch = _in_common_type(model, window, patterns)
+    valid = all_hold([*_likelihood_checks(model, own), _joinable(model, own)]) & are_possible(patterns, window)
+    return nan_unless(valid, periodic.log_likelihoods(model, own, batch, count).reshape(valid.shape))

@@ -1,7 +1,8 @@
 """Covariates, and rules that integrate them: Gauss-Legendre for smooth ones, and many scattered nodes for the rest."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,23 @@ from jaxtyping import Array, Float
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_points, as_real
-from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, outside_trace
-from jdpp.continuous._windows.window import Box, Window
+from jdpp.continuous._settling import settled
+from jdpp.continuous._windows.window import Box, Window, scattered_units
 
 # Places at which covariates are evaluated at least, by dimension.
 COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
-# The fewest and the most nodes for covariates with edges, and the change in their standardised moments that is settled.
-SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**22), 5e-3
+# The numbers of nodes for covariates with edges, and the change in their standardised moments that is settled.
+SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**20, 2**22), 5e-3
+# Those for each point that the window would hold at the largest intensity, as far as there are so many.
+SCATTERED_PER_POINT = 2000
+# A covariate is smooth if two Gauss rules agree to this share on a trend of this slope for each standard deviation.
+SMOOTH_ERROR, PROBING_SLOPE = 1e-4, 2
+# A Gauss rule is checked against one with this many times its spacing, and refined by the other factor.
+COARSER, FINER = 1.37, 3
+
+TOO_SHARP = "A feature is too narrow or too sharp. Widen it, or use the part of the window around it."
 
 Covariates = Callable[[Array], ArrayLike]
 
@@ -107,9 +116,7 @@ def covariate_rule(window: Window, scattered: int, spacing: float = np.inf) -> t
         if not scattered:
             nodes, weights = window.gauss_rule(min(spacing, (volume / COVARIATE_NODES[dim]) ** (1 / dim)))
             return nodes.astype(dtype), weights
-        # Multiples of the powers of a generalised golden ratio line up with no edge, as a grid would.
-        ratio = np.roots([1, *[0] * dim, -1, -1]).real.max()
-        units = np.outer(np.arange(1, scattered + 1), ratio ** -np.arange(1, dim + 2)) % 1
+        units = scattered_units(scattered, dim + 1)
         return np.asarray(_from_unit(window, units.astype(dtype))), np.full(scattered, volume / scattered)
 
 
@@ -118,26 +125,58 @@ def _from_unit(window: Window, units: Any) -> Array:
     return window.from_unit(units)
 
 
+class CheckedRule(NamedTuple):
+    """Nodes and weights, and rows of weights that give the differences from coarser rules."""
+
+    nodes: Any
+    weights: Any
+    checks: Any
+
+    def error(self, values: Any) -> Any:
+        """Of the integral of a function with these values at the nodes."""
+        return abs(self.checks @ values).max()
+
+
+def checked_rules(window: Window, scattered: int, spacing: float = np.inf, points: float = 0) -> Iterator[CheckedRule]:
+    """Ever finer ones for an intensity, from `covariate_rule` on. The window has room for so many `points`."""
+    with outside_trace():
+        usual, dtype = (float(window.volume) / COVARIATE_NODES[window.dim]) ** (1 / window.dim), window.low.dtype
+    # In steps, so that similar models share compiled code.
+    spacing = usual / COARSER ** math.ceil(math.log(usual / min(spacing, usual), COARSER))
+    for own in () if scattered else (spacing, spacing / FINER):
+        (nodes, weights), (others, rough) = (covariate_rule(window, 0, own), window.gauss_rule(COARSER * own))
+        arrays = np.vstack([nodes, others]), np.append(weights, 0 * rough), np.append(weights, -rough)[None]
+        yield CheckedRule(*(array.astype(dtype) for array in arrays))
+    for count in SCATTERED_NODES:
+        if count >= min(max(scattered, SCATTERED_PER_POINT * points), SCATTERED_NODES[-1]):
+            nodes, weights = covariate_rule(window, count)
+            # The first half of the nodes is as even as all, and so is the first quarter, at twice the error.
+            checks = [(parts * (np.arange(count) < count // parts) - 1) * weights * 2 / parts for parts in (2, 4)]
+            yield CheckedRule(nodes, weights.astype(dtype), np.array(checks, dtype))
+
+
 def scattered_nodes_needed(covariates: Covariates | None, window: Window) -> int:
-    """0 if Gauss-Legendre gives the covariates' means and variances, and otherwise enough for those to settle."""
+    """0 if Gauss-Legendre integrates the covariates and their trends, and otherwise enough nodes for their moments."""
     if covariates is None:
         return 0
-    nodes, weights = covariate_rule(window, 0)
-    smooth, count = finite_values(covariates, nodes), SCATTERED_NODES[0]
-    while is_concrete(smooth):
-        values = finite_values(covariates, covariate_rule(window, count)[0]).astype(float)
-        mean, spread = values.mean(axis=0), values.std(axis=0)
-        spread += tolerances.epsilon(nodes.dtype) * np.abs(mean) / SETTLED_MOMENTS + np.finfo(float).tiny
-        moments = [
-            np.average(np.hstack([z := (part - mean) / spread, z**2]), 0, own)
-            for part, own in ((values, None), (smooth, weights), (values[: count // 2], None))
-        ]
-        is_smooth, has_settled = np.max(np.abs(moments[1:] - moments[0]), axis=1) < SETTLED_MOMENTS
-        if is_smooth or has_settled:
-            return 0 if is_smooth else count
-        if (count := 4 * count) > SCATTERED_NODES[1]:
-            raise LimitError(
-                f"The integral of the covariates over the window has not settled at {len(values):,} nodes, so a "
-                "feature is too narrow or too sharp. Widen it, or use the part of the window around it."
-            )
-    return count
+    gauss = next(checked_rules(window, 0))
+    if not is_concrete(smooth := finite_values(covariates, gauss.nodes)):
+        return SCATTERED_NODES[0]
+
+    def attempts() -> Iterator[tuple[int, float, float]]:
+        for count in SCATTERED_NODES:
+            values = finite_values(covariates, covariate_rule(window, count)[0]).astype(float)
+            mean, spread = values.mean(axis=0), values.std(axis=0)
+            spread += tolerances.epsilon(smooth.dtype) * np.abs(mean) / SETTLED_MOMENTS + np.finfo(float).tiny
+            moments = [
+                np.average(np.hstack([z := (part - mean) / spread, z**2]), 0, own)
+                for part, own in ((values, None), (smooth, gauss.weights), (values[: count // 2], None))
+            ]
+            of_gauss, of_half = np.max(np.abs(moments[1:] - moments[0]), axis=1)
+            logs = PROBING_SLOPE * np.hstack([z := (smooth - mean) / spread, -z])
+            trends = np.exp(logs - logs.max(axis=0))
+            if gauss.error(trends / np.maximum(gauss.weights @ trends, 1e-300)) < SMOOTH_ERROR:
+                yield 0, of_gauss, SETTLED_MOMENTS
+            yield count, of_half, SETTLED_MOMENTS
+
+    return settled(attempts(), "The integral of the covariates over the window", TOO_SHARP)

@@ -17,7 +17,14 @@ from jdpp._base.coordinates import resolution
 from jdpp._base.pytree import assign, static, unchecked
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import is_concrete
-from jdpp.continuous._windows.window import Enclosure, Window, common_dtype, interval_rule, require_resolved
+from jdpp.continuous._windows.window import (
+    Enclosure,
+    Window,
+    common_dtype,
+    interval_rule,
+    require_few_nodes,
+    require_resolved,
+)
 
 # Coordinates must tell apart this many positions across a polygon, in whatever direction it is thin.
 POSITIONS_ACROSS = 1e3
@@ -69,6 +76,15 @@ class Polygon(Window):
         return jnp.sum(self._triangle_areas())
 
     @property
+    def surface(self) -> Array:
+        return jnp.sum(self._edge_lengths())
+
+    @property
+    def edges(self) -> tuple[Array, Array]:
+        """Where each begins and ends."""
+        return self.vertices, self._following(self.vertices)
+
+    @property
     def enclosure(self) -> Enclosure:
         """The box along the boundary's principal axes, if that halves the bounding box, as for a diagonal strip."""
         upright = super().enclosure
@@ -89,7 +105,7 @@ class Polygon(Window):
     def thickness(self) -> Array:
         """A rectangle's sides, and otherwise the side of a square with as much boundary for its area."""
         sides = self.enclosure.sides
-        return jnp.where(self.volume > 0.99 * jnp.prod(sides), sides, 4 * self.volume / jnp.sum(self._edge_lengths()))
+        return jnp.where(self.volume > 0.99 * jnp.prod(sides), sides, 4 * self.volume / self.surface)
 
     def _edge_lengths(self) -> Array:
         return jnp.hypot(*(self._following(self.vertices) - self.vertices).T)
@@ -117,33 +133,18 @@ class Polygon(Window):
         x, lower, upper = (left + across[:, None] * (right - left)).T
         return jnp.stack([x, lower + height * (upper - lower)], axis=1)
 
-    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        nodes, weights = [], []
+    def gauss_rule(self, spacing: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights, count, spacings = [], [], 0, np.broadcast_to(spacing, 2)[[0, 1, 1]]
         for left, right in np.asarray(self._trapezoids, float).transpose(0, 2, 1):
-            across, widths = interval_rule(np.abs(right - left).max(), spacing)
-            up, heights = interval_rule(max(left[2] - left[1], right[2] - right[1], 0), spacing)
+            across, widths = interval_rule(np.max(np.abs(right - left) / spacings))
+            up, heights = interval_rule(max(left[2] - left[1], right[2] - right[1], 0) / spacings[1])
+            require_few_nodes(count := count + len(across) * len(up))
             x, lower, upper = (left + across[:, None] * (right - left)).T[:, :, None]
             y = lower + up * (upper - lower)
             nodes.append(np.stack([np.broadcast_to(x, y.shape), y], axis=2).reshape(-1, 2))
             weights.append(((right[0] - left[0]) * widths[:, None] * (upper - lower) * heights).ravel())
         positive = np.concatenate(weights) > 0
         return np.concatenate(nodes)[positive], np.concatenate(weights)[positive]
-
-    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        starts = self.enclosure.offsets(self.vertices) / period[None]
-
-        # The divergence theorem turns the integral into a sum over the edges.
-        def add(sums: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
-            start, step = edge
-            phase = 2 * jnp.pi * (frequencies @ (start + step / 2))
-            flux = (frequencies[:, 0] * step[1] - frequencies[:, 1] * step[0]) * jnp.sinc(frequencies @ step)
-            return sums + flux[None] * jnp.stack([jnp.sin(phase), -jnp.cos(phase)]), None
-
-        edges = (starts, self._following(starts) - starts)
-        sums, _ = loops.scan(add, jnp.zeros((2, len(frequencies)), starts.dtype), edges)
-        squares = jnp.sum(frequencies**2, axis=1)
-        even, odd = sums / (2 * jnp.pi * jnp.where(squares > 0, squares, 1))[None]
-        return jnp.where(squares > 0, even, self.volume / jnp.prod(period)), odd
 
     def overlap(self, steps: Array) -> Array:
         # A polygon is a signed sum of the regions under its edges. Of two such sums only the gaps between edges remain.

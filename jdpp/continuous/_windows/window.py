@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jdpp._base.arguments import as_key, as_points, as_real, as_shape
 from jdpp._base.checks import Check, enforce
 from jdpp._base.coordinates import resolution
+from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tolerances import rounding
 from jdpp._base.tracing import compiled, is_concrete
@@ -23,6 +24,8 @@ POSITIONS_PER_SIDE = 1e4
 POSITIONS_PER_LENGTH = 100
 # A Gauss rule of a given length may have this many times the spacing of an even grid.
 WIDEST_SPACING = 1.45
+# The most nodes of any rule.
+MOST_NODES = 2**25
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -53,9 +56,24 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def interval_rule(length: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre on [0, 1] for an interval of `length`, in panels so that long ones stay cheap."""
-    cells = length / spacing
+def require_few_nodes(count: float) -> None:
+    """Refuse a rule before it fills the memory."""
+    if not count <= MOST_NODES:
+        raise LimitError(
+            f"An integral over this window would need {count:.2g} nodes, and the limit is {MOST_NODES:.2g}. Use a "
+            "part of the window, or a model with wider features."
+        )
+
+
+def scattered_units(count: int, dim: int) -> np.ndarray:
+    """Well-spread points of the unit cube. Multiples of the powers of a golden ratio line up with no edge."""
+    ratio = np.roots([1, *[0] * (dim - 1), -1, -1]).real.max()
+    return np.outer(np.arange(1, count + 1), ratio ** -np.arange(1, dim + 1)) % 1
+
+
+def interval_rule(cells: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre on [0, 1] for an interval of so many spacings, in panels so that long ones stay cheap."""
+    require_few_nodes(cells)
     panels = max(math.ceil(cells / 96), 1)
     nodes, weights = gauss_legendre(math.ceil(cells / panels + min(4, 1 + 3 * math.sqrt(cells))))
     return ((np.arange(panels)[:, None] + nodes) / panels).ravel(), np.tile(weights / panels, panels)
@@ -108,6 +126,11 @@ class Window(Pytree, ABC):
     def volume(self) -> Float[Array, ""]:
         """Length, area or volume."""
 
+    @property
+    @abstractmethod
+    def surface(self) -> Array:
+        """The size of the boundary: 2 for an interval."""
+
     def contains(self, points: ArrayLike) -> Bool[Array, "..."]:
         """Whether each point is in the window. The boundary counts as inside, up to rounding."""
         return _contains(self, as_points(points, self.dim))
@@ -145,12 +168,8 @@ class Window(Pytree, ABC):
         """Uniform points (n, dim) from uniform numbers (n, dim + 1)."""
 
     @abstractmethod
-    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        """What `quadrature` returns, in float64."""
-
-    @abstractmethod
-    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        """∫ cos and ∫ sin of 2π k·u over the window, in the coordinates u = the enclosure's offsets / period."""
+    def gauss_rule(self, spacing: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What `quadrature` returns, in float64, for one spacing or one along each axis."""
 
     @abstractmethod
     def overlap(self, steps: Array) -> Array:
@@ -227,23 +246,23 @@ class Box(Window):
         """Length, area or volume."""
         return jnp.prod(self.high - self.low)
 
+    @property
+    def surface(self) -> Array:
+        return 2 * jnp.sum(self.volume / (self.high - self.low))
+
     def within(self, points: Array, margin: Array | float) -> Array:
         return jnp.all((points >= self.low[None] - margin) & (points <= self.high[None] + margin), axis=1)
 
     def from_unit(self, units: Array) -> Array:
         return self.low[None] + units[:, :-1] * (self.high - self.low)[None]
 
-    def gauss_rule(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    def gauss_rule(self, spacing: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.asarray(self.low, float)
         sides = np.asarray(self.high, float) - low
-        rules = [interval_rule(side, spacing) for side in sides]
+        rules = [interval_rule(cells) for cells in sides / spacing]
+        require_few_nodes(math.prod(len(rule[1]) for rule in rules))
         weights = grid([rule[1] for rule in rules]).prod(axis=1) * sides.prod()
         return low + sides * grid([rule[0] for rule in rules]), weights
-
-    def fourier_transform(self, frequencies: Array, period: Array) -> tuple[Array, Array]:
-        sides = ((self.high - self.low) / period)[None]
-        even = jnp.prod(sides * jnp.sinc(frequencies * sides), axis=1)
-        return even, jnp.zeros_like(even)
 
     def overlap(self, steps: Array) -> Array:
         return jnp.prod(jnp.maximum((self.high - self.low)[None] - jnp.abs(steps), 0), axis=1)
@@ -259,14 +278,22 @@ def is_same_window(first: Window, second: Window) -> Array:
     return same
 
 
-def rule_within(window: Window, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nearly `count` nodes: Gauss-Legendre, or if many edges make that too coarse, a finer one merged cell by cell."""
-    spacing = (float(window.volume) / count) ** (1 / window.dim)
+def rule_within(window: Window, count: int, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly `count` nodes, evenly spaced in the `units` of each axis.
+
+    They are Gauss-Legendre's, or if many edges make those too coarse, finer ones merged cell by cell.
+    """
+    sides, dim = np.sort((np.asarray(window.high, float) - np.asarray(window.low, float)) / units)[::-1], window.dim
+    # However thin a window is, it has a few nodes across.
+    spacings = [(sides[:long].prod() * 3 ** (dim - long) / count) ** (1 / long) for long in range(1, dim)]
+    spacing = units * max([(float(window.volume) / units.prod() / count) ** (1 / dim), *spacings])
     for widening in np.linspace(1, WIDEST_SPACING, 25):
         if len((rule := window.gauss_rule(widening * spacing))[1]) <= count:
             return rule
     nodes, weights = window.gauss_rule(spacing / 4)
     cells = np.unique((nodes - nodes.min(axis=0)) // spacing, axis=0, return_inverse=True)[1].ravel()
+    if cells.max() > 2 * count:
+        raise LimitError(f"The window is too thin and winding for a rule of {count} nodes. Use a part of it.")
     masses = np.bincount(cells, weights)
     return np.stack([np.bincount(cells, weights * x) / masses for x in nodes.T], axis=1), masses
 

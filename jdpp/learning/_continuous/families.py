@@ -5,9 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jdpp._base import tolerances
 from jdpp.continuous import Bessel, BetaGinibre, Cauchy, Gaussian, Matern, ParametricFamily, PowerExponential
-from jdpp.continuous._isotropic import reach_of
 from jdpp.continuous._models.families import fields_of_shape
 
 FAMILIES: dict[str, Any] = {
@@ -38,14 +36,6 @@ def at_share_of_bound(kind: Any, intensity: float, share: float, dim: int, shape
     """The model of this intensity whose spectral density peaks at `share`."""
     volume = kind(1e-30, 1.0, dim=dim, **shape).unit_volume
     return kind(intensity, (share / volume / intensity) ** (1 / dim), dim=dim, **shape)
-
-
-def margin_for(model: ParametricFamily) -> float:
-    """Of the torus round the window, in mean spacings, for any range of this model's family."""
-    if isinstance(model, Gaussian):
-        return tolerances.FIT_MARGIN[model.dim]
-    ranges = float(reach_of(model)) / float(model.range)
-    return max(tolerances.FIT_MARGIN[model.dim], ranges * model.unit_volume ** (-1 / model.dim))
 
 
 def rescaled(model: Any, log_intensity: Array, log_repulsion: Array) -> Any:

@@ -39,8 +39,8 @@ class GinibreProblem(NamedTuple):
             )
         return cls(cast(start, patterns.points.dtype), make_disc(window, count), patterns.trimmed())
 
-    def log_likelihood(self, changes: Array) -> Array:
-        return jnp.sum(self.disc.log_densities(rescaled(self.start, changes[0], changes[1]), self.patterns))
+    def log_likelihood(self, changes: Array) -> tuple[Array, float]:
+        return jnp.sum(self.disc.log_densities(rescaled(self.start, changes[0], changes[1]), self.patterns)), 0.0
 
 
 def fit_ginibre(ascent: Ascent) -> Fit[Any]:

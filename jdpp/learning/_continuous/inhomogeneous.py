@@ -3,6 +3,7 @@
 In the logarithms of the intensity and of range^dim, the condition that the process exists is linear at each place.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,12 +13,16 @@ import scipy
 from jax import Array
 
 from jdpp._base import tolerances
-from jdpp._base.arguments import as_count, as_key
+from jdpp._base.arguments import as_key
 from jdpp._base.tracing import round_up
 from jdpp.continuous import BetaGinibre, Inhomogeneous, ParametricFamily, Pattern, Window
-from jdpp.continuous._likelihoods.thinned import Lattice, log_densities, make_lattice
+from jdpp.continuous._likelihoods import tiles
+from jdpp.continuous._likelihoods.accuracy import Task
+from jdpp.continuous._likelihoods.measures import Grid, ThinnedMeasure
+from jdpp.continuous._likelihoods.plan import Plan
 from jdpp.continuous._models.inhomogeneous import flat_points, probe_covariates
 from jdpp.continuous._windows.covariates import (
+    CheckedRule,
     Covariates,
     as_covariates,
     covariate_rule,
@@ -26,8 +31,8 @@ from jdpp.continuous._windows.covariates import (
 )
 from jdpp.continuous._windows.window import cast
 from jdpp.learning._continuous.data import training_data
-from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
-from jdpp.learning._continuous.maximum import Ascent, Likelihood
+from jdpp.learning._continuous.families import as_family, at_share_of_bound, rescaled
+from jdpp.learning._continuous.maximum import USUAL_SHARE, Ascent, Likelihood, accuracy_for, accurately
 from jdpp.learning._fit import Fit
 
 # Directions in which the extreme covariates are sought, whose intensities bound the range.
@@ -43,37 +48,31 @@ class TrendProblem(NamedTuple):
     """
 
     start: ParametricFamily
-    lattice: Lattice
+    window: Window
+    plan: Plan
+    rule: CheckedRule
+    grid: Grid
     at_nodes: Array
     patterns: Pattern
     at_points: Array
 
     @classmethod
-    def of(
-        cls,
-        start: Any,
-        peak: float,
-        covariates: Any,
-        origin: Any,
-        patterns: Pattern,
-        window: Window,
-        count: int | None,
-        scattered: int,
-    ) -> "TrendProblem":
-        """For models whose largest intensity is about `peak`."""
-        count = None if count is None else as_count(count, "num_frequencies", 1)
-        patterns = patterns.trimmed()
-        lattice = make_lattice(window, peak, margin_for(start) * peak ** (-1 / window.dim), count, 128, scattered)
+    def of(cls, start: Any, origin: Any, model: Inhomogeneous, task: Task, plan: Plan) -> "TrendProblem":
+        """For models that are near `model`."""
+        rule, grid = model.integration(task, plan)
         at_nodes, at_points = (
-            jnp.asarray((finite_values(covariates, places) - origin).astype(places.dtype))
-            for places in (lattice.nodes, flat_points(patterns, lattice.nodes[0]))
+            jnp.asarray((finite_values(model.covariates, places) - origin).astype(places.dtype))
+            for places in (rule.nodes, flat_points(task.patterns, rule.nodes[0]))
         )
-        return cls(cast(start, at_nodes.dtype), lattice, at_nodes, patterns, at_points)
+        return cls(cast(start, at_nodes.dtype), task.window, plan, rule, grid, at_nodes, task.patterns, at_points)
 
-    def log_likelihood(self, changes: Array) -> Array:
-        at_nodes, at_points = (changes[0] + changes[1] + z @ changes[2:] for z in (self.at_nodes, self.at_points))
-        model, at_points = rescaled(self.start, -changes[1], changes[1]), at_points.reshape(self.patterns.mask.shape)
-        return jnp.sum(log_densities(model, self.lattice, at_nodes, self.patterns, at_points))
+    def log_likelihood(self, changes: Array) -> tuple[Array, Array]:
+        peak = jnp.max(trend := self.at_nodes @ changes[2:])
+        model, kept = rescaled(self.start, changes[0] + peak, changes[1]), jnp.exp(trend - peak)
+        measure = ThinnedMeasure.of(self.window, self.rule[:2], kept, self.grid)
+        at_points = (self.at_points @ changes[2:] - peak).reshape(self.patterns.mask.shape)
+        values, leaks = tiles.log_likelihoods(model, measure, self.plan, self.patterns, at_points)
+        return jnp.sum(values), jnp.max(leaks) + self.rule.error(model.rho * kept)
 
 
 def fit_inhomogeneous(
@@ -85,6 +84,7 @@ def fit_inhomogeneous(
     family: str | type[ParametricFamily] = "gaussian",
     nu: float | None = None,
     sigma: float | None = None,
+    atol: float | None = None,
     num_frequencies: int | None = None,
     max_steps: int = 100,
     tolerance: float = 1e-6,
@@ -103,7 +103,8 @@ def fit_inhomogeneous(
         family: a parametric one with a real kernel, as for `fit_stationary`.
         nu: as for `fit_stationary`.
         sigma: as for `fit_stationary`.
-        num_frequencies: m. Unasked, it is at most 6,144.
+        atol: as for `fit_stationary`.
+        num_frequencies: as for `jdpp.continuous.log_prob`.
         max_steps: as for `fit_stationary`.
         tolerance: as for `fit_stationary`.
 
@@ -113,11 +114,10 @@ def fit_inhomogeneous(
 
     Raises:
         ValueError: for a covariate that is not finite, is constant, or is a combination of the others.
-        LimitError: if the window needs more frequencies than are solved for unasked, or a covariate is too narrow.
+        LimitError: if the likelihood cannot be computed to that error, or a covariate is too narrow.
 
     Cost:
-        A step costs O(m³ + s n m²) for s patterns of n points, where m is 2.5 to 4 times the number of points that the
-        window would hold at that intensity.
+        A step is linear in the number of points that the window would hold at the largest intensity.
 
     >>> import jax
     >>> from jdpp.continuous import Box
@@ -144,16 +144,24 @@ def fit_inhomogeneous(
     to_standard[0, 0] = 1
     rows = np.column_stack([np.ones((len(extreme := _extremes(probes @ basis)), 2)), probes[extreme]])
     x = np.concatenate([trend[:1], [0], basis @ trend[1:]])
-    start, peak = at_share_of_bound(kind, intensity, 1, dim, shape), intensity * math.exp(np.max(rows @ x))
-    problem = TrendProblem.of(start, peak, covariates, origin, batch, window, num_frequencies, scattered)
-    information, prior = (
-        1.5 * to_standard.T @ information @ to_standard,
-        math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:],
+    start, prior = at_share_of_bound(kind, intensity, 1, dim, shape), math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:]
+    information = 1.5 * to_standard.T @ information @ to_standard
+    flat = Inhomogeneous(cast(start, dtype), window, 0 * x[2:], covariates)
+
+    def model_at(x: np.ndarray, share: float | None = None) -> Inhomogeneous:
+        log_peak = x[0] + np.max(probes @ x[2:])
+        share = share or min(math.exp(log_peak + x[1]), 1)
+        stationary = at_share_of_bound(kind, intensity * math.exp(log_peak), share, dim, shape)
+        return flat._replace(stationary=cast(stationary, dtype), coefficients=cast(x[2:], dtype))
+
+    def search(likelihood: Likelihood) -> tuple[Inhomogeneous, Inhomogeneous]:
+        return (model := model_at(ascent.over_ranges(likelihood, x, information, prior, rows, start.has_edge))), model
+
+    problem_for, accuracy = (
+        functools.partial(TrendProblem.of, start, origin),
+        accuracy_for(batch, atol, num_frequencies),
     )
-    x = ascent.over_ranges(Likelihood(problem, dtype), x, information, prior, rows, start.has_edge)
-    log_peak = x[0] + np.max(probes @ x[2:])
-    stationary = at_share_of_bound(kind, intensity * math.exp(log_peak), min(math.exp(log_peak + x[1]), 1), dim, shape)
-    return ascent.result(Inhomogeneous(cast(stationary, dtype), window, x[2:], covariates))
+    return ascent.result(accurately(search, problem_for, model_at(x, USUAL_SHARE), batch.trimmed(), window, accuracy))
 
 
 def _extremes(points: np.ndarray) -> np.ndarray:

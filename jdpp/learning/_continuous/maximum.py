@@ -6,8 +6,10 @@ once for a fit and its standard errors.
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +21,22 @@ from jdpp._base import compilation, tolerances, tuning, widening
 from jdpp._base.arguments import as_count
 from jdpp._base.tracing import compiled
 from jdpp.continuous import Pattern, Window
+from jdpp.continuous._likelihoods.accuracy import BASE_ERROR, Accuracy, Task
+from jdpp.continuous._likelihoods.plan import CAUTIONS, Plan
 from jdpp.learning._fit import DivergenceError, Fit
 
 # A fit counts as having reached the Poisson limit within this many nats.
 NEGLIGIBLE_GAIN = 0.01
-# A spectrum with an edge makes the likelihood ripple, so its fit also tries these moves of log range^dim.
+# In nats: the error that the likelihood of a single pattern may have in a fit, far below the scatter of its maximum.
+FIT_ERROR = 0.05
+# The first plan is made for this share of the existence bound, and for this share of that error.
+USUAL_SHARE, PLANNED_SHARE = 0.6, 0.5
+# A spectrum with an edge gives the likelihood small maxima, so its fit also tries these moves of log range^dim.
 RIPPLE_STEPS = (0.02, 0.05, 0.1, 0.2)
 # A fit starts from the best of these shares of the existence bound.
 SCANNED_SHARES = (0.95, 0.6, 0.3, 0.1, 0.03, 0.01, *(10.0**-power for power in range(3, 16)))
 
+T = TypeVar("T")
 # Rows and bounds: the parameters x keep rows @ x ≤ bounds.
 Constraints = tuple[np.ndarray, np.ndarray]
 
@@ -38,10 +47,14 @@ def compiled_quickly(data: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 class Likelihood:
-    """`problem.log_likelihood` and its gradient, for the host. It is in float64 where there is that type."""
+    """`problem.log_likelihood` and its gradient, for the host. It is in float64 where there is that type.
+
+    The problem also gives the error that its integrals report. `error` is that at the highest value so far.
+    """
 
     def __init__(self, problem: Any, dtype: np.dtype) -> None:
         self.dtype = dtype if "tpu" in compilation.platforms(problem) else np.dtype(float)
+        self.given, self.highest, self.error = problem, -np.inf, 0.0
         with self._setting():
             self.problem = jax.tree.map(
                 lambda x: jax.device_put(np.asarray(x, self.dtype)) if x.dtype.kind == "f" else x, problem
@@ -52,13 +65,51 @@ class Likelihood:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         with self._setting(), compiled_quickly(self.problem):
-            value, gradient = jax.device_get(_value_and_gradient(self.problem, x.astype(self.dtype)))
+            (value, error), gradient = jax.device_get(_value_and_gradient(self.problem, x.astype(self.dtype)))
+        if self.highest < value < np.inf:
+            self.highest, self.error = value, float(error)
         return (float(value), gradient.astype(float)) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * x)
 
 
 @compiled()
-def _value_and_gradient(problem: Any, x: Any) -> tuple[Array, Array]:
-    return jax.value_and_grad(problem.log_likelihood)(x)
+def _value_and_gradient(problem: Any, x: Any) -> tuple[tuple[Array, Array], Array]:
+    return jax.value_and_grad(problem.log_likelihood, has_aux=True)(x)
+
+
+def accuracy_for(batch: Pattern, atol: float | None, num_frequencies: int | None = None) -> Accuracy:
+    """Of the likelihood in a fit. The estimates from many patterns are sharper, and so would show a smaller bias."""
+    return Accuracy.of(atol, num_frequencies, max(FIT_ERROR / math.sqrt(len(batch)), BASE_ERROR))
+
+
+def accurately(
+    search: Callable[[Likelihood], tuple[Any, T]],
+    problem_for: Callable[[Any, Task, Plan], Any],
+    model: Any,
+    batch: Pattern,
+    window: Window,
+    accuracy: Accuracy,
+) -> T:
+    """What `search` finds beside a model, under a likelihood that is accurate at that model.
+
+    A search needs a smooth function, so it keeps one plan: first that for `model`, and then that for what it found.
+    """
+
+    def attempts(model: Any) -> Iterator[tuple[Any, Any, Any]]:
+        with compiled_quickly(batch):
+            task = model.task(window, batch, accuracy)
+        for failures in (0, *range(len(CAUTIONS))):
+            with compiled_quickly(batch):
+                plan = next(itertools.islice(task.plans(PLANNED_SHARE * task.aim), failures, None))
+                problem = None if plan.error > task.tolerance else problem_for(model, task, plan)
+            if problem is None:
+                yield None, plan.error, task.tolerance
+                return
+            model, result = search(likelihood := Likelihood(problem, batch.points.dtype))
+            with compiled_quickly(batch):
+                task = model.task(window, batch, accuracy)
+            yield result, task.error_of(plan) + likelihood.error, task.tolerance
+
+    return accuracy.settled(attempts(model))
 
 
 @dataclasses.dataclass

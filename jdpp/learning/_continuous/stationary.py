@@ -1,7 +1,9 @@
 """Maximum likelihood for stationary models."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,53 +17,80 @@ from jdpp._base.checks import enforce
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp.continuous import BetaGinibre, Pattern, SplineSpectrum, Window
 from jdpp.continuous._bases.radial import ball_volume
-from jdpp.continuous._bases.torus import wide_enough
-from jdpp.continuous._likelihoods.plan import Demand, Plan, required_plan, typical_demand
-from jdpp.continuous._likelihoods.stationary import Geometry, Observed, expand, log_density, make_geometry, observe
+from jdpp.continuous._bases.torus import affordable, wide_enough
+from jdpp.continuous._likelihoods import periodic, tiles
+from jdpp.continuous._likelihoods.accuracy import Accuracy
+from jdpp.continuous._likelihoods.measures import uniform_measure
+from jdpp.continuous._likelihoods.plan import Plan
 from jdpp.continuous._models.families import ParametricFamily
 from jdpp.continuous._models.spline import knot_positions
+from jdpp.continuous._models.stationary import is_periodic
 from jdpp.continuous._windows.window import as_positive, cast
 from jdpp.learning._continuous.data import training_data
-from jdpp.learning._continuous.families import as_family, at_share_of_bound, margin_for, rescaled
+from jdpp.learning._continuous.families import as_family, at_share_of_bound, rescaled
 from jdpp.learning._continuous.ginibre import fit_ginibre
-from jdpp.learning._continuous.maximum import Ascent, Likelihood, compiled_quickly
+from jdpp.learning._continuous.maximum import USUAL_SHARE, Ascent, Likelihood, accuracy_for, accurately
 from jdpp.learning._fit import Fit
 from jdpp.learning._loop import minimize
 
 # A spline that ends below the Poisson limit starts again at frequencies this many times as high, this often at most.
 SPLINE_WIDENING, SPLINE_RESTARTS = 4, 10
 
+T = TypeVar("T")
+
 
 class FamilyProblem(NamedTuple):
     """The likelihood in changes to `start`: of the logarithms of intensity and range^dim, or of a spline's weights."""
 
     start: Any
-    geometry: Geometry
-    observed: Observed
-
-    @classmethod
-    def of(cls, start: Any, batch: Pattern, window: Window, method: str = "auto") -> "FamilyProblem":
-        """For models of about the batch's intensity."""
-        dim, intensity = window.dim, float(np.mean(np.asarray(batch.size))) / float(window.volume)
-        margin = margin_for(start) if isinstance(start, ParametricFamily) else tolerances.FIT_MARGIN[dim]
-        demand = typical_demand(window, intensity, margin)
-        if method == "periodic":
-            enforce([wide_enough(demand.sides, intensity ** (-1 / dim), 'method="periodic"')])
-        plan = required_plan(method, demand, None, least=128)
-        with compiled_quickly(batch):
-            return cls(cast(start, batch.points.dtype), *_observe(window, demand, batch.trimmed(), plan))
+    window: Window
+    patterns: Pattern
+    plan: Plan | periodic.Joined
 
     def model(self, changes: Any) -> Any:
         if isinstance(self.start, SplineSpectrum):
             return self.start._replace(coefficients=self.start.coefficients + changes)
         return rescaled(self.start, changes[0], changes[1])
 
-    def log_likelihood(self, changes: Array) -> Array:
-        expansion = expand(model := self.model(changes), self.geometry)
-        if len(self.observed.mask) == 1:
-            # The same, and quicker to compile.
-            return log_density(model, expansion, jax.tree.map(lambda leaf: leaf[0], self.observed))
-        return jnp.sum(jax.vmap(lambda one: log_density(model, expansion, one))(self.observed))
+    def log_likelihood(self, changes: Array) -> tuple[Array, Any]:
+        if isinstance(self.plan, periodic.Joined):
+            return jnp.sum(
+                periodic.log_likelihoods(self.model(changes), self.window, self.patterns, self.plan.count)
+            ), 0.0
+        values, leaks = tiles.log_likelihoods(
+            self.model(changes), uniform_measure(self.window), self.plan, self.patterns
+        )
+        return jnp.sum(values), jnp.max(leaks)
+
+
+def searched(
+    search: Callable[[Likelihood], tuple[Any, T]],
+    start: Any,
+    batch: Pattern,
+    window: Window,
+    accuracy: Accuracy,
+    method: str = "auto",
+) -> T:
+    """What `search` finds under the likelihood of changes to `start`, as for `accurately`."""
+    dtype, intensity = batch.points.dtype, float(np.mean(np.asarray(batch.size))) / float(window.volume)
+    start, batch = cast(start, dtype), batch.trimmed()
+    if is_periodic(method):
+        sides = np.asarray(window.enclosure.sides, float)
+        enforce(
+            [
+                wide_enough(sides, intensity ** (-1 / window.dim), 'method="periodic"'),
+                affordable(intensity * sides.prod()),
+            ]
+        )
+        plan = periodic.Joined.for_points(intensity * sides.prod())
+        return search(Likelihood(FamilyProblem(start, window, batch, plan), dtype))[1]
+    usual = start
+    if isinstance(start, ParametricFamily):
+        width = (USUAL_SHARE / start.unit_volume / intensity) ** (1 / window.dim)
+        usual = cast(start._replace(rho=intensity, range=width), dtype)
+    return accurately(
+        search, lambda _, __, plan: FamilyProblem(start, window, batch, plan), usual, batch, window, accuracy
+    )
 
 
 def fit_stationary(
@@ -75,6 +104,7 @@ def fit_stationary(
     knots: int = 10,
     smoothing: float = 0.5,
     method: str = "auto",
+    atol: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 200,
     tolerance: float = 1e-6,
@@ -95,6 +125,8 @@ def fit_stationary(
         knots: the number of spline coefficients.
         smoothing: the weight of their squared second differences, against the total log-likelihood.
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
+        atol: the error in nats that the likelihood of a pattern may have at the estimate. By default it is 0.05 over
+            the root of the number of patterns, and never less than that of `log_prob`.
         optimizer: any optax optimiser, to replace SciPy's SLSQP and its search for the best start.
         max_steps: the most steps from one start.
         tolerance: the gain in log-likelihood for each point below which a fit has converged.
@@ -105,10 +137,11 @@ def fit_stationary(
 
     Raises:
         ValueError: for an unknown family, an option out of range, or a point that is repeated or outside the window.
+        LimitError: if the likelihood cannot be computed to that error.
         DivergenceError: if the objective stops being finite.
 
     Cost:
-        A step costs O(m³ + s n m²) for s patterns of n points and m ≈ 5n frequencies, or O(s n² m) if periodic.
+        A step costs about three calls of `log_prob`, which is linear in the number of points.
 
     >>> import jax
     >>> from jdpp.continuous import Box
@@ -131,27 +164,36 @@ def fit_stationary(
                 'The fit of "beta_ginibre" is exact and has its own optimiser. Leave out method and optimizer.'
             )
         return fit_ginibre(ascent)
+    solve = functools.partial(searched, batch=batch, window=window, accuracy=accuracy_for(batch, atol), method=method)
     if kind is not None:
-        problem = FamilyProblem.of(start := at_share_of_bound(kind, intensity, 1, dim, shape), batch, window, method)
+
+        def over_family(likelihood: Likelihood) -> tuple[Any, Fit[Any]]:
+            if optimizer is not None:
+                return _by_optax(
+                    ascent, optimizer, likelihood, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
+                )
+            arrays = np.zeros(2), np.diag([1.5, 0]), np.zeros((1, 2)), np.ones((1, 2))
+            x = ascent.over_ranges(likelihood, *arrays, start.has_edge)
+            model = at_share_of_bound(kind, intensity * math.exp(x[0]), min(math.exp(x[0] + x[1]), 1), dim, shape)
+            return (fit := ascent.result(cast(model, dtype))).model, fit
+
+        return solve(over_family, start := at_share_of_bound(kind, intensity, 1, dim, shape))
+
+    def over_splines(likelihood: Likelihood) -> tuple[Any, Fit[Any]]:
         if optimizer is not None:
-            return _by_optax(
-                ascent, optimizer, problem, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
-            )
-        arrays = np.zeros(2), np.diag([1.5, 0]), np.zeros((1, 2)), np.ones((1, 2))
-        x = ascent.over_ranges(Likelihood(problem, dtype), *arrays, start.has_edge)
-        model = at_share_of_bound(kind, intensity * math.exp(x[0]), min(math.exp(x[0] + x[1]), 1), dim, shape)
-        return ascent.result(cast(model, dtype))
+            return _by_optax(ascent, optimizer, likelihood, information, prior)
+        curvature = ascent.count * information + 2 * prior.T @ prior
+        x = ascent.climb(likelihood, np.zeros(len(curvature)), curvature, prior, None)
+        model = cast(start._replace(coefficients=np.asarray(start.coefficients) + x), dtype)
+        return model, ascent.result(model)
+
     # Close points need high frequencies, in whose limit the model is the Poisson process.
     for widening in (SPLINE_WIDENING**restart for restart in range(SPLINE_RESTARTS)):
         start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing, widening)
-        problem = FamilyProblem.of(start, batch, window, method)
-        if optimizer is not None:
-            return _by_optax(ascent, optimizer, problem, information, prior)
-        curvature = ascent.count * information + 2 * prior.T @ prior
-        x = ascent.climb(Likelihood(problem, dtype), np.zeros(len(curvature)), curvature, prior, None)
-        if ascent.beats_poisson or not ascent.converged:
+        fit = solve(over_splines, start)
+        if optimizer is not None or ascent.beats_poisson or not ascent.converged:
             break
-    return ascent.result(problem.model(x.astype(dtype)))
+    return fit
 
 
 def _spline_start(intensity: float, dim: int, knots: int, smoothing: float, widening: float) -> tuple[Any, ...]:
@@ -174,22 +216,19 @@ def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
     return jax.jacfwd(lambda c: model._replace(coefficients=c).spectrum(frequencies))(model.coefficients)
 
 
-@compiled("plan")
-def _observe(window: Window, demand: Demand, batch: Pattern, plan: Plan) -> tuple[Geometry, Observed]:
-    geometry = make_geometry(window, demand, plan)
-    return geometry, jax.vmap(lambda pattern: observe(geometry, pattern))(batch)
-
-
-def _by_optax(ascent: Ascent, optimizer: Any, problem: FamilyProblem, information: Any, prior: Any) -> Fit[Any]:
+def _by_optax(
+    ascent: Ascent, optimizer: Any, likelihood: Likelihood, information: Any, prior: Any
+) -> tuple[Any, Fit[Any]]:
     """In parameters that are free, and of even curvature."""
+    problem = likelihood.given
     dtype, patterns = ascent.batch.points.dtype, len(ascent.batch)
     transform = np.linalg.inv(np.linalg.cholesky((ascent.count * information + 2 * prior.T @ prior) / patterns)).T
     data: Any = problem, *(jnp.asarray(x, dtype) for x in (transform, prior, ascent.offset))
     rule: Any = {"max_steps": ascent.max_steps, "tolerance": ascent.tolerance, "patience": 2, "name": ascent.name}
     fit = minimize(_objective, jnp.zeros(len(transform), dtype), data, optimizer=optimizer, **rule)
     x = _within_bound(problem, data[1] @ fit.model)
-    ascent.reached = Likelihood(problem, dtype)(np.asarray(x))[0]
-    return Fit(problem.model(x), fit.history, fit.converged and ascent.beats_poisson)
+    ascent.reached = likelihood(np.asarray(x))[0]
+    return (model := problem.model(x)), Fit(model, fit.history, fit.converged and ascent.beats_poisson)
 
 
 def _within_bound(problem: FamilyProblem, free: Array) -> Array:
@@ -198,7 +237,5 @@ def _within_bound(problem: FamilyProblem, free: Array) -> Array:
 
 def _objective(params: Array, data: tuple[FamilyProblem, Array, Array, Array]) -> Array:
     problem, transform, prior, offset = data
-    total = problem.log_likelihood(_within_bound(problem, transform @ params)) + offset
-    return (jnp.sum((prior @ transform @ params) ** 2) - nan_unless(total < jnp.inf, total)) / len(
-        problem.observed.mask
-    )
+    total = problem.log_likelihood(_within_bound(problem, transform @ params))[0] + offset
+    return (jnp.sum((prior @ transform @ params) ** 2) - nan_unless(total < jnp.inf, total)) / len(problem.patterns)

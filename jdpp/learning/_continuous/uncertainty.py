@@ -15,8 +15,8 @@ from jdpp.continuous._models.inhomogeneous import peak_covariates
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.ginibre import GinibreProblem
 from jdpp.learning._continuous.inhomogeneous import TrendProblem, observed_covariates
-from jdpp.learning._continuous.maximum import Likelihood
-from jdpp.learning._continuous.stationary import FamilyProblem
+from jdpp.learning._continuous.maximum import USUAL_SHARE, Likelihood, accuracy_for, accurately
+from jdpp.learning._continuous.stationary import searched
 from jdpp.learning._fit import Fit
 
 # A likelihood that ripples has its curvature taken over this share of the existence bound.
@@ -24,7 +24,12 @@ RIPPLE_WIDTH = 0.1
 
 
 def standard_errors(
-    model: Model | Fit[Any], patterns: Any, window: Window | None = None, *, num_frequencies: int | None = None
+    model: Model | Fit[Any],
+    patterns: Any,
+    window: Window | None = None,
+    *,
+    atol: float | None = None,
+    num_frequencies: int | None = None,
 ) -> dict[str, Array]:
     """The standard errors of a fitted model's parameters: roots of the diagonal of the inverse observed information.
 
@@ -36,6 +41,7 @@ def standard_errors(
         model: the result of `fit_stationary` with a `family` or of `fit_inhomogeneous`, or its model.
         patterns: the data that it was fitted to.
         window: where they were observed. An `Inhomogeneous` model defaults to its own.
+        atol: as for the fit.
         num_frequencies: for an `Inhomogeneous` model, as for its fit.
 
     Returns:
@@ -62,24 +68,33 @@ def standard_errors(
         float(family.beta) if is_ginibre else float(family.rho) * family.unit_volume * float(family.range) ** family.dim
     )
     covariance_of = functools.partial(_covariance, share=min(share, 1), has_ripples=not is_ginibre and family.has_edge)
+    accuracy = accuracy_for(batch, atol, None if fitted is family else num_frequencies)
     errors: dict[str, Any]
     if isinstance(fitted, Inhomogeneous):
-        seen, slopes, peak = (
-            observed_covariates(fitted.covariates, batch),
+        origin, slopes = (
+            observed_covariates(fitted.covariates, batch).mean(axis=0),
             np.asarray(fitted.coefficients, float),
-            float(family.rho),
         )
-        origin, (highest, scattered) = seen.mean(axis=0), peak_covariates(fitted)
-        start = family._replace(rho=jnp.asarray(peak / share))
-        problem = TrendProblem.of(start, peak, fitted.covariates, origin, batch, window, num_frequencies, scattered)
+        highest, start = peak_covariates(fitted), family._replace(rho=jnp.asarray(float(family.rho) / share))
         at = np.concatenate([[math.log(share) + (origin - highest) @ slopes, 0], slopes])
-        units = np.append([1, 1], 1 / np.ptp(np.asarray(problem.at_nodes, float), axis=0))
-        covariance = covariance_of(Likelihood(problem, dtype), at, units, np.append([1, 1], highest - origin))
+
+        def search(likelihood: Likelihood) -> tuple[Any, np.ndarray]:
+            units = np.append([1, 1], 1 / np.ptp(np.asarray(likelihood.given.at_nodes, float), axis=0))
+            return fitted, covariance_of(likelihood, at, units, np.append([1, 1], highest - origin))
+
+        usual = fitted._replace(
+            stationary=family._replace(range=family.range * (USUAL_SHARE / share) ** (1 / family.dim))
+        )
+        problem_for = functools.partial(TrendProblem.of, start, origin)
+        covariance = accurately(search, problem_for, usual, batch.trimmed(), window, accuracy)
         others, shift = np.delete(np.delete(covariance, 1, 0), 1, 1), np.append(1, -origin)
         errors = {"intercept": np.sqrt(shift @ others @ shift), "coefficients": np.sqrt(np.diag(others)[1:])}
     else:
-        likelihood = Likelihood((GinibreProblem if is_ginibre else FamilyProblem).of(family, batch, window), dtype)
-        covariance = covariance_of(likelihood, np.zeros(2), np.ones(2), np.array([1 - is_ginibre, 1]))
+        around = functools.partial(covariance_of, at=np.zeros(2), units=np.ones(2), bound=np.array([1 - is_ginibre, 1]))
+        if is_ginibre:
+            covariance = around(Likelihood(GinibreProblem.of(family, batch, window), dtype))
+        else:
+            covariance = searched(lambda likelihood: (fitted, around(likelihood)), family, batch, window, accuracy)
         errors = {"intensity": float(family.rho) * np.sqrt(covariance[0, 0])}
     if isinstance(fitted, BetaGinibre):
         errors["beta"] = float(family.beta) * np.sqrt(covariance[1, 1])

@@ -99,7 +99,7 @@ class Bowl(NamedTuple):
     centre: np.ndarray
 
     def log_likelihood(self, x):
-        return -jnp.sum(jnp.cosh(x - self.centre))
+        return -jnp.sum(jnp.cosh(x - self.centre)), 0.0
 
 
 @pytest.mark.tiny
