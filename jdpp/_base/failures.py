@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jdpp._base import meshes
 from jdpp._base.tracing import compiled
 
 T = TypeVar("T")
@@ -26,6 +27,9 @@ def with_failures_contained(function: Callable[..., T], may_close_over: bool) ->
         places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
         # The program keeps its rule, which must therefore hold no tracer.
         tracers, leaves = [leaves[place] for place in places], _merged(leaves, places, [None] * len(places))
+        # Under `shard_map`, a tangent that a device masks differs between devices, and so must its primal.
+        with meshes.varying_like(tracers, alone=True):
+            tracers = meshes.varied(tracers)
 
         def of_tracers(*tracers: Array) -> T:
             return function(*jax.tree.unflatten(structure, _merged(leaves, places, tracers)), **options)

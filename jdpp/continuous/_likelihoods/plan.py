@@ -28,8 +28,8 @@ LOGS = np.linspace(-7, 9, 321)
 WIDTHS, MARGINS = np.append(1e30, np.geomspace(256, 0.25, 61)), np.geomspace(0.02, 400, 58)
 # The factors of the errors from the boundary: among high frequencies, for a point on it, and between high and low ones.
 AMONG_HIGH, ON_BOUNDARY, HIGH_AND_LOW = 0.015, 1.0, {1: 0.2, 2: 0.033, 3: 0.022}
-# The same from the images of a whole tile, from those of its sides, and from the cuts.
-IMAGES, SIDES, CUTS = 0.5, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0
+# The same from the images of a whole tile, from those of its sides, from the cuts, and from ringing at them.
+IMAGES, SIDES, CUTS, RINGING = 0.5, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0, 0.06
 # Among the points of a pattern, a kernel of peak φ acts over 1 + this times φ of its own reach.
 SCREENED_REACH = 0.5
 # Where the tiles report more than that leaves out, the reach is stretched by each of these in turn.
@@ -134,9 +134,13 @@ def expected_error(decay: Decay, scene: Scene, frequencies: int, counts: Any, pe
     imbalance = xp.maximum(scene.most - scene.expected, scene.expected - scene.fewest)
     images = IMAGES * dim * at(decay.envelope, period / spacing) * (xp.sqrt(scene.size) + imbalance)
     error = skin + mixed + ON_BOUNDARY * squares + images
+    ringing = RINGING * ball_volume(dim - 1) * radius ** (dim - 1) * at(decay.density, radius) ** 2
     for axis in range(dim):
         cells, side = counts[..., axis].astype(period.dtype), scene.sides[axis] / spacing
         error += SIDES[dim] * volume / side * (cells - 1) * at(decay.pairs, period / spacing - 2 * side / cells)
+        # The low frequencies end sharply, so they ring, and differently in a tile of two cells and in one of one.
+        angle = np.pi * side / cells * spacing / period
+        error += volume / side * (cells - 2) * ringing * xp.abs(xp.log(2 * xp.maximum(xp.cos(angle), 1e-9)))
         if caution:
             reach = caution * (1 + SCREENED_REACH * decay.peak)
             error += CUTS * volume / side * (cells - 2) * at(decay.pairs, side / cells / reach)
