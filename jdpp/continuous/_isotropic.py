@@ -44,6 +44,11 @@ class IsotropicModel(Model):
         """Whether the parameters define a process."""
 
     @property
+    def has_edge(self) -> bool:
+        """Whether φ falls to zero so abruptly that C rings far out."""
+        return False
+
+    @property
     def _intensity(self) -> Array:
         return self.profile(jnp.zeros_like(self.typical_frequency))
 

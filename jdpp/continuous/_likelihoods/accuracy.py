@@ -67,6 +67,7 @@ class Task(NamedTuple):
     patterns: Pattern
     is_thinned: bool
     is_smooth: bool
+    has_edge: bool
     accuracy: Accuracy
 
     @classmethod
@@ -95,7 +96,16 @@ class Task(NamedTuple):
             scene = scene._replace(
                 fewest=sizes.min().astype(scene.sides.dtype), most=sizes.max().astype(scene.sides.dtype)
             )
-        return cls(decay, scene, window, patterns, thinning is not None, is_smooth and model._is_smooth, accuracy)
+        return cls(
+            decay,
+            scene,
+            window,
+            patterns,
+            thinning is not None,
+            is_smooth and model._is_smooth,
+            model.has_edge,
+            accuracy,
+        )
 
     @property
     def is_concrete(self) -> bool:
@@ -117,7 +127,7 @@ class Task(NamedTuple):
         shape, facts = (self.patterns.size.size, self.patterns.points.shape[-2]), (self.decay, self.scene, self.window)
         options = self.is_thinned, shape, aim or self.aim, self.accuracy.frequencies, is_whole
         if not self.is_concrete:
-            yield planning.traced_plan(*facts, *options)
+            yield planning.traced_plan(*facts, *options, self.has_edge)
             return
         for plan in planning.concrete_plans(*facts, *options):
             if plan.steps > 1 and (patterns := concrete(self.patterns)) is not None:

@@ -51,20 +51,23 @@ class Spectrum(NamedTuple):
     ) -> "Spectrum":
         """The torus of this `volume` has so many `copies` of each of its `frequencies` below `radius`."""
         ceiling, intensity = 1 - math.sqrt(epsilon(frequencies.dtype)), model._intensity
+        # Where the low frequencies hold all of φ, its edge must not pass for a high one.
+        highest = jnp.minimum(4 * model.spectrum(radius), 0.9)
 
         def high(frequencies: Array) -> Array:
             ramp = jnp.clip(frequencies / radius - 1 + RAMP, 0, RAMP) ** 2 / (2 * RAMP) + 1 - RAMP / 2
-            return jnp.minimum(model.spectrum(jnp.maximum(frequencies, radius * ramp)), 0.9)
+            return jnp.minimum(model.spectrum(jnp.maximum(frequencies, radius * ramp)), highest)
 
         def excess(frequencies: Array) -> Array:
             return (density := high(frequencies)) ** 2 / (1 - density)
 
         scale = lax.stop_gradient(model.typical_frequency)
-        radii, volumes = radial.shells(jnp.zeros_like(scale), scale, model.dim)
-        rate = scale**model.dim * jnp.sum(volumes * _beyond_first_order(high(radii)))
-        rate -= jnp.sum(copies * _beyond_first_order(high(frequencies))) / volume
         cutoff = jnp.maximum(TABLE_RADII * radius, TABLE_TYPICAL * scale)
         tail, profile = radial.fourier_transform(excess, cutoff, model.dim, TABLE_NODES), model.tabulated_profile()
+        # The leading term is the table's, so that its error cancels against that of the points.
+        radii, volumes = radial.shells(jnp.zeros_like(scale), scale, model.dim)
+        rate = scale**model.dim * jnp.sum(volumes * (_beyond_first_order(high(radii)) - excess(radii) / 2))
+        rate += tail(0 * scale) / 2 - jnp.sum(copies * _beyond_first_order(high(frequencies))) / volume
         return cls(
             lambda distances: profile(distances) / intensity,
             jnp.where(copies > 0, jnp.minimum(model.spectrum(frequencies), ceiling), 0),

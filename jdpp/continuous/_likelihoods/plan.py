@@ -29,7 +29,9 @@ WIDTHS, MARGINS = np.append(1e30, np.geomspace(256, 0.25, 61)), np.geomspace(0.0
 # The factors of the errors from the boundary: among high frequencies, for a point on it, and between high and low ones.
 AMONG_HIGH, ON_BOUNDARY, HIGH_AND_LOW = 0.015, 1.0, {1: 0.2, 2: 0.033, 3: 0.022}
 # The same from the images of a whole tile, from those of its sides, from the cuts, and from ringing at them.
-IMAGES, SIDES, CUTS, RINGING = 0.5, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0, 0.06
+IMAGES, SIDES, CUTS, RINGING = 0.8, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0, 0.06
+# Fading a kernel out over a distance widens its spectrum by this many cycles over it, down to this density.
+FADE_CYCLES, FADED_DENSITY = 2.3, 1e-4
 # Among the points of a pattern, a kernel of peak φ acts over 1 + this times φ of its own reach.
 SCREENED_REACH = 0.5
 # Where the tiles report more than that leaves out, the reach is stretched by each of these in turn.
@@ -66,6 +68,7 @@ class Decay(NamedTuple):
 
     spacing: Any
     peak: Any
+    has_edge: Any
     # Beyond a distance: the largest |K| / ρ, and ∫ K² over the pairs that a unit of surface parts.
     envelope: Any
     pairs: Any
@@ -88,7 +91,16 @@ def decay_of(model: IsotropicModel) -> Decay:
     pairs = beyond(beyond(ball_volume(dim - 1) * places ** (dim - 1) * envelope**2))
     squares = dim * ball_volume(dim) * places ** (dim - 1) * density**2
     return lax.stop_gradient(
-        Decay(spacing, density[0], envelope, pairs, density, beyond(squares), beyond(squares / places))
+        Decay(
+            spacing,
+            density[0],
+            jnp.array(model.has_edge),
+            envelope,
+            pairs,
+            density,
+            beyond(squares),
+            beyond(squares / places),
+        )
     )
 
 
@@ -132,18 +144,42 @@ def expected_error(decay: Decay, scene: Scene, frequencies: int, counts: Any, pe
     resolved = xp.minimum(ball_volume(dim) * radius**dim * decay.peak, 1)
     mixed = HIGH_AND_LOW[dim] * xp.minimum(surface / radius, 8 * volume) * resolved * at(decay.density, radius)
     imbalance = xp.maximum(scene.most - scene.expected, scene.expected - scene.fewest)
-    images = IMAGES * dim * at(decay.envelope, period / spacing) * (xp.sqrt(scene.size) + imbalance)
-    error = skin + mixed + ON_BOUNDARY * squares + images
+    # They weigh most where the spectrum is near 1 up to its edge.
+    images = (
+        IMAGES
+        * (1 + 12 * decay.squares[0] ** 6)
+        * dim
+        * at(decay.envelope, period / spacing)
+        * (xp.sqrt(scene.size) + imbalance)
+    )
+
+    def across(gap: Any, width: Any) -> Any:
+        """∫ K² over the pairs in two boxes of this width with a gap between them, for each unit of a face."""
+        near, middle, far = (at(decay.pairs, gap + step * width) for step in range(3))
+        return xp.maximum(near - 2 * middle + far, 0) * xp.minimum(widest / xp.maximum(gap, 1e-9), 1) ** (dim - 1)
+
+    widest = xp.max(2 * scene.sides.reshape([1] * (counts.ndim - 1) + [dim]) / counts, axis=-1) / spacing
+    error, fade = skin + mixed + ON_BOUNDARY * squares, xp.maximum(period / spacing - 2 * widest, 1e-9)
+    # A kernel that is faded out beyond the tile has no images in it.
+    has_images = ~((decay.has_edge > 0) & (at(decay.density, radius - FADE_CYCLES / fade) < FADED_DENSITY))
+    error += has_images * images
     ringing = RINGING * ball_volume(dim - 1) * radius ** (dim - 1) * at(decay.density, radius) ** 2
     for axis in range(dim):
         cells, side = counts[..., axis].astype(period.dtype), scene.sides[axis] / spacing
-        error += SIDES[dim] * volume / side * (cells - 1) * at(decay.pairs, period / spacing - 2 * side / cells)
+        error += (
+            has_images
+            * SIDES[dim]
+            * volume
+            / side
+            * (cells - 1)
+            * across(period / spacing - 2 * side / cells, 2 * side / cells)
+        )
         # The low frequencies end sharply, so they ring, and differently in a tile of two cells and in one of one.
         angle = np.pi * side / cells * spacing / period
         error += volume / side * (cells - 2) * ringing * xp.abs(xp.log(2 * xp.maximum(xp.cos(angle), 1e-9)))
         if caution:
             reach = caution * (1 + SCREENED_REACH * decay.peak)
-            error += CUTS * volume / side * (cells - 2) * at(decay.pairs, side / cells / reach)
+            error += CUTS * volume / side * (cells - 2) * across(side / cells / reach, side)
     return error
 
 
@@ -177,11 +213,14 @@ def traced_plan(
     aim: Any,
     frequencies: int | None,
     is_whole: bool,
+    has_edge: bool,
 ) -> Plan:
     """The shapes are those that serve most models, and the widest cells that meet the `aim` are found as it runs."""
     dim, is_box, slots = window.dim, isinstance(window, Box) and not is_thinned, max(shape[1], 1)
-    capacity, steps = (slots, 1) if is_whole else (min(slots, TRACED_CAPACITY[dim]), max(256, 2 * slots))
-    frequencies = frequencies or TRACED_FREQUENCIES[dim][not is_box] * (2 if is_whole else 1)
+    # A kernel with an edge reaches far, so that only wide tiles serve it.
+    room = 1 + (is_whole or has_edge) * (3 if is_box else 1)
+    capacity, steps = (slots, 1) if is_whole else (min(slots, room * TRACED_CAPACITY[dim]), max(256, 2 * slots))
+    frequencies = frequencies or room * TRACED_FREQUENCIES[dim][not is_box]
     counts, period, error = _widest(decay, scene, aim, frequencies, steps, np.inf if slots <= capacity else capacity)
     return Plan(
         counts, period, error, frequencies, capacity, steps, is_box or (not is_thinned and slots >= MOSTLY_WHOLE)

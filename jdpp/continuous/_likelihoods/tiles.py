@@ -21,11 +21,11 @@ from jdpp._numerics import linalg
 from jdpp.continuous._bases.radial import lengths
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._likelihoods.expansion import Expansion, Spectrum, likelihood_kernel
-from jdpp.continuous._likelihoods.measures import DenseMeasure, Measure, Tile, cells_of, lowest_waves
-from jdpp.continuous._likelihoods.plan import Plan
+from jdpp.continuous._likelihoods.measures import DenseMeasure, Measure, Tile, Waves, cells_of, lowest_waves
+from jdpp.continuous._likelihoods.plan import FADE_CYCLES, FADED_DENSITY, Plan
 from jdpp.continuous._model import resolved_log_minor
 from jdpp.continuous._pattern import Pattern
-from jdpp.continuous._windows.window import Enclosure, scattered_units
+from jdpp.continuous._windows.window import Enclosure, grid, scattered_units
 
 # Places in a tile that stand for its empty space, when the interactions that tiles leave out are estimated.
 PROBES = 8
@@ -49,7 +49,27 @@ def spectrum_on(model: IsotropicModel, measure: Measure, plan: Plan) -> Spectrum
     waves, dim = lowest_waves(plan.frequencies, model.dim), model.dim
     frequencies = np.linalg.norm(waves.floors + 0.5, axis=1).astype(plan.period.dtype) / plan.period
     spectrum = Spectrum.of(model, frequencies, 2**dim, waves.radius / plan.period, plan.period**dim)
+    if model.has_edge:
+        widest = lax.stop_gradient(jnp.max(2 * measure.window.enclosure.sides / plan.counts))
+        spectrum = spectrum._replace(density=_faded(model, waves, plan.period, widest, spectrum.density))
     return spectrum._replace(density=measure.by_block(spectrum.density), counted=measure.by_block(spectrum.counted))
+
+
+def _faded(model: IsotropicModel, waves: Waves, period: Array, widest: Array, density: Array) -> Array:
+    """The coefficients of the kernel faded out beyond the tile, if the torus has room for that and resolves it.
+
+    They give the kernel itself within the tile, where those of φ add its images.
+    """
+    fade, count = jnp.maximum(period - 2 * widest, period * 1e-6), waves.reach + 3
+    units = (np.arange(count) + 0.5) / count
+    weights = jax.scipy.special.erfc(4 * (units.astype(period.dtype) * period - widest) / fade - 2) * period / count
+    factor = weights[:, None] * np.cos(2 * np.pi * np.outer(units, np.arange(count // 2) + 0.5)).astype(period.dtype)
+    table = model.profile(np.linalg.norm(grid([units] * model.dim), axis=1).astype(period.dtype) * period)
+    table = table.reshape([count] * model.dim)
+    for _ in range(model.dim):
+        table = jnp.tensordot(table, factor, (0, 0))
+    is_resolved = model.spectrum(jnp.maximum(waves.radius / period - FADE_CYCLES / fade, 0)) < 10 * FADED_DENSITY
+    return jnp.where(is_resolved, table[tuple(waves.floors.T)], density)
 
 
 def whole_kernel(

@@ -98,11 +98,6 @@ class ParametricFamily(Stationary):
         return self._peak * self.unit_spectrum(self.range * frequencies)
 
     @property
-    def has_edge(self) -> bool:
-        """Whether the spectrum ends so abruptly that the likelihood ripples as its frequencies pass the edge."""
-        return False
-
-    @property
     def _peak(self) -> Array:
         return self.rho / self.max_intensity
 

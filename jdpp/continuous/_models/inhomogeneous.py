@@ -263,7 +263,7 @@ def flat_points(patterns: Pattern, spare: Array) -> Array:
 def _integral(model: Inhomogeneous, rule: CheckedRule) -> tuple[Array, Array]:
     """Of the intensity, and its error."""
     values = model.stationary.intensity() * jnp.exp(model.log_retention(rule.nodes))
-    return rule.weights @ values, jax.lax.stop_gradient(rule.error(values))
+    return jnp.sum(rule.weights * values), jax.lax.stop_gradient(rule.error(values))
 
 
 @compiled()

@@ -22,7 +22,7 @@ COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
 # The numbers of nodes for covariates with edges, and the change in their standardised moments that is settled.
 SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**20, 2**22), 5e-3
 # Those for each point that the window would hold at the largest intensity, as far as there are so many.
-SCATTERED_PER_POINT = 2000
+SCATTERED_PER_POINT = {1: 2000, 2: 2000, 3: 20_000}
 # A covariate is smooth if two Gauss rules agree to this share on a trend of this slope for each standard deviation.
 SMOOTH_ERROR, PROBING_SLOPE = 1e-4, 2
 # A Gauss rule is checked against one with this many times its spacing, and refined by the other factor.
@@ -116,13 +116,9 @@ def covariate_rule(window: Window, scattered: int, spacing: float = np.inf) -> t
         if not scattered:
             nodes, weights = window.gauss_rule(min(spacing, (volume / COVARIATE_NODES[dim]) ** (1 / dim)))
             return nodes.astype(dtype), weights
-        units = scattered_units(scattered, dim + 1)
-        return np.asarray(_from_unit(window, units.astype(dtype))), np.full(scattered, volume / scattered)
-
-
-@compiled()
-def _from_unit(window: Window, units: Any) -> Array:
-    return window.from_unit(units)
+        return window.from_lattice(scattered_units(scattered, dim)).astype(dtype), np.full(
+            scattered, volume / scattered
+        )
 
 
 class CheckedRule(NamedTuple):
@@ -134,7 +130,8 @@ class CheckedRule(NamedTuple):
 
     def error(self, values: Any) -> Any:
         """Of the integral of a function with these values at the nodes."""
-        return abs(self.checks @ values).max()
+        # A sum is taken pairwise, where a product of matrices would lose the difference in float32.
+        return abs((self.checks * values[None]).sum(axis=1)).max()
 
 
 def checked_rules(window: Window, scattered: int, spacing: float = np.inf, points: float = 0) -> Iterator[CheckedRule]:
@@ -148,10 +145,10 @@ def checked_rules(window: Window, scattered: int, spacing: float = np.inf, point
         arrays = np.vstack([nodes, others]), np.append(weights, 0 * rough), np.append(weights, -rough)[None]
         yield CheckedRule(*(array.astype(dtype) for array in arrays))
     for count in SCATTERED_NODES:
-        if count >= min(max(scattered, SCATTERED_PER_POINT * points), SCATTERED_NODES[-1]):
+        if count >= min(max(scattered, SCATTERED_PER_POINT[window.dim] * points), SCATTERED_NODES[-1]):
             nodes, weights = covariate_rule(window, count)
-            # The first half of the nodes is as even as all, and so is the first quarter, at twice the error.
-            checks = [(parts * (np.arange(count) < count // parts) - 1) * weights * 2 / parts for parts in (2, 4)]
+            # Every second node makes a lattice too, and so does every fourth, at twice the error.
+            checks = [(step * (np.arange(count) % step == 1) - 1) * weights * 2 / step for step in (2, 4)]
             yield CheckedRule(nodes, weights.astype(dtype), np.array(checks, dtype))
 
 
@@ -170,12 +167,12 @@ def scattered_nodes_needed(covariates: Covariates | None, window: Window) -> int
             spread += tolerances.epsilon(smooth.dtype) * np.abs(mean) / SETTLED_MOMENTS + np.finfo(float).tiny
             moments = [
                 np.average(np.hstack([z := (part - mean) / spread, z**2]), 0, own)
-                for part, own in ((values, None), (smooth, gauss.weights), (values[: count // 2], None))
+                for part, own in ((values, None), (smooth, gauss.weights), (values[::2], None))
             ]
             of_gauss, of_half = np.max(np.abs(moments[1:] - moments[0]), axis=1)
             logs = PROBING_SLOPE * np.hstack([z := (smooth - mean) / spread, -z])
             trends = np.exp(logs - logs.max(axis=0))
-            if gauss.error(trends / np.maximum(gauss.weights @ trends, 1e-300)) < SMOOTH_ERROR:
+            if all(gauss.error(trend) < SMOOTH_ERROR * (gauss.weights @ trend) for trend in trends.T):
                 yield 0, of_gauss, SETTLED_MOMENTS
             yield count, of_half, SETTLED_MOMENTS
 

@@ -133,6 +133,17 @@ class Polygon(Window):
         x, lower, upper = (left + across[:, None] * (right - left)).T
         return jnp.stack([x, lower + height * (upper - lower)], axis=1)
 
+    def from_lattice(self, units: np.ndarray) -> np.ndarray:
+        sides = np.asarray(self._trapezoids, float)
+        heights = np.maximum(sides[:, 2] - sides[:, 1], 0)
+        areas = np.cumsum(np.append(0, np.diff(sides[:, 0])[:, 0] * heights.mean(axis=1)))
+        own = np.searchsorted(areas, units[:, 0] * areas[-1]) - 1
+        (first, last), share = heights[own].T, (units[:, 0] * areas[-1] - areas[own]) / np.diff(areas)[own]
+        # Where this share of the trapezoid lies to the left.
+        across = share * (first + last) / (first + np.sqrt(first**2 + share * (last**2 - first**2)))
+        x, lower, upper = (sides[own, :, 0] + across[:, None] * np.diff(sides[own])[:, :, 0]).T
+        return np.stack([x, lower + units[:, 1] * (upper - lower)], axis=1)
+
     def gauss_rule(self, spacing: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights, count, spacings = [], [], 0, np.broadcast_to(spacing, 2)[[0, 1, 1]]
         for left, right in np.asarray(self._trapezoids, float).transpose(0, 2, 1):

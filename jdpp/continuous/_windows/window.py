@@ -66,9 +66,9 @@ def require_few_nodes(count: float) -> None:
 
 
 def scattered_units(count: int, dim: int) -> np.ndarray:
-    """Well-spread points of the unit cube. Multiples of the powers of a golden ratio line up with no edge."""
-    ratio = np.roots([1, *[0] * (dim - 1), -1, -1]).real.max()
-    return np.outer(np.arange(1, count + 1), ratio ** -np.arange(1, dim + 1)) % 1
+    """A lattice in the unit cube. Its steps are powers of a golden ratio, so it lines up with no edge."""
+    ratio = np.roots([1, *[0] * max(dim - 2, 0), -1, -1]).real.max()
+    return np.outer(np.arange(count) + 0.5, [1 / count, *ratio ** -np.arange(1, dim)]) % 1
 
 
 def interval_rule(cells: float) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +166,11 @@ class Window(Pytree, ABC):
     @abstractmethod
     def from_unit(self, units: Array) -> Array:
         """Uniform points (n, dim) from uniform numbers (n, dim + 1)."""
+
+    def from_lattice(self, units: np.ndarray) -> np.ndarray:
+        """Of a concrete window: a map of the points (n, dim) of the unit cube that keeps them evenly spread."""
+        low = np.asarray(self.low, float)
+        return low + units * (np.asarray(self.high, float) - low)
 
     @abstractmethod
     def gauss_rule(self, spacing: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
