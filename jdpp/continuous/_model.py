@@ -126,24 +126,24 @@ def log_prob(model: Model, points: Any, window: Window | None = None, **options:
             outside the window is an error, or gives NaN under a trace. Points that are too close for float32 are
             scored in float64, or under a trace give NaN.
         window: where the points were observed. A fitted model defaults to its own.
-        **options: for a stationary model, `method` ("exact"; "periodic", which wraps the window's enclosing box round
-            and needs no factorisation; or "auto", which is exact up to m = 2048, and beyond that wraps only the axes
-            along which the window is many mean spacings thick) and `num_frequencies`, the number m of frequencies that
-            are resolved one by one.
+        **options: for a stationary or an `Inhomogeneous` model, `atol` is the error in nats that you accept. By default
+            it is 0.005, plus 1e-5 a point for the Gaussian family and 1e-4 a point for the others. `num_frequencies`
+            fixes the frequencies on each tile of the window, and accepts 200 times that. For a stationary model,
+            `method="periodic"` joins opposite sides of the window's enclosing box; "auto" and "exact" do not.
 
     Returns:
         One log-density for each pattern, differentiable in the model and the points.
 
     Raises:
         ValueError: for a point that is repeated, not finite or outside the window.
-        LimitError: if the window is too large for the method.
+        LimitError: if the likelihood cannot be computed to that error. Under a trace the result is then NaN.
 
     Cost:
-        It costs O(n³), and for a stationary model one O(m³) factorisation for the whole batch.
+        It is linear in the points for a stationary or an `Inhomogeneous` model, and cubic otherwise.
 
     >>> from jdpp.continuous import Box, Gaussian, log_prob
     >>> model, window = Gaussian(3, 0.15, dim=1), Box(0, 1)
-    >>> spread, close = log_prob(model, [[0.2, 0.7], [0.2, 0.21]], window, num_frequencies=64)
+    >>> spread, close = log_prob(model, [[0.2, 0.7], [0.2, 0.21]], window)
     >>> bool(spread > close + 4)
     True
     """

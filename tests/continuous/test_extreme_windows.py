@@ -47,7 +47,6 @@ SHAPES = {
     "slab": lambda u: box(u(8.2, 9), u(0.05, 0.15), u(8.2, 9)),
     "needle": lambda u: box(u(0.1, 0.3), u(0.1, 0.3), u(50, 80)),
 }
-LONG = {"strip", "long interval", "diagonal", "slab", "needle"}
 
 
 def pose(case, random, dtype):
@@ -83,10 +82,7 @@ def test_log_prob_is_right_in_any_shape(shape, seed):
         traced = jax.jit(lambda model: log_prob(model, points, window))(model)
     expected = reference.log_prob(reference.radial_kernel(reference.profile(model)), rule, points)
     assert value.dtype == dtype
-    # Half a percent of a nat for each point, and more for joining the ends of a long window.
-    tolerance = 0.005 * (1 + len(points))
-    np.testing.assert_allclose([value, traced], expected, atol=tolerance + 0.3 * (shape in LONG))
-    np.testing.assert_allclose(traced, value, atol=tolerance)
+    np.testing.assert_allclose([value, traced], expected, rtol=0, atol=0.005 + 1e-4 * len(points))
 
 
 @pytest.mark.slow
@@ -96,14 +92,14 @@ def test_a_strip_has_one_likelihood_whatever_is_traced():
     rule = reference.panel_rule([0, 0], [20, 0.02], 0.025)
     expected = reference.log_prob(reference.radial_kernel(reference.profile(model)), rule, points)
     values = [log_prob(model, points, window), jax.jit(log_prob)(model, points, window)]
-    np.testing.assert_allclose(values, expected, atol=0.1)
+    np.testing.assert_allclose(values, expected, atol=0.005)
 
 
 @pytest.mark.slow
 def test_the_first_and_last_event_of_a_series_do_not_collide():
     model, times = Gaussian(1.0, 0.3, dim=1), np.arange(601.0)
     shorter = [log_prob(model, times[: end + 1], Box(0, end)) for end in (50, 100)]
-    np.testing.assert_allclose(log_prob(model, times, Box(0, 600)), 11 * shorter[1] - 10 * shorter[0], atol=1)
+    np.testing.assert_allclose(log_prob(model, times, Box(0, 600)), 11 * shorter[1] - 10 * shorter[0], atol=0.05)
 
 
 @pytest.mark.slow
@@ -147,8 +143,8 @@ def test_what_cannot_be_served_is_refused():
     ]:
         with pytest.raises(ValueError, match=r"only 0\.02 apart"):
             call()
-    with pytest.raises(LimitError, match=r'too thin .* method="exact"'):
-        log_prob(model, point, Polygon(ell(6, 0.02).outline))
+    with pytest.raises(LimitError, match=r"not settled .* atol="):
+        log_prob(model, point, Box([0, 0], [3e3, 3e3]))
 
 
 @pytest.mark.tiny

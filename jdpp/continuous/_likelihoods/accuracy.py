@@ -122,10 +122,10 @@ class Task(NamedTuple):
         """The error to accept."""
         return self.aim * (CHOSEN_LEEWAY if self.accuracy.frequencies and not self.accuracy.atol else 1)
 
-    def plans(self, aim: float | None = None, *, is_whole: bool = False) -> Iterator[Plan]:
+    def plans(self, *, is_whole: bool = False) -> Iterator[Plan]:
         """With ever wider cells, or with a single tile if `is_whole`. A traced task has one plan."""
         shape, facts = (self.patterns.size.size, self.patterns.points.shape[-2]), (self.decay, self.scene, self.window)
-        options = self.is_thinned, shape, aim or self.aim, self.accuracy.frequencies, is_whole
+        options = self.is_thinned, shape, self.aim, self.accuracy.frequencies, is_whole
         if not self.is_concrete:
             yield planning.traced_plan(*facts, *options, self.has_edge)
             return
@@ -142,8 +142,8 @@ class Task(NamedTuple):
 
     def error_of(self, plan: Plan) -> float:
         """Of a plan that was made for another concrete model, before the tiles have told theirs."""
-        layout = np.asarray(plan.counts, float), np.asarray(plan.period, float)
-        return float(planning.expected_error(self.decay, self.scene, plan.frequencies, *layout, caution=0))
+        layout = np.asarray(plan.counts, float), np.asarray([plan.period], float)
+        return float(planning.expected_errors(self.decay, self.scene, plan.frequencies, *layout)[0])
 
     def values(self, evaluate: Callable[[Plan], Likelihoods]) -> Array:
         """The log-densities from the first plan under which they are accurate enough."""

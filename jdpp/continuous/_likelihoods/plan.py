@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, round_up
@@ -23,13 +23,14 @@ from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._windows.window import Box, Window
 
 # The logarithms of the distances and frequencies at which a model is tabulated.
-LOGS = np.linspace(-7, 9, 321)
+LOG_STEP = 0.05
+LOGS = np.arange(-140, 181) * LOG_STEP
 # The widths of cell and the margins that are tried. The first width stands for a single tile.
 WIDTHS, MARGINS = np.append(1e30, np.geomspace(256, 0.25, 61)), np.geomspace(0.02, 400, 58)
 # The factors of the errors from the boundary: among high frequencies, for a point on it, and between high and low ones.
 AMONG_HIGH, ON_BOUNDARY, HIGH_AND_LOW = 0.015, 1.0, {1: 0.2, 2: 0.033, 3: 0.022}
-# The same from the images of a whole tile, from those of its sides, from the cuts, and from ringing at them.
-IMAGES, SIDES, CUTS, RINGING = 0.8, {1: 6.0, 2: 1.2, 3: 0.6}, 1.0, 0.06
+# The same from the images of a whole tile, from those of its sides, and from ringing at the cuts.
+IMAGES, SIDES, RINGING = 0.8, {1: 6.0, 2: 1.2, 3: 0.6}, 0.06
 # Fading a kernel out over a distance widens its spectrum by this many cycles over it, down to this density.
 FADE_CYCLES, FADED_DENSITY = 2.3, 1e-4
 # Among the points of a pattern, a kernel of peak φ acts over 1 + this times φ of its own reach.
@@ -44,7 +45,7 @@ MOST_BOX_SYSTEM = 2048
 # By dimension, for a traced model: the frequencies in a box and elsewhere, and the most points in a tile.
 TRACED_FREQUENCIES, TRACED_CAPACITY = {1: (256, 256), 2: (1024, 768), 3: (4096, 3072)}, {1: 64, 2: 128, 3: 256}
 # In operations: a step of the loop over tiles, an entry of a kernel, compiling that loop, and the most in all.
-STEP_COST, ENTRY_COST, LOOP_COST, MOST_COST = 3e6, 1500, 2e9, 1e14
+STEP_COST, ENTRY_COST, LOOP_COST, MOST_COST = 1e7, 1500, 1e10, 1e14
 # From this many points, most tiles of a polygon are whole.
 MOSTLY_WHOLE = 1000
 
@@ -77,31 +78,28 @@ class Decay(NamedTuple):
     squares: Any
     skin: Any
 
+    def with_reach(self, ratio: float) -> "Decay":
+        """Of a concrete model, as if its range were this many times as long in space alone."""
+        envelope, pairs = (np.interp(LOGS - math.log(ratio), LOGS, table) for table in (self.envelope, self.pairs))
+        return self._replace(envelope=envelope, pairs=pairs * ratio**2)
+
 
 def decay_of(model: IsotropicModel) -> Decay:
     """The tables of a model."""
-    spacing, dim, step = model._intensity ** (-1 / model.dim), model.dim, float(LOGS[1] - LOGS[0])
+    spacing, dim = model._intensity ** (-1 / model.dim), model.dim
     places = jnp.exp(LOGS.astype(spacing.dtype))
 
+    # Masks compile several times faster than cumulative reductions.
     def beyond(values: Array) -> Array:
-        return lax.cumsum(values * places * step, reverse=True)
+        return jnp.where(places[None] >= places[:, None], values[None], 0)
 
-    envelope = lax.cummax(jnp.abs(model.profile(places * spacing)) / model._intensity, reverse=True)
-    density = lax.cummax(model.spectrum(places / spacing), reverse=True)
-    pairs = beyond(beyond(ball_volume(dim - 1) * places ** (dim - 1) * envelope**2))
-    squares = dim * ball_volume(dim) * places ** (dim - 1) * density**2
-    return lax.stop_gradient(
-        Decay(
-            spacing,
-            density[0],
-            jnp.array(model.has_edge),
-            envelope,
-            pairs,
-            density,
-            beyond(squares),
-            beyond(squares / places),
-        )
-    )
+    envelope = jnp.max(beyond(jnp.abs(model.profile(places * spacing)) / model._intensity), axis=1)
+    density = jnp.max(beyond(model.spectrum(places / spacing)), axis=1)
+    shells = places**dim * LOG_STEP
+    pairs = jnp.sum(beyond(ball_volume(dim - 1) * shells * envelope**2) * (places[None] - places[:, None]), axis=1)
+    squares = beyond(dim * ball_volume(dim) * shells * density**2)
+    squares, skin = jnp.sum(squares, axis=1), jnp.sum(squares / places[None], axis=1)
+    return Decay(spacing, density[0], jnp.array(model.has_edge), envelope, pairs, density, squares, skin)
 
 
 class Scene(NamedTuple):
@@ -127,73 +125,53 @@ def _xp(tree: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
-def expected_error(decay: Decay, scene: Scene, frequencies: int, counts: Any, period: Any, caution: float = 1) -> Any:
-    """In nats, for cells (..., dim) and periods (...). `caution` stretches the reach across cuts; 0 omits them."""
+def expected_errors(
+    decay: Decay, scene: Scene, frequencies: int, counts: Any, period: Any, caution: float = 1
+) -> tuple[Any, Any]:
+    """In nats, for cells (..., dim) and periods (..., 1): within the tiles, and across the cuts with some `caution`."""
     xp, dim, spacing = _xp((decay, scene, counts)), len(scene.sides), decay.spacing
 
     def at(table: Any, place: Any) -> Any:
-        return xp.interp(xp.log(xp.maximum(place, 1e-9)), LOGS.astype(table.dtype), table)
-
-    radius = lowest_waves(frequencies, dim).radius * spacing / period
-    surface, volume, squares = (
-        scene.surface / spacing ** (dim - 1),
-        scene.volume / spacing**dim,
-        at(decay.squares, radius),
-    )
-    skin = xp.minimum(AMONG_HIGH * surface * at(decay.skin, radius), volume * squares)
-    resolved = xp.minimum(ball_volume(dim) * radius**dim * decay.peak, 1)
-    mixed = HIGH_AND_LOW[dim] * xp.minimum(surface / radius, 8 * volume) * resolved * at(decay.density, radius)
-    imbalance = xp.maximum(scene.most - scene.expected, scene.expected - scene.fewest)
-    # They weigh most where the spectrum is near 1 up to its edge.
-    images = (
-        IMAGES
-        * (1 + 12 * decay.squares[0] ** 6)
-        * dim
-        * at(decay.envelope, period / spacing)
-        * (xp.sqrt(scene.size) + imbalance)
-    )
+        position = xp.clip((xp.log(xp.maximum(place, 1e-9)) - float(LOGS[0])) / LOG_STEP, 0, len(LOGS) - 1.01)
+        index, share = position.astype(np.int32), position % 1
+        return table[index] * (1 - share) + table[index + 1] * share
 
     def across(gap: Any, width: Any) -> Any:
         """∫ K² over the pairs in two boxes of this width with a gap between them, for each unit of a face."""
         near, middle, far = (at(decay.pairs, gap + step * width) for step in range(3))
         return xp.maximum(near - 2 * middle + far, 0) * xp.minimum(widest / xp.maximum(gap, 1e-9), 1) ** (dim - 1)
 
-    widest = xp.max(2 * scene.sides.reshape([1] * (counts.ndim - 1) + [dim]) / counts, axis=-1) / spacing
-    error, fade = skin + mixed + ON_BOUNDARY * squares, xp.maximum(period / spacing - 2 * widest, 1e-9)
-    # A kernel that is faded out beyond the tile has no images in it.
-    has_images = ~((decay.has_edge > 0) & (at(decay.density, radius - FADE_CYCLES / fade) < FADED_DENSITY))
-    error += has_images * images
-    ringing = RINGING * ball_volume(dim - 1) * radius ** (dim - 1) * at(decay.density, radius) ** 2
-    for axis in range(dim):
-        cells, side = counts[..., axis].astype(period.dtype), scene.sides[axis] / spacing
-        error += (
-            has_images
-            * SIDES[dim]
-            * volume
-            / side
-            * (cells - 1)
-            * across(period / spacing - 2 * side / cells, 2 * side / cells)
-        )
-        # The low frequencies end sharply, so they ring, and differently in a tile of two cells and in one of one.
-        angle = np.pi * side / cells * spacing / period
-        error += volume / side * (cells - 2) * ringing * xp.abs(xp.log(2 * xp.maximum(xp.cos(angle), 1e-9)))
-        if caution:
-            reach = caution * (1 + SCREENED_REACH * decay.peak)
-            error += CUTS * volume / side * (cells - 2) * across(side / cells / reach, side)
-    return error
+    sides, period = scene.sides.reshape([1] * (counts.ndim - 1) + [dim]) / spacing, period / spacing
+    surface, volume, cells = scene.surface / spacing ** (dim - 1), scene.volume / spacing**dim, sides / counts
+    radius, widest = lowest_waves(frequencies, dim).radius / period, 2 * xp.max(cells, axis=-1, keepdims=True)
+    density, squares = at(decay.density, radius), at(decay.squares, radius)
+
+    boundary = xp.minimum(AMONG_HIGH * surface * at(decay.skin, radius), volume * squares) + ON_BOUNDARY * squares
+    resolved = xp.minimum(ball_volume(dim) * radius**dim * decay.peak, 1)
+    boundary += HIGH_AND_LOW[dim] * xp.minimum(surface / radius, 8 * volume) * resolved * density
+    # Images weigh most where φ is near 1 up to its edge. A kernel that is faded out beyond the tile has none in it.
+    scatter = xp.sqrt(scene.size) + xp.maximum(scene.most - scene.expected, scene.expected - scene.fewest)
+    images = IMAGES * (1 + 12 * decay.squares[0] ** 6) * at(decay.envelope, period) * scatter
+    images = images + SIDES[dim] * volume / sides * (counts - 1) * across(period - 2 * cells, 2 * cells)
+    beyond_fade = at(decay.density, radius - FADE_CYCLES / xp.maximum(period - 2 * widest, 1e-9))
+    images = xp.where((decay.has_edge > 0) & (beyond_fade < FADED_DENSITY), 0, images)
+    # The low frequencies end sharply, so they ring, and differently in a tile of two cells and in one of one.
+    ringing = xp.abs(xp.log(2 * xp.maximum(xp.cos(np.pi * cells / period), 1e-9))) * radius ** (dim - 1) * density**2
+    cuts, reach = volume / sides * (counts - 2), caution * (1 + SCREENED_REACH * decay.peak)
+    within = boundary[..., 0] + xp.sum(images + RINGING * ball_volume(dim - 1) * cuts * ringing, axis=-1)
+    return within, xp.sum(cuts * across(cells / reach, sides), axis=-1)
 
 
-def _layouts(decay: Decay, scene: Scene, frequencies: int, caution: float = 1) -> tuple[Any, Any, Any]:
-    """For each of the `WIDTHS`: the cells along each axis, the best period, and its error."""
+def _layouts(decay: Decay, scene: Scene, frequencies: int, caution: float = 1) -> tuple[Any, Any, Any, Any]:
+    """For each of the `WIDTHS`: the cells along each axis, the best period, and its `expected_errors`."""
     xp, dtype = _xp((decay, scene)), scene.sides.dtype
-    counts = xp.clip((scene.sides / decay.spacing)[None] // WIDTHS.astype(dtype)[:, None], 2, 2**24)
+    counts = xp.clip(xp.floor((scene.sides / decay.spacing)[None] / WIDTHS.astype(dtype)[:, None]), 2, 2**24)
     tile = xp.max(2 * scene.sides[None] / counts, axis=1)[:, None]
     shortest = lowest_waves(frequencies, len(scene.sides)).radius / scene.finest
     periods = xp.maximum(tile + decay.spacing * MARGINS.astype(dtype)[None], shortest)
-    errors = expected_error(decay, scene, frequencies, counts[:, None], periods, caution)
-    errors = xp.where(tile <= scene.widest, errors, np.inf)
-    best = xp.argmin(errors, axis=1)[:, None]
-    return counts, *(xp.take_along_axis(values, best, axis=1)[:, 0] for values in (periods, errors))
+    within, cuts = expected_errors(decay, scene, frequencies, counts[:, None], periods[:, :, None], caution)
+    period = xp.take_along_axis(periods, xp.argmin(within, axis=1)[:, None], axis=1)[:, 0]
+    return counts, period, xp.where(tile[:, 0] <= scene.widest, xp.min(within, axis=1), np.inf), cuts[:, 0]
 
 
 def _points_in_tile(decay: Decay, scene: Scene, counts: Any) -> Any:
@@ -229,12 +207,11 @@ def traced_plan(
 
 @compiled("frequencies", "steps", "capacity")
 def _widest(decay: Decay, scene: Scene, aim: Any, frequencies: int, steps: int, capacity: float) -> tuple[Any, ...]:
-    counts, periods, errors = _layouts(decay, scene, frequencies)
+    counts, periods, within, cuts = _layouts(decay, scene, frequencies)
     fits = (jnp.prod(counts - 1, axis=1) <= steps) & (_points_in_tile(decay, scene, counts) <= capacity)
-    errors = jnp.where(fits, errors, jnp.inf)
-    best = jnp.argmax(errors <= jnp.maximum(PLANNED_SHARE * aim, jnp.min(errors)))
-    error = expected_error(decay, scene, frequencies, counts[best], periods[best], 0)
-    return counts[best].astype(jnp.int32), periods[best], jnp.where(jnp.isfinite(errors[best]), error, jnp.inf)
+    within = jnp.where(fits, within, jnp.inf)
+    best = jnp.argmax(within + cuts <= jnp.maximum(PLANNED_SHARE * aim, jnp.min(within + cuts)))
+    return counts[best].astype(jnp.int32), periods[best], within[best]
 
 
 def concrete_plans(
@@ -255,20 +232,24 @@ def concrete_plans(
     for caution in CAUTIONS:
         options = []
         for size in sizes:
-            counts, periods, errors = _layouts(decay, scene, size, caution)
+            counts, periods, within, cuts = _layouts(decay, scene, size, caution)
             tiles, held = np.prod(2 * counts - 3, axis=1), np.minimum(_points_in_tile(decay, scene, counts), shape[1])
             cut = 0 if is_box else scene.surface / scene.volume * np.max(2 * scene.sides / counts, axis=1)
             filled = np.minimum((1 + cut) * scene.volume / scene.sides.prod(), 1) * tiles
             systems = np.minimum(2**dim + cut * filled, filled) if shares else filled
             each = STEP_COST + 2 * held * size * (size / blocks + held) + held**2 * (ENTRY_COST + held)
-            costs = 3 * size**3 / blocks**2 * systems + shape[0] * filled * each + LOOP_COST * (tiles > 1)
+            costs = (
+                (3 * size**3 / blocks**2 + 3 * STEP_COST) * systems + shape[0] * filled * each + LOOP_COST * (tiles > 1)
+            )
             shortfalls = np.where(
-                (costs < MOST_COST) & (not is_whole or tiles == 1), np.maximum(errors, PLANNED_SHARE * aim), np.inf
+                (costs < MOST_COST) & (not is_whole or tiles == 1),
+                np.maximum(within + cuts, PLANNED_SHARE * aim),
+                np.inf,
             )
             best = np.lexsort((costs, shortfalls))[0]
-            options.append((shortfalls[best], costs[best], size, counts[best], periods[best], held[best]))
-        shortfall, _, size, counts, period, held = min(options, key=lambda option: option[:2])
-        error = expected_error(decay, scene, size, counts, period, 0) if np.isfinite(shortfall) else np.inf
+            options.append((shortfalls[best], costs[best], size, counts[best], periods[best], within[best], held[best]))
+        shortfall, _, size, counts, period, error, held = min(options, key=lambda option: option[:2])
+        error = error if np.isfinite(shortfall) else np.inf
         steps = int(np.prod(counts - 1))
         arrays: Any = counts.astype(np.int32), np.asarray(period, dtype), np.asarray(error, dtype)
         capacity = max(shape[1], 1) if steps == 1 else 16 * math.ceil(max(held, 1) / 16)

@@ -32,7 +32,7 @@ class Resolution(NamedTuple):
         with outside_trace():
             sides = np.asarray(window.enclosure.sides, float)
         # Similar sizes share compiled code.
-        shape = 8 * np.ceil((GRID_NODES * finest * sides + 3) / 8)
+        shape = 8 * np.ceil(1.25 ** np.ceil(np.log((GRID_NODES * finest * sides + 3) / 8) / np.log(1.25)))
         require_few_nodes(shape.prod())
         span = np.minimum(8 * np.ceil(((shape - 3) * widest / sides + 5) / 8), shape)
         return cls(1 / (GAUSS_NODES * finest), Grid(tuple(map(int, shape)), tuple(map(int, span))))

@@ -63,9 +63,10 @@ class Extended(Model):
     Row i of V is the basis at xᵢ. Every pattern has at least as many points as the basis has functions. `polyharmonic`
     makes the case with no length scale.
 
-    Draws are exact. `log_normalizer`, `expected_size` and `intensity` come from a quadrature of 40 nodes a point, and
-    `normalizer_error` bounds its error in `log_prob`. Each call diagonalises the kernel on the nodes, in float64, so
-    pass whole batches. Only a varying size has a `correlation_kernel`.
+    Draws are exact. `log_normalizer`, `expected_size` and `intensity` come from a quadrature, and `normalizer_error`
+    bounds its error in `log_prob`. They raise a `LimitError` if 3,000 nodes leave more than 0.01 plus 0.005 a point.
+    Each call diagonalises the kernel on the nodes, in float64, so pass whole batches.
+    Only a varying size has a `correlation_kernel`.
 
     Args:
         kernel: L, a real function of two points (dim,) that is positive definite orthogonally to the basis.

@@ -29,8 +29,8 @@ from jdpp.learning._fit import DivergenceError, Fit
 NEGLIGIBLE_GAIN = 0.01
 # In nats: the error that the likelihood of a single pattern may have in a fit, far below the scatter of its maximum.
 FIT_ERROR = 0.05
-# The first plan is made for this share of the existence bound, and for this share of that error.
-USUAL_SHARE, PLANNED_SHARE = 0.6, 0.5
+# The first plan is made for this share of the existence bound.
+USUAL_SHARE = 0.6
 # A spectrum with an edge gives the likelihood small maxima, so its fit also tries these moves of log range^dim.
 RIPPLE_STEPS = (0.02, 0.05, 0.1, 0.2)
 # A fit starts from the best of these shares of the existence bound.
@@ -99,10 +99,15 @@ def accurately(
             task = model.task(window, batch, accuracy)
         for failures in (0, *range(len(CAUTIONS))):
             with compiled_quickly(batch):
-                plan = next(itertools.islice(task.plans(PLANNED_SHARE * task.aim), failures, None))
-                problem = None if plan.error > task.tolerance else problem_for(model, task, plan)
+                # With room for the range to grow up to the existence bound.
+                roomy = task._replace(
+                    decay=task.decay.with_reach(max(task.decay.peak, USUAL_SHARE) ** (-1 / window.dim))
+                )
+                plan = next(itertools.islice(roomy.plans(), failures, None))
+                error = task.error_of(plan) if np.isfinite(plan.error) else np.inf
+                problem = None if error > task.tolerance else problem_for(model, task, plan)
             if problem is None:
-                yield None, plan.error, task.tolerance
+                yield None, error, task.tolerance
                 return
             model, result = search(likelihood := Likelihood(problem, batch.points.dtype))
             with compiled_quickly(batch):
