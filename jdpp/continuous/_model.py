@@ -74,7 +74,9 @@ class Model(Pytree, ABC):
             raise PrecisionError(f"Two points are too close for {values.dtype}.{precision_advice(values.dtype)}")
         with widening.float64():
             model, window, patterns = widening.widened((self, window, as_patterns(points, self.dim)))
-            return widening.cast_down(model.log_density(patterns, window, **options))
+            if np.isposinf(values := model.log_density(patterns, window, **options)).any():
+                raise PrecisionError("Two points are too close for float64, or for the error that was accepted.")
+            return widening.cast_down(values)
 
     @abstractmethod
     def log_density(self, patterns: Pattern, window: Window) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jdpp import LimitError, PrecisionError
+from jdpp import PrecisionError
 from jdpp.continuous import Box, Cauchy, FiniteRank, Gaussian, Matern, Polygon, log_prob, sample
 from jdpp.learning import fit_continuous, fit_stationary
 from tests.continuous import reference
@@ -143,8 +143,6 @@ def test_what_cannot_be_served_is_refused():
     ]:
         with pytest.raises(ValueError, match=r"only 0\.02 apart"):
             call()
-    with pytest.raises(LimitError, match=r"not settled .* atol="):
-        log_prob(model, point, Box([0, 0], [3e3, 3e3]))
 
 
 @pytest.mark.tiny

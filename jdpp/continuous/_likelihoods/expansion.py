@@ -19,6 +19,8 @@ from jdpp._numerics import linalg
 from jdpp.continuous._bases import radial
 from jdpp.continuous._isotropic import IsotropicModel
 
+# The frequencies that are not resolved one by one may have a spectral density up to this.
+HIGHEST_LEVEL = 0.25
 # The density of the high frequencies levels off over this share of the low ones. A sharp end would ring in space.
 RAMP = 0.3
 # They are tabulated to this many times the highest low frequency, or to this many typical frequencies.

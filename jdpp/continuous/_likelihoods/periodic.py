@@ -10,15 +10,13 @@ from jdpp._base.tracing import nan_unless
 from jdpp.continuous._bases.radial import lengths
 from jdpp.continuous._bases.torus import hartley, is_below, make_torus
 from jdpp.continuous._isotropic import IsotropicModel
-from jdpp.continuous._likelihoods.expansion import Spectrum
+from jdpp.continuous._likelihoods.expansion import HIGHEST_LEVEL, Spectrum
 from jdpp.continuous._model import resolved_log_minor
 from jdpp.continuous._pattern import Pattern
 from jdpp.continuous._windows.window import Window
 
 # The frequencies for each point, and the fewest in all.
 FREQUENCIES_PER_POINT, FEWEST_FREQUENCIES = 4, 1024
-# Frequencies that are not resolved one by one may have a spectral density up to this.
-HIGHEST_LEVEL = 0.25
 
 
 class Joined(Pytree):

@@ -19,6 +19,7 @@ from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, round_up
 from jdpp.continuous._bases.radial import ball_volume
 from jdpp.continuous._isotropic import IsotropicModel
+from jdpp.continuous._likelihoods.expansion import HIGHEST_LEVEL
 from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._windows.window import Box, Window
 
@@ -159,7 +160,7 @@ def expected_errors(
     ringing = xp.abs(xp.log(2 * xp.maximum(xp.cos(np.pi * cells / period), 1e-9))) * radius ** (dim - 1) * density**2
     cuts, reach = volume / sides * (counts - 2), caution * (1 + SCREENED_REACH * decay.peak)
     within = boundary[..., 0] + xp.sum(images + RINGING * ball_volume(dim - 1) * cuts * ringing, axis=-1)
-    return within, xp.sum(cuts * across(cells / reach, sides), axis=-1)
+    return xp.where(density[..., 0] > HIGHEST_LEVEL, np.inf, within), xp.sum(cuts * across(cells / reach, sides), axis=-1)
 
 
 def _layouts(decay: Decay, scene: Scene, frequencies: int, caution: float = 1) -> tuple[Any, Any, Any, Any]:

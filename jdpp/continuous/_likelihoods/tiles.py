@@ -38,7 +38,7 @@ WHOLE_TILE = 2e-6
 
 
 class Likelihoods(NamedTuple):
-    """For each pattern its log-density, or +inf where float32 cannot tell, and a bound on what the tiles leave out."""
+    """For each pattern its log-density, or +inf where its type cannot tell, and a bound on what the tiles leave out."""
 
     values: Array
     leaks: Array
@@ -170,7 +170,7 @@ def log_likelihoods(
     values -= measure.integral(lambda kept: model._intensity * kept + spectrum.rate_at(kept))
     values += 0 if log_kept is None else jnp.sum(log_kept, axis=1)
     is_covered = jnp.prod(plan.counts - 1) <= plan.steps
-    values = jnp.where(unresolved > 0, jnp.inf if dtype == jnp.float32 else -jnp.inf, values)
+    values = jnp.where(unresolved > 0, jnp.inf, values)
     return Likelihoods(values, lax.stop_gradient(jnp.where(is_covered, leaks, jnp.inf)))
 
 
