@@ -11,6 +11,7 @@ coordinate; `scale` multiplies the kernel. Second derivatives are right at coinc
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,7 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_inexact, unboxed
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import Pytree, assign, static
+from jdpp._base.pytree import Pytree, assign, static, static_if_number
 from jdpp._base.tracing import is_concrete
 from jdpp._numerics import radial
 from jdpp._numerics.linalg import abs_squared
@@ -146,27 +147,29 @@ class Matern(RadialKernel):
     exponentials an entry.
 
     Args:
-        nu: the smoothness ν, a positive Python number; static.
+        nu: the smoothness ν, positive. It may be traced if it is finite, and then has no closed form.
         lengthscale: ℓ, a positive number or one for each coordinate.
         scale: the value at distance 0.
     """
 
-    nu: float = static()
+    nu: Any = static_if_number()
 
-    def __init__(self, nu: float, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
-        if not is_concrete(nu):
-            raise TypeError("Matern's nu chooses the formula, so it cannot be traced. Pass a Python number.")
-        _parameter(nu, "nu")
+    def __init__(self, nu: ArrayLike, lengthscale: ArrayLike = 1.0, scale: ArrayLike = 1.0) -> None:
+        smoothness = _parameter(nu, "nu")
         super().__init__(lengthscale, scale)
-        assign(self, nu=float(nu))
+        assign(self, nu=float(nu) if is_concrete(nu) else smoothness)  # type: ignore[arg-type]
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return isinstance(self.nu, float) and self.nu == math.inf
 
     def profile(self, distance: Array) -> Array:
-        if self.nu == math.inf:
+        if self._is_gaussian:
             return jnp.exp(-distance * distance / 2)
-        return radial.matern(self.nu, math.sqrt(2 * self.nu) * distance)
+        return radial.matern(self.nu, (2 * self.nu) ** 0.5 * distance)
 
     def _of_squared(self, squared: Array) -> Array:
-        if self.nu == math.inf:
+        if self._is_gaussian:
             return jnp.exp(-squared / 2)
         return radial.matern_of_squared(self.nu, 2 * self.nu * squared)
 

@@ -18,12 +18,19 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def static_if_number(**options: Any) -> Any:
+    """A field that is static while it holds a Python number, which can choose a faster formula, and else a leaf."""
+    return dataclasses.field(metadata={"static_if_number": True}, **options)
+
+
 def given_as(argument: str) -> Any:
     """A field that the constructor takes under another name, which `dataclasses.replace` cannot know."""
     return dataclasses.field(metadata={"argument": argument})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, given_as, dataclasses.field))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, static_if_number, given_as, dataclasses.field)
+)
 class Pytree(metaclass=ABCMeta):  # noqa: B024
     """Makes each subclass a frozen dataclass and a JAX pytree.
 
@@ -41,15 +48,24 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
         if arguments and has_constructor:
             cls.__init__ = _taking_fields(cls.__init__, arguments)  # type: ignore[method-assign]
 
+        numbers = tuple(field.name for field in fields if field.metadata.get("static_if_number"))
+
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(tree, name) for name in dynamic], tuple(getattr(tree, name) for name in fixed)
+            known = {name: x for name in numbers if type(x := getattr(tree, name)) is float}
+            children = [None if name in known else getattr(tree, name) for name in dynamic]
+            return children, (*(getattr(tree, name) for name in fixed), *map(known.get, numbers))
 
         def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(tree)
             return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-            return unchecked(cls, **dict(zip(fixed + dynamic, (*structure, *children), strict=True)))
+            tree = unchecked(cls, **dict(zip(dynamic + fixed, (*children, *structure), strict=False)))
+            if numbers:
+                assign(
+                    tree, **{name: x for name, x in zip(numbers, structure[len(fixed) :], strict=True) if x is not None}
+                )
+            return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
         if cls.__module__.startswith("jdpp."):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jdpp._base import loops, tolerances
 
@@ -29,13 +29,17 @@ def at_root(profile: Callable[[Array], Array], squared: Array, curvature: Array 
     return jnp.where(zero, series, profile(jnp.sqrt(jnp.where(zero, 1, squared))))
 
 
-def matern(nu: float, z: Array) -> Array:
+def matern(nu: float | Array, z: Array) -> Array:
     """2^(1-ν) zᵛ K_ν(z) / Γ(ν)."""
+    if isinstance(nu, Array):
+        return _matern_of_any(nu, z * z)
     return _half_integer_matern(int(nu), z) if nu % 1 == 0.5 and nu < 12 else _gaussian_mixture_matern(nu, z)
 
 
-def matern_of_squared(nu: float, squared: Array) -> Array:
+def matern_of_squared(nu: float | Array, squared: Array) -> Array:
     """`matern` at z = √squared, with every derivative that exists at zero."""
+    if isinstance(nu, Array):
+        return _matern_of_any(nu, squared)
     if nu > 1:
         return _smooth_matern(nu, squared)
     return at_root(functools.partial(matern, nu), squared)
@@ -76,3 +80,24 @@ def _gaussian_mixture_matern(nu: float, z: Array) -> Array:
 
     terms = jnp.asarray(weights[used], z.dtype), jnp.asarray(np.exp(-nodes[used]) / 4, z.dtype)
     return jnp.where(z == 0, 1, loops.scan(add, jnp.zeros_like(z), terms)[0])
+
+
+def _matern_of_any(nu: Array, squared: Array) -> Array:
+    """The same mixture for a traced ν, on a fixed number of nodes that follow it."""
+    nu, digits = nu.astype(squared.dtype), -math.log(tolerances.epsilon(squared.dtype))
+    fixed, count = lax.stop_gradient(nu), 7 * math.ceil(digits)
+    # In log(T / ν), beyond which the weights are lost in rounding or z² / T is huge for any z but zero.
+    spread = jnp.sqrt(2 * digits / fixed)
+    low, high = jnp.maximum(-spread - digits / fixed, -2 * digits), jnp.log1p(spread + digits / fixed)
+    step = (high - low) / count
+    nodes = low + step * (jnp.arange(count, dtype=nu.dtype) + 0.5)
+    weights = jnp.exp(nu * (nodes - jnp.expm1(nodes)))
+    below = jnp.exp(nu * (low + 1)) / (2 * jnp.sinh(jnp.minimum(nu * step / 2, 1))) * (low == -2 * digits)
+
+    @jax.checkpoint
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term[0] * jnp.exp(-jnp.minimum(term[1] * squared, tolerances.EXP_UNDERFLOW)), None
+
+    terms = weights / (jnp.sum(weights) + below), jnp.exp(-nodes) / (4 * nu)
+    values = jnp.where((squared == 0) & (nu <= 1), 1, loops.scan(add, jnp.zeros_like(squared), terms)[0])
+    return values * jnp.where(nu > 0, 1, jnp.nan)

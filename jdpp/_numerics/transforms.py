@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,27 +12,34 @@ from jax import Array, lax
 BESSEL_NODES = 24
 
 
-def bessel(order: float, z: Array) -> Array:
-    """Γ(order + 1) (2 / z)^order J_order(z), for order ≥ 1/2 and z ≥ 0."""
+def bessel(order: Any, z: Array) -> Array:
+    """Γ(order + 1) (2 / z)^order J_order(z), for order ≥ 1/2 and z ≥ 0. The order may be traced."""
     from scipy import special
 
     # Poisson's integral is the mean of cos(z t) under the weight (1 - t²)^(order - 1/2).
-    half = BESSEL_NODES
-    nodes, weights = (part[half:] for part in special.roots_jacobi(2 * half, order - 0.5, order - 0.5))
+    half, xp, log_gamma = BESSEL_NODES, np, special.gammaln
+    if isinstance(order, Array):
+        # In the angle of t = sin θ the weight is smooth enough for one rule to serve every order.
+        order, xp, log_gamma = order.astype(z.dtype), jnp, lax.lgamma  # type: ignore[assignment]
+        shares, weights = (part[2 * half :].astype(z.dtype) for part in special.roots_legendre(4 * half))
+        angles = shares * lax.stop_gradient(jnp.minimum(np.pi / 2, 6 / jnp.sqrt(order)))
+        nodes, weights = jnp.sin(angles), weights * jnp.cos(angles) ** (2 * order)
+    else:
+        nodes, weights = (part[half:] for part in special.roots_jacobi(2 * half, order - 0.5, order - 0.5))
     nodes, weights = nodes.astype(z.dtype), (weights / weights.sum()).astype(z.dtype)
-    switch = max(2.5 * half, 12 * math.sqrt(order))
+    switch = xp.maximum(2.5 * half, 12 * order**0.5).astype(z.dtype)
     near = jnp.sum(weights[None] * jnp.cos(jnp.minimum(z, switch).reshape(-1, 1) * nodes[None]), axis=1, keepdims=True)
-    near = near.reshape(z.shape)
-    if order > half:
-        return jnp.where(z < switch, near, 0)
+    near, is_far_zero, order = near.reshape(z.shape), order > half, xp.minimum(order, half).astype(z.dtype)
     # Hankel's expansion.
     far, term, sums = jnp.maximum(z, switch), jnp.ones_like(z), [jnp.ones_like(z), jnp.zeros_like(z)]
     for k in range(1, 10):
         term *= (4 * order**2 - (2 * k - 1) ** 2) / (8 * k) * (-1) ** (k + 1) / far
         sums[k % 2] += term
     phase = far - (2 * order + 1) * math.pi / 4
-    size = jnp.exp(math.lgamma(order + 1) + (order + 0.5) * jnp.log(2 / far)) / math.sqrt(math.pi)
-    return jnp.where(z < switch, near, size * (sums[0] * jnp.cos(phase) - sums[1] * jnp.sin(phase)))
+    size = jnp.exp(log_gamma(order + 1) + (order + 0.5) * jnp.log(2 / far)) / math.sqrt(math.pi)
+    return jnp.where(
+        z < switch, near, jnp.where(is_far_zero, 0, size) * (sums[0] * jnp.cos(phase) - sums[1] * jnp.sin(phase))
+    )
 
 
 def of_power_exponential(power: float, dim: int, z: Array) -> Array:

@@ -68,7 +68,11 @@ def _move_digits_off_the_leaves(name: str, fields: dict[str, Any]) -> Record:
         # A stack of lazy matrices does not know its number of items, but its noise has one entry for each.
         n = noise.shape[-1] if name != "Marginal" and np.ndim(noise) else n
         fields["atol"] = None if noise is None else jax.device_put(np.asarray(noise) / noise_per_atol(n))
-    return name, fields | ({"low_bits": None, "_is_on_line": False} if name == "matrices.Gram" else {})
+    added: dict[str, dict[str, Any]] = {
+        "continuous.FiniteRank": {"_mixing": None},
+        "matrices.Gram": {"low_bits": None, "_is_on_line": False},
+    }
+    return name, fields | added.get(name, {})
 
 
 def _values_behind(array: Any, low: Any, root: Any) -> np.ndarray | None:

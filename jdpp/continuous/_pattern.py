@@ -112,10 +112,12 @@ class Pattern(Pytree):
 
     def trimmed(self) -> Self:
         """Concrete patterns with little padding, at a width that similar sizes share."""
+        if not is_concrete(self):
+            return self
         width = 16 * -(-int(np.max(np.asarray(self.size), initial=1)) // 16)
         points = np.asarray(self.points)[..., :width, :]
         padding = [(0, 0)] * len(self.shape) + [(0, width - points.shape[-2]), (0, 0)]
-        return self._replace(points=jnp.asarray(np.pad(points, padding)))
+        return self._replace(points=jax.device_put(np.pad(points, padding)))
 
     def _flat(self) -> Self:
         shape = (self.size.size, *self.points.shape[-2:])

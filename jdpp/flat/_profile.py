@@ -215,6 +215,8 @@ def profile_of(kernel: Any, degree: int = 0) -> Profile:
             "the distance in jdpp.kernels.Radial."
         )
     # Closed forms spare the built-in kernels the expansion, and let Cauchy's ν be traced.
+    if type(kernel) is Matern and not isinstance(kernel.nu, float):
+        raise TypeError("The flat limit depends on whether Matern's nu is a half-integer, so that cannot be traced.")
     if type(kernel) is Gaussian or (type(kernel) is Matern and kernel.nu == math.inf):
         return _Gaussian()
     if type(kernel) is Cauchy:

@@ -1,9 +1,8 @@
-"""The optimisation loop that all fits share: stopping rule, history, progress bar and divergence."""
+"""The loop that all fits share, eagerly and under a trace: stopping rule, history, progress bar and divergence."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,63 +13,129 @@ from tqdm import tqdm
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
-from jdpp._base.tracing import compiled, is_concrete
+from jdpp._base.tracing import compiled, is_tracing, nan_unless
 from jdpp._numerics import linalg
 from jdpp.learning._fit import DivergenceError, Fit
+from jdpp.learning._flow import arrays, choose, fetched, repeat, when
+from jdpp.learning._methods import Iterate, Loss, Method, Scan, by_lbfgs, by_optimizer, evaluate, quickly
 
 # A point is stationary if steepest descent gains less than this many tolerances from it.
 STATIONARY_TOLERANCES = 10
+# On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where that
+# one is lost in the rounding of the parameters.
+PROBED_GAINS = (2, 64, 2048)
 
-Params = TypeVar("Params")
-Loss = Callable[[Any, Any], Array]
 
-# Built once: an optimiser is a static argument, so a new one would compile a new step.
-LBFGS = optax.lbfgs()
+class Monitor(NamedTuple):
+    """A first state, and the function from a state, a step and its parameters to the next state and whether to stop."""
+
+    state: Any
+    watch: Callable[[Any, Any, Any], tuple[Any, Any]]
+
+
+class Descent(NamedTuple):
+    """A fit so far. `last` is the iterate of number `step`, and `watched` the state of any monitor."""
+
+    last: Iterate
+    step: Any
+    history: Any
+    converged: Any
+    watched: Any
+    state: Any
+    calm: Any
+
+    def as_fit(self, model: Any) -> Fit[Any]:
+        """With a model of NaN if it failed under a trace."""
+        return checked(Fit(nan_unless(jnp.isfinite(self.last.value), model) if is_tracing() else model, *self[2:4]))
+
+
+def checked(fit: Fit[Any]) -> Fit[Any]:
+    """A fit whose model is NaN has not converged. Under a trace it has no derivative."""
+    if not is_tracing():
+        return fit._replace(converged=bool(fit.converged))
+    leaves = [leaf for leaf in jax.tree.leaves(fit.model) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    is_sound = ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in leaves], bool))
+    return Fit(_final(nan_unless(is_sound, fit.model)), _final(fit.history), fit.converged & is_sound)
+
+
+@jax.custom_jvp
+def _final(tree: Any) -> Any:
+    return tree
+
+
+@_final.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError("A fit has no derivative. Pass its arguments through jax.lax.stop_gradient.")
+
+
+def require_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not tolerance >= 0:
+        raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
 
 
 def follow(
-    iterates: Iterable[tuple[Params, Array]],
+    method: Method,
     *,
     max_steps: int,
     tolerance: float | None,
     patience: int = 1,
-    stop: Callable[[int, Params], bool] | None = None,
-    confirm: Callable[[Params], bool] = lambda _: True,
+    limit: Any = None,
+    monitor: Monitor | None = None,
+    confirm: Callable[[Any], Any] = lambda _: True,
     name: str = "fit",
     remedy: str = "Lower the learning rate, or start from other parameters.",
-) -> Fit[Params]:
-    """Consume pairs (parameters, their objective), the starting point first, until the fit has converged.
+) -> Descent:
+    """Take the iterates of a method, the starting point first, until the fit has converged.
 
-    It has when the objective changes by at most `tolerance` times its size (at least 1) for `patience` steps
-    in a row and `confirm(parameters)` agrees, or when `stop(step, parameters)` is true. The result holds the
-    last parameters, and its history ends with their objective.
+    It has when the objective changes by at most `tolerance` times its size (at least 1) for `patience` steps in a row
+    and `confirm(parameters)` agrees, or when the monitor says so. A `limit` on the steps may be traced.
     """
-    max_steps = as_count(max_steps, "max_steps")
-    if tolerance is not None and not tolerance >= 0:
-        raise ValueError(f"tolerance must be zero or more, not {tolerance}.")
-    history: list[float] = []
-    calm, converged = 0, False
-    with tqdm(total=max_steps, desc=name, disable=None, leave=False, delay=tuning.QUIET_SECONDS) as bar:
-        for step, (params, value) in enumerate(itertools.islice(iterates, max_steps + 1)):
-            if not is_concrete(value):
-                raise TypeError(f"{name} decides in Python when to stop, so it cannot run under jit, vmap or grad.")
-            history.append(float(value))
-            if not math.isfinite(history[-1]):
-                raise _divergence(name, history, remedy)
-            if step and tolerance is not None:
-                settled = abs(history[-1] - history[-2]) <= tolerance * max(abs(history[-1]), 1)
-                calm = calm + 1 if settled else min(calm + 1, 0)
-            if calm >= patience and not confirm(params):
-                # Ask again later, so that a stalled optimiser pays little for the question.
-                calm = -(step // 8)
-            if calm >= patience or (stop is not None and stop(step, params)):
-                converged = True
-                break
-            bar.set_postfix_str(f"objective {history[-1]:.6g}", refresh=False)
+    max_steps, xp, is_staged = as_count(max_steps, "max_steps"), arrays(), is_tracing()
+    require_tolerance(tolerance)
+    bar = tqdm(total=max_steps, desc=name, disable=is_staged or None, leave=False, delay=tuning.QUIET_SECONDS)
+
+    def unfinished(run: Descent) -> Any:
+        is_sound = (run.step < 0) | xp.isfinite(run.last.value)
+        return is_sound & ~run.converged & (run.step < (max_steps if limit is None else limit))
+
+    def record(run: Descent, found: Iterate) -> Descent:
+        step, value, calm, converged = run.step + 1, found.value, run.calm, xp.asarray(False)
+        if is_staged:
+            run = run._replace(history=run.history.at[step].set(value))
+        else:
+            run.history.append(value)
+            if not math.isfinite(value):
+                raise _divergence(name, run.history, remedy)
+            bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
             bar.update(step > 0)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(params)):
-        raise DivergenceError(f"{name} diverged: some parameters are not finite after {step} steps. {remedy}")
-    return Fit(params, jax.device_put(np.asarray(history, value.dtype)), converged)
+        if tolerance is not None:
+            is_calm = (step > 0) & (abs(value - run.last.value) <= tolerance * xp.maximum(abs(value), 1))
+            calm = choose(is_calm, calm + 1, xp.minimum(calm + 1, 0))
+            # Ask again later, so that a stalled optimiser pays little for the question.
+            calm = when(calm >= patience, lambda calm: choose(confirm(found.params), calm, -(step // 8)), calm)
+            converged = xp.asarray(calm >= patience)
+        watched, stops = (None, False) if monitor is None else monitor.watch(run.watched, step, found.params)
+        return run._replace(last=found, step=step, converged=converged | stops, watched=watched, calm=calm)
+
+    def advance(run: Descent) -> Descent:
+        state, found = method.advance(run.state, run.step + 1)
+        found = Iterate(found.params, *fetched(found[1:]))
+        return when(found.is_step, lambda run: record(run, found), run._replace(state=state))
+
+    history: Any = []
+    last: Any = Iterate(None, np.nan)  # type: ignore[arg-type]
+    if is_staged:
+        shapes = jax.eval_shape(lambda: method.advance(method.state, jnp.zeros((), jnp.int32))[1])
+        last = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        history = jnp.full(max_steps + 1, jnp.nan, last.value.dtype)
+    first = Descent(last, np.int32(-1), history, np.False_, monitor and monitor.state, method.state, np.int32(0))
+    with bar:
+        run = repeat(unfinished, advance, first)
+    if is_staged:
+        return run._replace(converged=run.converged & jnp.isfinite(run.last.value))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run.last.params)):
+        raise DivergenceError(f"{name} diverged: some parameters are not finite after {run.step} steps. {remedy}")
+    return run._replace(history=jax.device_put(np.asarray(history)))
 
 
 def _divergence(name: str, history: list[float], remedy: str) -> DivergenceError:
@@ -85,111 +150,64 @@ def _divergence(name: str, history: list[float], remedy: str) -> DivergenceError
     )
 
 
-def descend(
-    loss: Loss, params: Params, data: Any, optimizer: optax.GradientTransformation
-) -> Iterator[tuple[Params, Array]]:
-    """Iterates of an optax optimiser on `loss(params, data)`, for `follow`.
-
-    `data` is a pytree of arrays, or an iterator that gives one for each step (minibatches). `loss` and
-    `optimizer` are static: with a module-level function, a second fit of the same shapes compiles nothing.
-    """
-    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}.")
-    same_data = not isinstance(data, Iterator)
-    state = _initial_state(optimizer, params)
-    if same_data and _final_line_search(state) is not None:
-        # A line search ends by evaluating the new point, so each step is handed its value and gradient.
-        value, gradient = value_and_gradient(loss, params, data)
-        while True:
-            yield params, value
-            params, state = _update(loss, optimizer, params, state, value, gradient, data)
-            search = _final_line_search(state)
-            value, gradient = search.value, search.grad
-    for batch in itertools.repeat(data) if same_data else data:
-        value, (moved, state) = _step(loss, optimizer, params, state, batch)
-        yield params, value
-        params = moved
-
-
 def minimize(
     loss: Loss,
-    params: Params,
-    data: Any,
+    params: Any,
+    data: Any = None,
     *,
+    data_at: Callable[[Any], Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
+    memory: int = 10,
+    scan: Scan | None = None,
     tolerance: float | None,
     **rule: Any,
-) -> Fit[Params]:
-    """Minimise `loss(params, data)` with `optimizer` (default L-BFGS) and the options of `follow`."""
-    return follow(
-        descend(loss, params, data, LBFGS if optimizer is None else optimizer),
-        tolerance=tolerance,
-        confirm=lambda params: is_stationary(loss, params, data, data, tolerance or 0),
-        **rule,
-    )
+) -> Descent:
+    """Minimise `loss(params, data)`, or `loss(params, data_at(step))`, with the options of `follow`.
+
+    Without an `optimizer` it takes L-BFGS with this `memory`, from the best start of any `scan`.
+    """
+    if optimizer is None:
+        method = by_lbfgs(loss, params, data, memory, scan)
+    else:
+        method = by_optimizer(loss, params, data_at or (lambda _: data), optimizer)
+
+    def confirm(moved: Any) -> Any:
+        return is_stationary(loss, moved, None if optimizer is None else params, data, data, tolerance or 0)
+
+    return follow(method, tolerance=tolerance, confirm=confirm, **rule)
 
 
-def is_stationary(loss: Loss, params: Any, data: Any, trial_data: Any, tolerance: float) -> bool:
-    """Whether a step down the gradient on `data` gains next to nothing on `trial_data`.
+def is_stationary(loss: Loss, params: Any, start: Any, data: Any, trial_data: Any, tolerance: float) -> Any:
+    """Whether a step down the gradient on `data` gains next to nothing on `trial_data`, which has the same shapes.
 
     An objective also stops changing under a tiny rate, a warm-up or a failed line search. This test does not depend
-    on the optimiser, nor on a common scale of the parameters.
+    on the optimiser, nor on a common scale of the parameters. Those that alone have stayed at a `start` are frozen.
     """
-    value, gradient = value_and_gradient(loss, params, data)
-    start = float(value if trial_data is data else value_and_gradient(loss, params, trial_data)[0])
-    gain = max(STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(value.dtype)) * max(abs(start), 1)
-    # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where
-    # that one is lost in the rounding of the parameters.
-    trials = (_downhill(params, gradient, factor * gain) for factor in (2, 64, 2048))
-    return not any(float(value_and_gradient(loss, moved, trial_data)[0]) < start - gain for moved in trials)
+    xp, first = arrays(), -1 - (trial_data is not data)
+    dtype = jax.eval_shape(lambda: evaluate(loss, params, data)).value.dtype
+    share = max(STATIONARY_TOLERANCES * tolerance, tolerances.accuracy(dtype))
+
+    # The turns before the trials find the gradient and the value to beat, with the same copy of the objective.
+    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        index, gradient, value, _ = state
+        gain = share * xp.maximum(abs(value), 1)
+        with quickly(params):
+            linear_gain = xp.asarray((index >= 0) * gain * xp.asarray(PROBED_GAINS)[xp.maximum(index, 0)], dtype)
+            trial = _downhill(params, start, gradient, linear_gain)
+        found = evaluate(loss, trial, data if trial_data is data else choose(index == first, data, trial_data))
+        gradient, found_value = choose(index == first, found.gradient, gradient), fetched(found.value)
+        return index + 1, gradient, choose(index < 0, found_value, value), (index >= 0) & (found_value < value - gain)
+
+    state = np.int32(first), params, np.zeros((), dtype), np.False_
+    return ~repeat(lambda state: (state[0] < len(PROBED_GAINS)) & ~state[3], turn, state)[3]
 
 
 @compiled()
-def _downhill(params: Any, gradient: Any, linear_gain: float) -> Any:
+def _downhill(params: Any, start: Any, gradient: Any, linear_gain: Array) -> Any:
+    if start is not None:
+        has_moved = jax.tree.map(jnp.not_equal, params, start)
+        is_still = ~jnp.any(jnp.array([jnp.any(flags) for flags in jax.tree.leaves(has_moved)]))
+        gradient = jax.tree.map(lambda g, flags: jnp.where(flags | is_still, g, 0), gradient, has_moved)
     length = linalg.norm(jnp.stack([linalg.norm(leaf) for leaf in jax.tree.leaves(gradient)]))
-    return optax.apply_updates(params, jax.tree.map(lambda g: -linear_gain / length * (jnp.conj(g) / length), gradient))
-
-
-def _final_line_search(state: Any) -> Any:
-    """The state of a line search that ends the chain, or None. Any later link moves off the point that it evaluated."""
-    while type(state) is tuple and state:
-        state = state[-1]
-    searches = optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState
-    return state if isinstance(state, searches) and state.grad is not None else None
-
-
-@compiled("optimizer")
-def _initial_state(optimizer: optax.GradientTransformation, params: Any) -> Any:
-    # Weak types would turn strong after one step, which would compile the step twice.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(params))
-
-
-@compiled("loss")
-def value_and_gradient(loss: Loss, params: Any, data: Any) -> tuple[Array, Any]:
-    return jax.value_and_grad(loss)(params, data)
-
-
-@compiled("loss", "optimizer")
-def _update(
-    loss: Loss,
-    optimizer: optax.GradientTransformation,
-    params: Any,
-    state: Any,
-    value: Array,
-    gradient: Any,
-    data: Any,
-) -> tuple[Any, Any]:
-    # JAX's gradient in a complex parameter is the conjugate of the direction of steepest ascent.
-    gradient = jax.tree.map(jnp.conj, gradient)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, params, value=value, grad=gradient, value_fn=lambda moved: loss(moved, data)
-    )
-    return optax.apply_updates(params, updates), state
-
-
-@compiled("loss", "optimizer")
-def _step(
-    loss: Loss, optimizer: optax.GradientTransformation, params: Any, state: Any, data: Any
-) -> tuple[Array, tuple[Any, Any]]:
-    value, gradient = value_and_gradient(loss, params, data)
-    return value, _update(loss, optimizer, params, state, value, gradient, data)
+    length = jnp.where(length > 0, length, 1)
+    return optax.apply_updates(params, jax.tree.map(lambda g: -linear_gain / length * (g / length), gradient))

@@ -1,5 +1,4 @@
 import io
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +7,13 @@ import optax
 import pytest
 
 from jdpp._base import tuning
-from jdpp.learning import DivergenceError
-from jdpp.learning._loop import follow, minimize
+from jdpp.learning import DivergenceError, _loop
+from jdpp.learning._methods import Iterate, Method
+
+
+def minimize(*arguments, **options):
+    run = _loop.minimize(*arguments, **options)
+    return run.as_fit(run.last.params)
 
 
 def bowl(params, centre):
@@ -57,12 +61,18 @@ def test_a_warm_up_is_waited_out():
 
 
 def test_minibatches_and_early_stopping():
-    batches = itertools.cycle([jnp.zeros(3), jnp.ones(3)])
-    options = {"optimizer": optax.sgd(0.01), "max_steps": 400, "tolerance": None}
-    fit = minimize(bowl, jnp.full(3, 5.0), batches, **options)
+    options = {
+        "optimizer": optax.sgd(0.01),
+        "max_steps": 400,
+        "tolerance": None,
+        "data_at": lambda step: np.full(3, step % 2),
+    }
+    fit = minimize(bowl, jnp.full(3, 5.0), **options)
     assert not fit.converged and len(fit.history) == 401
     np.testing.assert_allclose(fit.model, 0.5, atol=0.05)
-    stopped = minimize(bowl, jnp.full(3, 5.0), batches, stop=lambda step, _: step == 7, **options)
+    stopped = minimize(
+        bowl, jnp.full(3, 5.0), monitor=_loop.Monitor(None, lambda _, step, __: (None, step == 7)), **options
+    )
     assert stopped.converged and len(stopped.history) == 8
 
 
@@ -73,9 +83,25 @@ def test_divergence_is_an_error():
         minimize(bowl, jnp.ones(3), jnp.full(3, jnp.nan), max_steps=9, tolerance=0)
 
 
-def test_refuses_a_trace_and_a_wrong_optimiser():
-    with pytest.raises(TypeError, match="cannot run under jit"):
-        jax.jit(lambda x: minimize(bowl, x, x, max_steps=3, tolerance=0))(jnp.ones(3))
+def rosenbrock(x, steepness):
+    return jnp.sum(steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def test_under_vmap_each_fit_is_the_eager_one_and_a_failure_stays_alone(dtype):
+    def run(steepness):
+        return minimize(rosenbrock, jnp.array([-1.2, 1.0, -0.5]), steepness, max_steps=150, tolerance=1e-10, patience=2)
+
+    model, history, converged = jax.jit(jax.vmap(run))(jnp.array([1.0, np.nan, 100.0]))
+    assert converged.tolist() == [True, False, True] and np.isnan(model[1]).all() and history.shape == (3, 151)
+    np.testing.assert_allclose(model[::2], 1, atol=2e-3)
+    alone = run(jnp.asarray(1.0, dtype)).history
+    np.testing.assert_allclose(history[0, :6], alone[:6], rtol=1e-3)
+    assert np.isnan(history[0, len(alone) + 10 :]).all() and np.all(np.diff(alone) <= 0)
+
+
+def test_refuses_a_derivative_and_a_wrong_optimiser():
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda x: minimize(bowl, x, 2 * x, max_steps=3, tolerance=0).model.sum())(jnp.ones(3))
     with pytest.raises(TypeError, match="optax optimiser"):
         minimize(bowl, jnp.ones(3), jnp.ones(3), optimizer=optax.adam, max_steps=3, tolerance=0)
 
@@ -86,5 +112,7 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr(tuning, "QUIET_SECONDS", 0)
-    follow(itertools.repeat((0.0, np.float64(1))), max_steps=3, tolerance=None, name="fit_name")
+    _loop.follow(
+        Method(None, lambda *_: (None, Iterate(0.0, np.float64(1)))), max_steps=3, tolerance=None, name="fit_name"
+    )
     assert ("fit_name" in stream.getvalue()) == terminal

@@ -12,6 +12,7 @@ from jdpp._base.arguments import as_count
 from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, is_concrete
 from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._likelihoods import plan as planning
+from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._likelihoods.plan import Decay, Plan, Scene
 from jdpp.continuous._likelihoods.tiles import Likelihoods
 from jdpp.continuous._pattern import Pattern
@@ -22,6 +23,8 @@ from jdpp.continuous._windows.window import Enclosure, Window, as_positive
 BASE_ERROR, SMOOTH_ERROR, ROUGH_ERROR = 0.005, 1e-5, 1e-4
 # Whoever chooses the number of frequencies accepts this many times as much.
 CHOSEN_LEEWAY = 200
+# A traced fit with a trend provides for frequencies this many times as high as it expects to need.
+FINER_THAN_PLANNED = 1.1
 
 T = TypeVar("T")
 
@@ -140,10 +143,23 @@ class Task(NamedTuple):
         attempts = [(plan.period, plan.error, CHOSEN_LEEWAY * self.aim)]
         return plan._replace(period=settled(attempts, "The likelihood kernel", "Use a part of the window."))
 
-    def error_of(self, plan: Plan) -> float:
-        """Of a plan that was made for another concrete model, before the tiles have told theirs."""
-        layout = np.asarray(plan.counts, float), np.asarray([plan.period], float)
-        return float(planning.expected_errors(self.decay, self.scene, plan.frequencies, *layout)[0])
+    def planned_like(self, fullest: "Task") -> tuple["Task", Plan]:
+        """Under a trace: a plan in the shapes that a concrete task needs, and this task within their limits."""
+        plan, scene = next(fullest.plans()), jax.tree.map(jnp.asarray, self.scene)
+        if self.is_thinned:
+            finest = FINER_THAN_PLANNED * lowest_waves(plan.frequencies, self.window.dim).radius / float(plan.period)
+            scene = scene._replace(
+                finest=finest, widest=float(np.max(2 * fullest.scene.sides / plan.counts)) * (1 + 1e-4)
+            )
+        task = self._replace(decay=jax.tree.map(jnp.asarray, self.decay), scene=scene)
+        return task, planning.with_cells(plan, task.decay, scene, self.patterns.points.shape[-2], self.aim)
+
+    def error_of(self, plan: Plan) -> Any:
+        """Of a plan that was made for another model, before the tiles have told theirs."""
+        layout = plan.counts.astype(plan.period.dtype), plan.period[None]
+        return (_errors_within if not self.is_concrete or not is_concrete(layout) else planning.expected_errors)(
+            self.decay, self.scene, plan.frequencies, *layout
+        )[0]
 
     def values(self, evaluate: Callable[[Plan], Likelihoods]) -> Array:
         """The log-densities from the first plan under which they are accurate enough."""
@@ -161,6 +177,9 @@ class Task(NamedTuple):
                 )
 
         return self.accuracy.settled(attempts())
+
+
+_errors_within = compiled("frequencies")(planning.expected_errors)
 
 
 def _fullest_tile(patterns: Pattern, window: Window, counts: np.ndarray) -> int:

@@ -18,7 +18,6 @@ from jax import Array
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, round_up
 from jdpp.continuous._bases.radial import ball_volume
-from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._likelihoods.expansion import HIGHEST_LEVEL
 from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._windows.window import Box, Window
@@ -80,27 +79,9 @@ class Decay(NamedTuple):
     skin: Any
 
     def with_reach(self, ratio: float) -> "Decay":
-        """Of a concrete model, as if its range were this many times as long in space alone."""
-        envelope, pairs = (np.interp(LOGS - math.log(ratio), LOGS, table) for table in (self.envelope, self.pairs))
-        return self._replace(envelope=envelope, pairs=pairs * ratio**2)
-
-
-def decay_of(model: IsotropicModel) -> Decay:
-    """The tables of a model."""
-    spacing, dim = model._intensity ** (-1 / model.dim), model.dim
-    places = jnp.exp(LOGS.astype(spacing.dtype))
-
-    # Masks compile several times faster than cumulative reductions.
-    def beyond(values: Array) -> Array:
-        return jnp.where(places[None] >= places[:, None], values[None], 0)
-
-    envelope = jnp.max(beyond(jnp.abs(model.profile(places * spacing)) / model._intensity), axis=1)
-    density = jnp.max(beyond(model.spectrum(places / spacing)), axis=1)
-    shells = places**dim * LOG_STEP
-    pairs = jnp.sum(beyond(ball_volume(dim - 1) * shells * envelope**2) * (places[None] - places[:, None]), axis=1)
-    squares = beyond(dim * ball_volume(dim) * shells * density**2)
-    squares, skin = jnp.sum(squares, axis=1), jnp.sum(squares / places[None], axis=1)
-    return Decay(spacing, density[0], jnp.array(model.has_edge), envelope, pairs, density, squares, skin)
+        """As if the model's range were this many times as long, in space alone."""
+        places = np.maximum(np.arange(len(LOGS)) - round(math.log(ratio) / LOG_STEP), 0).clip(max=len(LOGS) - 1)
+        return self._replace(envelope=self.envelope[places], pairs=self.pairs[places] * ratio**2)
 
 
 class Scene(NamedTuple):
@@ -160,7 +141,9 @@ def expected_errors(
     ringing = xp.abs(xp.log(2 * xp.maximum(xp.cos(np.pi * cells / period), 1e-9))) * radius ** (dim - 1) * density**2
     cuts, reach = volume / sides * (counts - 2), caution * (1 + SCREENED_REACH * decay.peak)
     within = boundary[..., 0] + xp.sum(images + RINGING * ball_volume(dim - 1) * cuts * ringing, axis=-1)
-    return xp.where(density[..., 0] > HIGHEST_LEVEL, np.inf, within), xp.sum(cuts * across(cells / reach, sides), axis=-1)
+    return xp.where(density[..., 0] > HIGHEST_LEVEL, np.inf, within), xp.sum(
+        cuts * across(cells / reach, sides), axis=-1
+    )
 
 
 def _layouts(decay: Decay, scene: Scene, frequencies: int, caution: float = 1) -> tuple[Any, Any, Any, Any]:
@@ -200,10 +183,15 @@ def traced_plan(
     room = 1 + (is_whole or has_edge) * (3 if is_box else 1)
     capacity, steps = (slots, 1) if is_whole else (min(slots, room * TRACED_CAPACITY[dim]), max(256, 2 * slots))
     frequencies = frequencies or room * TRACED_FREQUENCIES[dim][not is_box]
-    counts, period, error = _widest(decay, scene, aim, frequencies, steps, np.inf if slots <= capacity else capacity)
-    return Plan(
-        counts, period, error, frequencies, capacity, steps, is_box or (not is_thinned and slots >= MOSTLY_WHOLE)
-    )
+    shares = is_box or (not is_thinned and slots >= MOSTLY_WHOLE)
+    return with_cells(Plan(*[None] * 3, frequencies, capacity, steps, shares), decay, scene, slots, aim)  # type: ignore
+
+
+def with_cells(plan: Plan, decay: Decay, scene: Scene, slots: int, aim: Any) -> Plan:
+    """A plan of these shapes, with the widest cells that meet the `aim`, which may be traced."""
+    capacity = np.inf if slots <= plan.capacity else plan.capacity
+    counts, period, error = _widest(decay, scene, aim, plan.frequencies, plan.steps, capacity)
+    return plan._replace(counts=counts, period=period, error=error)
 
 
 @compiled("frequencies", "steps", "capacity")

@@ -1,10 +1,12 @@
 """The stationary families, parametrised as by Lavancier, Møller and Rubak and in spatstat."""
 
 import dataclasses
+import functools
 import math
 from abc import abstractmethod
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -12,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import assign, given_as, static
+from jdpp._base.pytree import assign, given_as, static, static_if_number
 from jdpp._base.tolerances import EXP_UNDERFLOW, rounding
 from jdpp._base.tracing import is_concrete
 from jdpp._numerics import transforms
@@ -52,10 +54,16 @@ class ParametricFamily(Stationary):
         cls.__init__ = cls.__init__  # type: ignore[method-assign]
         super().__init_subclass__()
 
-    def __init__(self, intensity: ArrayLike, range: ArrayLike, *, dim: int = 2, **shape: float) -> None:
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, *, dim: int = 2, **shape: Any) -> None:
         if unknown := shape.keys() - fields_of_shape(type(self)):
             raise TypeError(f"{type(self).__name__} has no parameter {unknown.pop()}. Leave it out.")
-        shape = {name: self._as_shape(value, name) for name, value in shape.items()}
+        may_vary = {field.name for field in dataclasses.fields(self) if not field.metadata.get("static")}  # type: ignore
+        shape = {
+            name: as_parameter(value, name)
+            if name in may_vary and not is_concrete(value)
+            else self._as_shape(value, name)
+            for name, value in shape.items()
+        }
         assign(
             self, dim=as_dim(dim), rho=as_parameter(intensity, "intensity"), range=as_parameter(range, "range"), **shape
         )
@@ -80,7 +88,7 @@ class ParametricFamily(Stationary):
 
     @property
     @abstractmethod
-    def unit_volume(self) -> float:
+    def unit_volume(self) -> Any:
         """∫ f(‖x‖) dx in `dim` dimensions."""
 
     @abstractmethod
@@ -110,7 +118,15 @@ class ParametricFamily(Stationary):
         return self.unit_volume ** (-1 / self.dim) / (2 * self.range)
 
     def is_valid(self) -> Array:
-        return (self.rho > 0) & (self.range > 0) & (self._peak <= 1 + rounding(np.float32, 64))
+        is_valid = (self.rho > 0) & (self.range > 0) & (self._peak <= 1 + rounding(np.float32, 64))
+        return functools.reduce(jnp.logical_and, [x >= 0 for x in jax.tree.leaves(self)], is_valid)
+
+
+def _gamma_ratio(x: Any, step: float) -> Any:
+    """Γ(x + step) / Γ(x), as a Python number if x is one."""
+    if isinstance(x, float):
+        return math.exp(math.lgamma(x + step) - math.lgamma(x))
+    return jnp.exp(math.lgamma(step) - jax.scipy.special.betaln(x, step))
 
 
 def fields_of_shape(family: Any) -> set[str]:
@@ -149,7 +165,7 @@ class Gaussian(ParametricFamily):
     _is_smooth: ClassVar[bool] = True
 
     @property
-    def unit_volume(self) -> float:
+    def unit_volume(self) -> Any:
         return math.pi ** (self.dim / 2)
 
     def unit_profile(self, z: Array) -> Array:
@@ -162,7 +178,7 @@ class Gaussian(ParametricFamily):
 class Matern(ParametricFamily):
     """K(x, y) = ρ 2^(1-ν) zᵛ K_ν(z) / Γ(ν) with z = ‖x - y‖ / α, for intensity ρ, range α and smoothness ν.
 
-    It exists if ρ (2√π α)^dim Γ(ν + dim/2) / Γ(ν) ≤ 1. `nu` is static; half-integers are the fastest.
+    It exists if ρ (2√π α)^dim Γ(ν + dim/2) / Γ(ν) ≤ 1. `nu` may be traced; concrete half-integers are fastest.
 
     Args:
         intensity: ρ, the expected number of points per unit volume.
@@ -178,14 +194,14 @@ class Matern(ParametricFamily):
     397.9
     """
 
-    nu: float = static()
+    nu: Any = static_if_number()
 
-    def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: float, *, dim: int = 2) -> None:
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: ArrayLike, *, dim: int = 2) -> None:
         super().__init__(intensity, range, dim=dim, nu=nu)
 
     @property
-    def unit_volume(self) -> float:
-        ratio = math.exp(math.lgamma(self.nu + self.dim / 2) - math.lgamma(self.nu))
+    def unit_volume(self) -> Any:
+        ratio = _gamma_ratio(self.nu, self.dim / 2)
         return (4 * math.pi) ** (self.dim / 2) * ratio
 
     def unit_profile(self, z: Array) -> Array:
@@ -198,7 +214,7 @@ class Matern(ParametricFamily):
 class Cauchy(ParametricFamily):
     """K(x, y) = ρ (1 + ‖x - y‖² / α²)^-(ν + dim/2), for intensity ρ, range α and decay ν.
 
-    It exists if ρ (√π α)^dim Γ(ν) / Γ(ν + dim/2) ≤ 1. `nu` is static.
+    It exists if ρ (√π α)^dim Γ(ν) / Γ(ν + dim/2) ≤ 1. `nu` may be traced.
 
     Args:
         intensity: ρ, the expected number of points per unit volume.
@@ -214,14 +230,14 @@ class Cauchy(ParametricFamily):
     127.3
     """
 
-    nu: float = static()
+    nu: Any = static_if_number()
 
-    def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: float, *, dim: int = 2) -> None:
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, nu: ArrayLike, *, dim: int = 2) -> None:
         super().__init__(intensity, range, dim=dim, nu=nu)
 
     @property
-    def unit_volume(self) -> float:
-        return math.pi ** (self.dim / 2) * math.exp(math.lgamma(self.nu) - math.lgamma(self.nu + self.dim / 2))
+    def unit_volume(self) -> Any:
+        return math.pi ** (self.dim / 2) / _gamma_ratio(self.nu, self.dim / 2)
 
     def unit_profile(self, z: Array) -> Array:
         return jnp.exp(-(self.nu + self.dim / 2) * jnp.log1p(z**2))
@@ -235,7 +251,7 @@ class Bessel(ParametricFamily):
 
     Its spectral density is a multiple of max(0, 1 - π² α² ω² / a)^(σ/2). At σ = 0 and the largest range it is the most
     repulsive stationary DPP, and as σ grows it tends to the `Gaussian` model. It exists if
-    ρ (α √(π / a))^dim Γ(a + 1) / Γ(σ/2 + 1) ≤ 1. `sigma` is static. A small one reaches far, and so costs more.
+    ρ (α √(π / a))^dim Γ(a + 1) / Γ(σ/2 + 1) ≤ 1. `sigma` may be traced. A small one reaches far and costs more.
 
     Args:
         intensity: ρ, the expected number of points per unit volume.
@@ -251,9 +267,9 @@ class Bessel(ParametricFamily):
     127.3
     """
 
-    sigma: float = static()
+    sigma: Any = static_if_number()
 
-    def __init__(self, intensity: ArrayLike, range: ArrayLike, sigma: float, *, dim: int = 2) -> None:
+    def __init__(self, intensity: ArrayLike, range: ArrayLike, sigma: ArrayLike, *, dim: int = 2) -> None:
         super().__init__(intensity, range, dim=dim, sigma=sigma)
 
     @staticmethod
@@ -262,19 +278,19 @@ class Bessel(ParametricFamily):
 
     @property
     def has_edge(self) -> bool:
-        return self.sigma < 4
+        return not isinstance(self.sigma, float) or self.sigma < 4
 
     @property
-    def _order(self) -> float:
+    def _order(self) -> Any:
         return (self.sigma + self.dim) / 2
 
     @property
-    def unit_volume(self) -> float:
-        ratio = math.exp(math.lgamma(self._order + 1) - math.lgamma(self.sigma / 2 + 1))
+    def unit_volume(self) -> Any:
+        ratio = _gamma_ratio(self.sigma / 2 + 1, self.dim / 2)
         return (math.pi / self._order) ** (self.dim / 2) * ratio
 
     def unit_profile(self, z: Array) -> Array:
-        return transforms.bessel(self._order, 2 * math.sqrt(self._order) * z)
+        return transforms.bessel(self._order, 2 * self._order**0.5 * z)
 
     def unit_spectrum(self, w: Array) -> Array:
         used = (math.pi * w) ** 2 / self._order
@@ -285,7 +301,8 @@ class PowerExponential(ParametricFamily):
     """The model with spectral density ρ α^dim exp(-(α ω)^ν) / V, where V is the integral of exp(-‖ω‖^ν).
 
     It exists if ρ α^dim ≤ V = π^(dim/2) Γ(dim/ν + 1) / Γ(dim/2 + 1). At ν = 2 it is the `Gaussian` model of range
-    α / π, and a larger ν allows more repulsion. `nu` is static. The kernel comes from a table, to about 1e-7 ρ.
+    α / π, and a larger ν allows more repulsion. The kernel comes from a table, to about 1e-7 ρ. `nu` sets the size
+    of that table, so it cannot be traced.
 
     Args:
         intensity: ρ, the expected number of points per unit volume.
@@ -318,7 +335,7 @@ class PowerExponential(ParametricFamily):
         return self.nu > 10
 
     @property
-    def unit_volume(self) -> float:
+    def unit_volume(self) -> Any:
         return 1 / (ball_volume(self.dim) * math.gamma(self.dim / self.nu + 1))
 
     def unit_profile(self, z: Array) -> Array:

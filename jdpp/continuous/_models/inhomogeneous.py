@@ -234,12 +234,6 @@ def _window_of(outline: tuple[tuple[float, ...], ...], splits: tuple[int, ...], 
         return Box(*corners) if len(corners) == 2 else of_rings([(ring, 0) for ring in np.split(corners, splits)])
 
 
-def peak_covariates(model: Inhomogeneous) -> np.ndarray:
-    """Of a concrete model: the covariates where its intensity is largest."""
-    values = probe_covariates(model.covariates, model.window, model._scattered).astype(float)
-    return values[np.argmax(values @ np.asarray(model.coefficients))]
-
-
 def _peak(model: Inhomogeneous) -> Array:
     """The covariates where the intensity is largest."""
     values = jnp.asarray(probe_covariates(model.covariates, model.window, model._scattered))

@@ -32,7 +32,7 @@ def as_family(family: Any, **shape: float | None) -> tuple[Any, dict[str, float]
     return kind, {name: getattr(kind, name, 2.5) if (given := shape[name]) is None else given for name in own}
 
 
-def at_share_of_bound(kind: Any, intensity: float, share: float, dim: int, shape: dict[str, float]) -> Any:
+def at_share_of_bound(kind: Any, intensity: Any, share: Any, dim: int, shape: dict[str, Any]) -> Any:
     """The model of this intensity whose spectral density peaks at `share`."""
     volume = kind(1e-30, 1.0, dim=dim, **shape).unit_volume
     return kind(intensity, (share / volume / intensity) ** (1 / dim), dim=dim, **shape)

@@ -7,38 +7,30 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_key
-from jdpp._base.tracing import round_up
-from jdpp.continuous import BetaGinibre, Inhomogeneous, ParametricFamily, Pattern, Window
+from jdpp._base.tracing import outside_trace, precise
+from jdpp.continuous import BetaGinibre, Gaussian, Inhomogeneous, ParametricFamily, Pattern, Window
 from jdpp.continuous._likelihoods import tiles
 from jdpp.continuous._likelihoods.accuracy import Task
 from jdpp.continuous._likelihoods.measures import Grid, ThinnedMeasure
 from jdpp.continuous._likelihoods.plan import Plan
-from jdpp.continuous._models.inhomogeneous import flat_points, probe_covariates
-from jdpp.continuous._windows.covariates import (
-    CheckedRule,
-    Covariates,
-    as_covariates,
-    covariate_rule,
-    finite_values,
-    scattered_nodes_needed,
-)
+from jdpp.continuous._models.inhomogeneous import flat_points
+from jdpp.continuous._windows.covariates import CheckedRule, Covariates, as_covariates
 from jdpp.continuous._windows.window import cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, rescaled
-from jdpp.learning._continuous.maximum import USUAL_SHARE, Ascent, Likelihood, accuracy_for, accurately
+from jdpp.learning._continuous.maximum import Ascent, Found, Likelihood, with_repulsion
+from jdpp.learning._continuous.planning import USUAL_SHARE, accuracy_for, accurately
+from jdpp.learning._continuous.poisson import Survey, covariates_at, mean_covariates, poisson_fit
 from jdpp.learning._fit import Fit
-
-# Directions in which the extreme covariates are sought, whose intensities bound the range.
-COVARIATE_DIRECTIONS = 256
-# The most Newton steps for a Poisson trend.
-POISSON_STEPS = 60
+from jdpp.learning._flow import arrays
+from jdpp.learning._loop import checked
 
 
 class TrendProblem(NamedTuple):
@@ -55,16 +47,22 @@ class TrendProblem(NamedTuple):
     at_nodes: Array
     patterns: Pattern
     at_points: Array
+    # The covariates at the places where the intensity may be largest.
+    extremes: Array
 
     @classmethod
-    def of(cls, start: Any, origin: Any, model: Inhomogeneous, task: Task, plan: Plan) -> "TrendProblem":
+    def of(cls, start: Any, origin: Any, extremes: Any, model: Inhomogeneous, task: Task, plan: Plan) -> "TrendProblem":
         """For models that are near `model`."""
-        rule, grid = model.integration(task, plan)
-        at_nodes, at_points = (
-            jnp.asarray((finite_values(model.covariates, places) - origin).astype(places.dtype))
-            for places in (rule.nodes, flat_points(task.patterns, rule.nodes[0]))
+        (rule, grid), dtype = model.integration(task, plan), task.patterns.points.dtype
+        at_nodes = covariates_at(model.covariates, rule.nodes)
+        at_points = covariates_at(model.covariates, flat_points(task.patterns, rule.nodes[0]))
+        at_nodes, at_points, extremes = (
+            jax.device_put((z - origin[None]).astype(dtype)) for z in (at_nodes, at_points, extremes)
         )
-        return cls(cast(start, at_nodes.dtype), task.window, plan, rule, grid, at_nodes, task.patterns, at_points)
+        return cls(cast(start, dtype), task.window, plan, rule, grid, at_nodes, task.patterns, at_points, extremes)
+
+    def bounded(self, free: Any, depth: Any) -> Any:
+        return with_repulsion(free, -free[0] - (self.extremes @ free[2:]).max() - depth)
 
     def log_likelihood(self, changes: Array) -> tuple[Array, Array]:
         peak = jnp.max(trend := self.at_nodes @ changes[2:])
@@ -75,6 +73,7 @@ class TrendProblem(NamedTuple):
         return jnp.sum(values), jnp.max(leaks) + self.rule.error(model.rho * kept)
 
 
+@precise
 def fit_inhomogeneous(
     key: Array,
     patterns: Any,
@@ -131,94 +130,33 @@ def fit_inhomogeneous(
     (kind, shape), covariates = as_family(family, nu=nu, sigma=sigma), as_covariates(covariates)
     if kind in (None, BetaGinibre):
         raise ValueError(f'family must be parametric with a real kernel, such as "gaussian", not {family!r}.')
-    dim, dtype, scattered = window.dim, batch.points.dtype, scattered_nodes_needed(covariates, window)
-    origin, basis, trend, information, gain = _poisson_fit(covariates, batch, window, scattered)
-    ascent = Ascent("fit_inhomogeneous", batch, window, max_steps, tolerance, gain)
-    intensity, probes = (
-        ascent.count / len(batch) / float(window.volume),
-        probe_covariates(covariates, window, scattered),
-    )
-    probes = probes - origin
+    dim, dtype, xp = window.dim, batch.points.dtype, arrays()
+    survey = Survey.of(covariates, window)
+    origin, basis = survey.standardisation(dtype)
+    trend, information, gain = poisson_fit(survey, origin, basis, mean_covariates(covariates, batch), batch)
+    ascent = Ascent("fit_inhomogeneous", batch, window, max_steps, tolerance, None, gain)
     # The trend has an intercept and the slopes of covariates that are uncorrelated with variance 1.
     to_standard = np.pad(np.linalg.inv(basis), ((1, 0), (2, 0)))
     to_standard[0, 0] = 1
-    rows = np.column_stack([np.ones((len(extreme := _extremes(probes @ basis)), 2)), probes[extreme]])
-    x = np.concatenate([trend[:1], [0], basis @ trend[1:]])
-    start, prior = at_share_of_bound(kind, intensity, 1, dim, shape), math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:]
-    information = 1.5 * to_standard.T @ information @ to_standard
-    flat = Inhomogeneous(cast(start, dtype), window, 0 * x[2:], covariates)
+    free = xp.concatenate([trend[:1], 0 * trend[:1], basis @ trend[1:]])
+    information, prior = (
+        1.5 * to_standard.T @ information @ to_standard,
+        math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:],
+    )
+    with outside_trace():
+        flat = Inhomogeneous(Gaussian(1e-30, 1.0, dim=dim), window, np.zeros(len(basis)), covariates)
 
-    def model_at(x: np.ndarray, share: float | None = None) -> Inhomogeneous:
-        log_peak = x[0] + np.max(probes @ x[2:])
-        share = share or min(math.exp(log_peak + x[1]), 1)
-        stationary = at_share_of_bound(kind, intensity * math.exp(log_peak), share, dim, shape)
+    def model_at(x: Any, share: float | None = None) -> Inhomogeneous:
+        log_peak = x[0] + xp.max((survey.probes - origin) @ x[2:])
+        own = share or xp.minimum(xp.exp(log_peak + x[1]), 1)
+        stationary = at_share_of_bound(kind, ascent.intensity * xp.exp(log_peak), own, dim, shape)
         return flat._replace(stationary=cast(stationary, dtype), coefficients=cast(x[2:], dtype))
 
-    def search(likelihood: Likelihood) -> tuple[Inhomogeneous, Inhomogeneous]:
-        return (model := model_at(ascent.over_ranges(likelihood, x, information, prior, rows, start.has_edge))), model
+    def search(likelihood: Likelihood) -> Found:
+        summit = ascent.over_ranges(likelihood, free, information, prior)
+        return summit.found(model_at(summit.x))
 
-    problem_for, accuracy = (
-        functools.partial(TrendProblem.of, start, origin),
-        accuracy_for(batch, atol, num_frequencies),
-    )
-    return ascent.result(accurately(search, problem_for, model_at(x, USUAL_SHARE), batch.trimmed(), window, accuracy))
-
-
-def _extremes(points: np.ndarray) -> np.ndarray:
-    """Indices of the points that lie furthest in many directions: nearly all corners of their hull."""
-    directions = np.random.default_rng(0).normal(size=(COVARIATE_DIRECTIONS, points.shape[1]))
-    return np.unique(
-        [np.argmax(points @ x) for x in np.unique(directions / np.linalg.norm(directions, axis=1)[:, None], axis=0)]
-    )
-
-
-def observed_covariates(covariates: Covariates | None, batch: Pattern) -> np.ndarray:
-    """At all points of all patterns. They are evaluated with padding, so that similar sizes share compiled code."""
-    points = np.concatenate(batch.to_list())
-    padded = np.resize(points, (round_up(len(points)), points.shape[1]))
-    return finite_values(covariates, padded)[: len(points)].astype(float)
-
-
-def _poisson_fit(covariates: Covariates | None, batch: Pattern, window: Window, scattered: int) -> tuple[Any, ...]:
-    """The origin and basis that standardise the covariates; a Poisson trend, its information a point, and its gain."""
-    (nodes, weights), dtype = covariate_rule(window, scattered), batch.points.dtype
-    values, weights = finite_values(covariates, nodes).astype(float), weights / weights.sum()
-    seen = observed_covariates(covariates, batch)
-    origin = weights @ values
-    # Each in units of its rounding error, so that what is left of a dependent one is about 1.
-    units = tolerances.epsilon(dtype) * np.maximum(np.abs(values).max(axis=0), np.finfo(dtype).tiny)
-    triangle = np.linalg.qr(np.sqrt(weights)[:, None] * (values - origin) / units, mode="r")
-    if (dependent := np.abs(np.diag(triangle)) < tolerances.RESOLVED_UNITS).any():
-        raise ValueError(
-            f"Covariate {np.argmax(dependent)} is constant on the window, or a combination of those before it, up to "
-            f"rounding in {dtype}. Leave it out; the model has an intercept."
-        )
-    if np.any(np.abs(seen.mean(axis=0) - origin) > 2 * np.ptp(values, axis=0)):
-        raise ValueError("The covariates at the points lie far outside those on the window. A feature is too narrow.")
-    basis = np.linalg.inv(triangle) / units[:, None]
-    standard, target = (values - origin) @ basis, (seen.mean(axis=0) - origin) @ basis
-    slopes, ridge = np.zeros(len(basis)), 2 * tolerances.FIT_RIDGE / len(seen)
-
-    def intercept_at(slopes: np.ndarray) -> float:
-        """The one that gives the intensity a mean of 1."""
-        return -scipy.special.logsumexp(standard @ slopes, b=weights)
-
-    def loss(slopes: np.ndarray, intercept: float) -> float:
-        return (ridge / 2 * slopes - target) @ slopes - intercept
-
-    intercept = intercept_at(slopes)
-    for _ in range(POISSON_STEPS):
-        masses = weights * np.exp(intercept + standard @ slopes)
-        centred = standard - masses @ standard
-        spread = centred.T @ (masses[:, None] * centred) + ridge * np.eye(len(slopes))
-        step = np.linalg.solve(spread, target - masses @ standard - ridge * slopes)
-        # Twice what the step would gain for each point.
-        if step @ spread @ step < tolerances.half_precision(float):
-            break
-        # A full step overshoots on a rare covariate, such as a road, and can then cycle.
-        while loss(slopes + step, moved := intercept_at(slopes + step)) > loss(slopes, intercept):
-            step /= 2
-        slopes, intercept = slopes + step, moved
-    rows = np.column_stack([np.ones(len(standard)), standard])
-    information = rows.T @ (masses[:, None] * rows) + ridge * np.eye(len(slopes) + 1)
-    return origin, basis, np.append(intercept, slopes), information, len(seen) * (intercept + slopes @ target)
+    start = at_share_of_bound(kind, ascent.intensity, 1, dim, shape)
+    problem_for = functools.partial(TrendProblem.of, start, origin, survey.extremes(origin, basis))
+    accuracy = accuracy_for(batch, atol, num_frequencies)
+    return checked(accurately(search, problem_for, model_at(free, USUAL_SHARE), batch.trimmed(), window, accuracy))

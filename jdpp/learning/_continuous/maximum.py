@@ -1,216 +1,180 @@
-"""The maximum of a likelihood in a few parameters under linear constraints, by SciPy's SLSQP.
+"""The maximum of a likelihood in a few parameters.
 
-In a family the second parameter is the logarithm of the repulsion. Only the likelihood and its gradient are compiled,
-once for a fit and its standard errors.
+A problem has a `log_likelihood` in parameters of which the second is the logarithm of the repulsion, and a map
+`bounded` from free parameters onto those for which the process exists. Only the likelihood and its gradient are
+compiled, once for a fit and its standard errors.
 """
 
 import contextlib
-import dataclasses
-import itertools
-import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
-from jdpp._base import compilation, tolerances, tuning, widening
-from jdpp._base.arguments import as_count
-from jdpp._base.tracing import compiled
+from jdpp._base import compilation, tolerances, widening
+from jdpp._base.tracing import is_tracing, on_host
 from jdpp.continuous import Pattern, Window
-from jdpp.continuous._likelihoods.accuracy import BASE_ERROR, Accuracy, Task
-from jdpp.continuous._likelihoods.plan import CAUTIONS, Plan
-from jdpp.learning._fit import DivergenceError, Fit
+from jdpp.learning._fit import Fit
+from jdpp.learning._flow import arrays, fetched, whitener
+from jdpp.learning._loop import minimize
+from jdpp.learning._methods import Scan, evaluate
 
 # A fit counts as having reached the Poisson limit within this many nats.
 NEGLIGIBLE_GAIN = 0.01
-# In nats: the error that the likelihood of a single pattern may have in a fit, far below the scatter of its maximum.
-FIT_ERROR = 0.05
-# The first plan is made for this share of the existence bound.
-USUAL_SHARE = 0.6
-# A spectrum with an edge gives the likelihood small maxima, so its fit also tries these moves of log range^dim.
-RIPPLE_STEPS = (0.02, 0.05, 0.1, 0.2)
-# A fit starts from the best of these shares of the existence bound.
-SCANNED_SHARES = (0.95, 0.6, 0.3, 0.1, 0.03, 0.01, *(10.0**-power for power in range(3, 16)))
-
-T = TypeVar("T")
-# Rows and bounds: the parameters x keep rows @ x ≤ bounds.
-Constraints = tuple[np.ndarray, np.ndarray]
+# A fit starts from the best of these shares of the existence bound, or with a user's optimiser from the second.
+SCANNED_SHARES = np.array([0.95, 0.6, 0.3, 0.1, 0.03, 0.01, *(10.0**-power for power in range(3, 16))])
+# An estimate whose logarithm is this close to the existence bound is put on it.
+AT_BOUND = 1e-3
 
 
 def compiled_quickly(data: Any) -> contextlib.AbstractContextManager[Any]:
     """Within the block, programs compile quickly. A small fit spends most of its time compiling."""
-    return compilation.locally(compilation.is_on_cpu(data), 1)
+    return compilation.locally(not is_tracing() and compilation.is_on_cpu(data), 1)
+
+
+def depth_below_bound(root: Any) -> Any:
+    """-log of the share of the existence bound. A square reaches the bound at a finite, regular minimum."""
+    return root**2
+
+
+class _Posed(NamedTuple):
+    """A problem in the parameters `origin` + `transform` @ params, which are free or the problem's own."""
+
+    problem: Any
+    origin: Any
+    transform: Any
+    prior: Any
+    is_free: Any
+    offset: Any
+    weight: Any
+
+
+def _objective(params: Array, posed: _Posed) -> tuple[Array, Array]:
+    x = posed.origin + posed.transform @ params
+    x = jnp.where(posed.is_free > 0, posed.problem.bounded(x, depth_below_bound(x[1])), x)
+    value, error = posed.problem.log_likelihood(x)
+    # An infinite likelihood marks points that the precision cannot tell apart.
+    return posed.weight * (
+        jnp.sum((posed.prior @ x) ** 2) - jnp.where(value < jnp.inf, value, jnp.nan) - posed.offset
+    ), error
 
 
 class Likelihood:
-    """`problem.log_likelihood` and its gradient, for the host. It is in float64 where there is that type.
-
-    The problem also gives the error that its integrals report. `error` is that at the highest value so far.
-    """
+    """A problem, which an eager call widens to float64 where there is that type."""
 
     def __init__(self, problem: Any, dtype: np.dtype) -> None:
-        self.dtype = dtype if "tpu" in compilation.platforms(problem) else np.dtype(float)
-        self.given, self.highest, self.error = problem, -np.inf, 0.0
-        with self._setting():
-            self.problem = jax.tree.map(
-                lambda x: jax.device_put(np.asarray(x, self.dtype)) if x.dtype.kind == "f" else x, problem
-            )
+        self.problem, self._given = problem, dtype
+        self.dtype = dtype if is_tracing() or "tpu" in compilation.platforms(problem) else np.dtype(float)
+        with self.setting():
+            self.wide = jax.tree.map(self._widened, problem)
 
-    def _setting(self) -> contextlib.AbstractContextManager[Any]:
-        return widening.float64() if self.dtype == np.float64 else contextlib.nullcontext()
+    def _widened(self, leaf: Any) -> Any:
+        if jnp.result_type(leaf).kind != "f":
+            return leaf
+        return jnp.asarray(leaf, self.dtype) if is_tracing() else jax.device_put(np.asarray(leaf, self.dtype))
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        with self._setting(), compiled_quickly(self.problem):
-            (value, error), gradient = jax.device_get(_value_and_gradient(self.problem, x.astype(self.dtype)))
-        if self.highest < value < np.inf:
-            self.highest, self.error = value, float(error)
-        return (float(value), gradient.astype(float)) if np.isfinite(value + gradient.sum()) else (-np.inf, 0 * x)
+    def setting(self) -> contextlib.ExitStack:
+        """In which to evaluate it."""
+        stack = contextlib.ExitStack()
+        stack.enter_context(widening.float64() if self.dtype != self._given else contextlib.nullcontext())
+        stack.enter_context(compiled_quickly(self.problem))
+        return stack
 
+    def posed(self, origin: Any, transform: Any, prior: Any, *numbers: Any) -> _Posed:
+        xp = arrays()
+        # With a square prior, a fit and its standard errors have the same shapes.
+        prior = xp.pad(xp.asarray(prior), [(0, max(len(origin) - len(prior), 0)), (0, 0)])
+        return _Posed(self.wide, *(xp.asarray(x, self.dtype) for x in (origin, transform, prior, *numbers)))
 
-@compiled()
-def _value_and_gradient(problem: Any, x: Any) -> tuple[tuple[Array, Array], Array]:
-    return jax.value_and_grad(problem.log_likelihood, has_aux=True)(x)
-
-
-def accuracy_for(batch: Pattern, atol: float | None, num_frequencies: int | None = None) -> Accuracy:
-    """Of the likelihood in a fit. The estimates from many patterns are sharper, and so would show a smaller bias."""
-    return Accuracy.of(atol, num_frequencies, max(FIT_ERROR / math.sqrt(len(batch)), BASE_ERROR))
-
-
-def accurately(
-    search: Callable[[Likelihood], tuple[Any, T]],
-    problem_for: Callable[[Any, Task, Plan], Any],
-    model: Any,
-    batch: Pattern,
-    window: Window,
-    accuracy: Accuracy,
-) -> T:
-    """What `search` finds beside a model, under a likelihood that is accurate at that model.
-
-    A search needs a smooth function, so it keeps one plan: first that for `model`, and then that for what it found.
-    """
-
-    def attempts(model: Any) -> Iterator[tuple[Any, Any, Any]]:
-        with compiled_quickly(batch):
-            task = model.task(window, batch, accuracy)
-        for failures in (0, *range(len(CAUTIONS))):
-            with compiled_quickly(batch):
-                # With room for the range to grow up to the existence bound.
-                roomy = task._replace(
-                    decay=task.decay.with_reach(max(task.decay.peak, USUAL_SHARE) ** (-1 / window.dim))
-                )
-                plan = next(itertools.islice(roomy.plans(), failures, None))
-                error = task.error_of(plan) if np.isfinite(plan.error) else np.inf
-                problem = None if error > task.tolerance else problem_for(model, task, plan)
-            if problem is None:
-                yield None, error, task.tolerance
-                return
-            model, result = search(likelihood := Likelihood(problem, batch.points.dtype))
-            with compiled_quickly(batch):
-                task = model.task(window, batch, accuracy)
-            yield result, task.error_of(plan) + likelihood.error, task.tolerance
-
-    return accuracy.settled(attempts(model))
+    def __call__(self, x: Any) -> tuple[Any, Any, Any]:
+        """The value, the error that its integrals report, and the gradient, in the problem's own parameters."""
+        size = len(x)
+        with self.setting():
+            posed = self.posed(x, np.eye(size), np.zeros((0, size)), 0, 0, 1)
+            value, error, gradient = fetched(evaluate(_objective, jax.device_put(np.zeros(size, self.dtype)), posed))
+        return -value, error, -gradient
 
 
-@dataclasses.dataclass
-class Ascent:
-    """One fit: its options, the log-likelihood of the Poisson process that it must reach, and its history so far."""
+class Found(NamedTuple):
+    """The end of a search: a model, a result for the caller, and the error that the likelihood reported there."""
+
+    model: Any
+    result: Any
+    error: Any
+
+
+class Summit(NamedTuple):
+    """The parameters that an ascent reached, its course, whether it stopped above Poisson, and the error there."""
+
+    x: Any
+    history: Array
+    has_stopped: Any
+    beats_poisson: Any
+    error: Any
+
+    def found(self, model: Any) -> Found:
+        return Found(model, Fit(model, self.history, self.has_stopped & self.beats_poisson), self.error)
+
+
+class Ascent(NamedTuple):
+    """The data and the options of a fit. `trend_gain` is that of the best Poisson process over the uniform one."""
 
     name: str
     batch: Pattern
     window: Window
     max_steps: int
     tolerance: float
-    trend_gain: float = 0.0
-    history: list[float] = dataclasses.field(default_factory=list)
-    converged: bool = False
-    reached: float = -np.inf
-
-    def __post_init__(self) -> None:
-        self.max_steps, self.count = as_count(self.max_steps, "max_steps"), int(np.sum(np.asarray(self.batch.size)))
-        if not self.tolerance >= 0:
-            raise ValueError(f"tolerance must be zero or more, not {self.tolerance}.")
-        # In units of the window's volume, the history does not depend on the unit of length.
-        self.offset = self.count * math.log(float(self.window.volume))
-        self.poisson = self.count * (math.log(self.count / len(self.batch)) - 1) - self.offset + self.trend_gain
+    optimizer: Any = None
+    trend_gain: Any = 0.0
 
     @property
-    def beats_poisson(self) -> bool:
-        return bool(self.reached >= self.poisson - 5 * NEGLIGIBLE_GAIN)
+    def count(self) -> Any:  # type: ignore[override]
+        return on_host(self.batch.size).sum().astype(self.batch.points.dtype if is_tracing() else float)
 
-    def climb(
-        self,
-        likelihood: Likelihood,
-        x: np.ndarray,
-        curvature: np.ndarray,
-        prior: np.ndarray,
-        constraints: Constraints | None,
-    ) -> np.ndarray:
-        """The best point from the feasible x, under the penalty ‖prior @ x‖². `curvature` is a guess at the total's."""
-        from scipy import optimize
+    @property
+    def intensity(self) -> Any:
+        return self.count / len(self.batch) / on_host(self.window.volume)
 
-        transform, best, lowest = np.linalg.inv(np.linalg.cholesky(curvature)).T, x, np.inf
+    def climb(self, likelihood: Likelihood, start: Any, curvature: Any, prior: Any, scans: bool = False) -> Summit:
+        """From the free parameters `start`, under the penalty ‖prior @ x‖². `curvature` is a guess at the total's.
 
-        def objective(params: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, lowest
-            value, gradient = likelihood(moved := x + transform @ params)
-            if (loss := np.sum((prior @ moved) ** 2) - value - self.offset) < lowest:
-                best, lowest, self.reached = moved, loss, value
-                self.history.append(loss / len(self.batch))
-                bar.update()
-            if lowest == np.inf:
-                raise DivergenceError(f"{self.name} cannot start: the likelihood is not finite. Use float64.")
-            return min(loss, lowest + 100 * self.count), (2 * prior.T @ (prior @ moved) - gradient) @ transform
-
-        limits = (
-            []
-            if constraints is None
-            else [optimize.LinearConstraint(constraints[0] @ transform, ub=constraints[1] - constraints[0] @ x)]
-        )
-        noise = tolerances.rounding(likelihood.dtype, self.count) * self.count
-        options = {"maxiter": self.max_steps, "ftol": max(self.tolerance * self.count, noise)}
-        with tqdm(desc=self.name, disable=None, leave=False, delay=tuning.QUIET_SECONDS) as bar:
-            result = optimize.minimize(objective, 0 * x, jac=True, method="SLSQP", constraints=limits, options=options)
-        self.converged = bool(result.success)
-        return best
-
-    def over_ranges(
-        self,
-        likelihood: Likelihood,
-        x: np.ndarray,
-        information: np.ndarray,
-        prior: np.ndarray,
-        rows: np.ndarray,
-        has_ripples: bool,
-    ) -> np.ndarray:
-        """`climb` for a family, which exists while rows @ x ≤ 0. `information` is that of one point at a fixed range.
-
-        Near the Poisson limit the likelihood has small maxima of its own, so a scan chooses among them.
+        Near the Poisson limit the likelihood has small maxima of its own. A family `scans` to choose among them.
         """
-        unit, values = np.eye(len(x))[1], []
-        starts = [x + (math.log(share) - np.max(rows @ x)) * unit for share in SCANNED_SHARES]
-        for start, share in zip(starts, SCANNED_SHARES, strict=True):
-            values.append(gain := likelihood(start)[0] - self.poisson)
-            is_flat = max(abs(gain), share * self.count / 10) < NEGLIGIBLE_GAIN
-            if is_flat or max(values) > max(gain, tolerances.CLEAR_GAIN):
-                break
-        x, share = starts[np.argmax(values)], SCANNED_SHARES[np.argmax(values)]
-        curvature = self.count * information + (0.1 * share * self.count + 1) * np.outer(unit, unit)
-        for _ in RIPPLE_STEPS:
-            x = self.climb(likelihood, x, curvature, prior, (rows, np.zeros(len(rows))))
-            room = -np.max(rows @ x)
-            trials = [x + min(sign * step, room) * unit for step in RIPPLE_STEPS * has_ripples for sign in (-1, 1)]
-            values = [likelihood(trial)[0] - self.reached for trial in trials]
-            if max(values, default=0) < NEGLIGIBLE_GAIN:
-                break
-            x, self.converged = trials[np.argmax(values)], False
-        return x
+        xp, count, weight = arrays(), self.count, 1 / len(self.batch)
+        # In units of the window's volume, the history does not depend on the unit of length.
+        offset = count * xp.log(on_host(self.window.volume).astype(likelihood.dtype))
+        poisson = -weight * (count * (xp.log(count * weight) - 1) + self.trend_gain)
+        transform, scan, params = whitener(weight * curvature), None, np.zeros(len(start), likelihood.dtype)
+        if scans:
+            roots = np.outer(np.sqrt(-np.log(SCANNED_SHARES)), np.eye(len(start))[1])
+            # The inverse of a whitener W is Wᵀ times the matrix.
+            starts = xp.asarray(roots @ (weight * curvature) @ transform, likelihood.dtype)
+            closeness = weight * NEGLIGIBLE_GAIN * (SCANNED_SHARES * count / 10 < NEGLIGIBLE_GAIN)
+            levels = closeness, poisson, poisson - weight * tolerances.CLEAR_GAIN
+            scan, params = (
+                Scan(starts, *(xp.asarray(x, likelihood.dtype) for x in levels)),
+                starts[int(self.optimizer is not None)],
+            )
+        with likelihood.setting():
+            posed = likelihood.posed(start, transform, prior, 1, offset, weight)
+            rule: Any = {"max_steps": self.max_steps, "tolerance": self.tolerance, "patience": 2, "name": self.name}
+            run = minimize(_objective, jax.device_put(params), posed, optimizer=self.optimizer, scan=scan, **rule)
+        free = start + transform @ fetched(run.last.params) + 0 * run.last.value
+        depth = depth_below_bound(free[1])
+        x = fetched(likelihood.problem).bounded(free, depth * (depth > AT_BOUND))
+        shortfall = (run.last.value - poisson) / weight - xp.sum((prior @ x) ** 2)
+        history = jax.device_put(fetched(run.history).astype(self.batch.points.dtype))
+        return Summit(x, history, run.converged, shortfall <= 5 * NEGLIGIBLE_GAIN, run.last.error)
 
-    def result(self, model: Any) -> Fit[Any]:
-        history = jnp.asarray(np.asarray(self.history, self.batch.points.dtype))
-        return Fit(model, history, self.converged and self.beats_poisson)
+    def over_ranges(self, likelihood: Likelihood, start: Any, information: Any, prior: Any) -> Summit:
+        """`climb` for a family. `information` is that of one point at a fixed range."""
+        curvature = self.count * information + (0.1 * self.count + 1) * np.diag(np.arange(len(start)) == 1)
+        return self.climb(likelihood, start, curvature, prior, scans=True)
+
+
+def with_repulsion(x: Any, value: Any) -> Any:
+    """The parameters with this as their second, for NumPy's arrays and traced ones."""
+    is_second = np.arange(len(x)) == 1
+    return x * ~is_second + value * is_second

@@ -12,7 +12,7 @@ from jax import Array
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.errors import PrecisionError
 from jdpp._base.tolerances import rounding
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, is_concrete, is_tracing, nan_unless, outside_trace, precise
 from jdpp._numerics import linalg
 from jdpp.continuous import FiniteRank, Pattern, Window
 from jdpp.continuous._bases.bumps import Bumps, Kernel, as_kernel, bump_width
@@ -25,6 +25,8 @@ from jdpp.learning._continuous.rules import Rule, as_rule, landmarks_and_rule
 from jdpp.learning._continuous.shrinkage import shrink
 from jdpp.learning._continuous.trend import trend_scales
 from jdpp.learning._fit import Fit
+from jdpp.learning._flow import fetched
+from jdpp.learning._loop import checked
 
 # Weights of the stationary model that cross-validation tries, densest where the score changes fastest.
 SHRINKAGES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -35,6 +37,7 @@ SEARCH_TOLERANCE = 1e-3
 SEARCH_STEPS = 50
 
 
+@precise
 def fit_continuous(
     key: Array,
     patterns: Any,
@@ -115,8 +118,14 @@ def fit_continuous(
         if width is None or method == "closed_form" or not (quadrature is None or str(quadrature) == "uniform"):
             raise ValueError('penalty="theory" needs a number as the bandwidth, and the uniform rule of theorem 4.')
         count, quadrature = as_count(num_points, "num_points", 1), "uniform"
-        penalty = 2 * float(deviation_bound(window, jnp.asarray(width, window.low.dtype), kernel, count, 0.05))
-    weight = _setting(penalty, "penalty")
+        with outside_trace():
+            penalty = 2 * float(deviation_bound(window, jnp.asarray(width, window.low.dtype), kernel, count, 0.05))
+    weight: Any = (
+        _setting(penalty, "penalty") if is_concrete(penalty) else jnp.where(jnp.asarray(penalty) > 0, penalty, jnp.nan)
+    )
+    if is_tracing() and (width is None or weight is None):
+        name = "bandwidth" if width is None else "penalty"
+        raise TypeError(f'{name}="auto" is a search that cannot run under jit or vmap. Pass a number as the {name}.')
     shrinkages = _shrinkages(shrinkage, searching=width is None or weight is None)
     rule = as_rule(rule_key, quadrature, num_points, batch, window, method == "closed_form")
     max_landmarks = as_count(max_landmarks, "max_landmarks", 1)
@@ -126,9 +135,12 @@ def fit_continuous(
         raise ValueError(f"rank is {rank}, but a pattern has {largest} points. It must be at least that.")
 
     def thin_factor(problem: Problem, steps: int, tolerance: float) -> Fit[Array]:
-        size, total = problem.mask.shape[1], int(np.sum(np.asarray(problem.mask)))
+        size, total = (
+            problem.mask.shape[1],
+            problem.mask.size if is_tracing() else int(np.sum(np.asarray(problem.mask))),
+        )
         # At a stationary point the range of B is spanned by one vector for each point.
-        columns = rank or min(max(2 * size, 64), total, len(problem.moments))
+        columns = rank or max(min(max(2 * size, 64), total, len(problem.moments)), size)
         return solvers.thin_factor(start_key, problem, columns, optimizer, steps, tolerance)
 
     trend = batch if shrinkages and any(shrinkages) else None
@@ -162,7 +174,7 @@ def fit_continuous(
         fit = thin_factor(problem, max_steps, tolerance)
     else:
         fit = solvers.picard(problem, max_steps, tolerance) if method == "picard" else solvers.closed_form(problem)
-    return Fit(_model(window, basis, problem, fit.model, share), fit.history, fit.converged)
+    return checked(fit._replace(model=_model(window, width, basis, problem, fit.model, share)))
 
 
 def _setting(value: float | str, name: str) -> float | None:
@@ -176,6 +188,8 @@ def _shrinkages(value: float | str | None, searching: bool) -> tuple[float, ...]
     """The shares to choose from, or None for no shrinkage."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return SHRINKAGES if value and searching else None
+    if not is_concrete(value):
+        raise TypeError("shrinkage chooses the features, so it cannot be traced. Pass a Python number.")
     if isinstance(value, str) or not 0 <= value < 1:
         raise ValueError(f'shrinkage must be at least 0 and below 1, or "auto" or None, not {value!r}.')
     return (float(value),)
@@ -191,16 +205,19 @@ def _pose(
     bandwidth: float,
 ) -> tuple[Bumps, Problem]:
     """The problem at this bandwidth, if its features can tell all points of each pattern apart."""
-    width = bump_width(window, bandwidth, kernel)
-    landmarks, *quadrature = landmarks_and_rule(rule, batch, window, width, max_landmarks, kernel is None)
+    with outside_trace():
+        width = bump_width(window, bandwidth, kernel)
+        landmarks, *quadrature = landmarks_and_rule(rule, batch, window, width, max_landmarks, kernel is None)
     scales = np.ones(len(landmarks))
     if trend is not None and width < np.inf:
         scales = trend_scales(trend, window, landmarks, width)
     basis, problem = represent(batch, kernel, bandwidth, landmarks, scales, *quadrature)
-    pivots = np.asarray(_pivots(problem))
+    pivots, features, mask = fetched((_pivots(problem), problem.features, problem.mask))
     # Rounding leaves dependent features a pivot of about this size.
-    height = 1 if kernel is None else np.max(np.sum(np.asarray(problem.features) ** 2, axis=2))
-    lost = np.asarray(problem.mask) & ~(pivots > height * rounding(pivots.dtype, pivots.shape[1]))
+    height = 1 if kernel is None else (features**2).sum(axis=2).max()
+    lost = mask & ~(pivots > height * rounding(pivots.dtype, pivots.shape[1]))
+    if is_tracing():
+        return basis, nan_unless(~lost.any(), problem)
     if lost.any():
         remedy = " or use float64 (jax.config.update('jax_enable_x64', True))" * (pivots.itemsize < 8)
         index = np.argmax(lost.any(axis=1))
@@ -224,10 +241,12 @@ def _pivots(problem: Problem) -> Array:
     return jax.vmap(of_one)(problem.features, problem.mask)
 
 
-def _model(window: Window, basis: Bumps, problem: Problem, factor: Array, share: float | None) -> FiniteRank:
+def _model(
+    window: Window, bandwidth: float, basis: Bumps, problem: Problem, factor: Array, share: float | None
+) -> FiniteRank:
     shrinkage = None if share is None else jnp.asarray(np.asarray(share, factor.dtype))
     coefficients = _coefficients(window, basis, problem, factor, shrinkage, bool(share))
-    model = FiniteRank(window, float(basis.bandwidth), basis.landmarks, coefficients, kernel=basis.kernel)
+    model = FiniteRank(window, bandwidth, basis.landmarks, coefficients, kernel=basis.kernel)
     return model.with_settings(problem.penalty, shrinkage)
 
 

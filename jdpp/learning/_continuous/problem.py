@@ -1,7 +1,7 @@
 """The finite problem of Fanuel and Bardenet (equation 9), in a basis that makes the quadrature diagonal."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax import Array
 
 from jdpp._base.errors import InvalidKernelError, LimitError
 from jdpp._base.tolerances import epsilon, rounding
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, is_tracing
 from jdpp._numerics import linalg
 from jdpp.continuous import Pattern, Window
 from jdpp.continuous._bases.bumps import Bumps, Kernel, bumps, weighted_gram
 from jdpp.continuous._model import log_det, log_minor
 from jdpp.continuous._windows.window import grid
+from jdpp.learning._flow import arrays
 
 # A grid of landmarks is as fine as the first spacing while it is small, and never coarser than the second.
 # Both are in bandwidths; the bumps then span all but 1e-8 and 1e-3 of the kernel's spectrum.
@@ -42,8 +43,8 @@ class Problem(NamedTuple):
     moments: Array
     penalty: Array
 
-    def with_penalty(self, penalty: float) -> "Problem":
-        return self._replace(penalty=jax.device_put(np.asarray(penalty, self.moments.dtype)))
+    def with_penalty(self, penalty: Any) -> "Problem":
+        return self._replace(penalty=jax.device_put(arrays().asarray(penalty, self.moments.dtype)))
 
 
 def log_minors(rows: Array, mask: Array) -> Array:
@@ -101,13 +102,16 @@ def represent(
     """An orthonormal basis of the span of the landmarks' bumps, and the problem in it, as yet without penalty.
 
     The bumps are multiplied by `scales`, and `weights` sum to 1. Directions that neither the data nor the quadrature
-    can see are dropped.
+    can see are dropped, except under a trace.
     """
     dtype = batch.points.dtype
     extra = -len(nodes) % (4 * FIT_SIZE_STEP)
-    nodes, weights = np.pad(nodes, [(0, extra), (0, 0)], mode="edge"), np.pad(weights, (0, extra))
-    arrays = (jax.device_put(np.asarray(x, dtype)) for x in (bandwidth, landmarks, scales, nodes, weights))
-    basis, all_features, mask, all_moments = _represent(batch, kernel, *arrays)
+    xp, even = arrays(), np.full(len(batch), 1 / len(batch), dtype)
+    nodes, weights = xp.pad(nodes, [(0, extra), (0, 0)], mode="edge"), xp.pad(weights, (0, extra))
+    given = (jax.device_put(xp.asarray(x, dtype)) for x in (bandwidth, landmarks, scales, nodes, weights))
+    basis, all_features, mask, all_moments = _represent(batch, kernel, *given)
+    if is_tracing():
+        return basis, Problem(all_features, mask, jnp.asarray(even), all_moments, jnp.zeros((), dtype))
     # NumPy selects the columns without compiling for each count.
     features, moments = np.asarray(all_features), np.asarray(all_moments)
     if kernel is not None and not (np.isfinite(features).all() and np.isfinite(moments).all()):
@@ -115,7 +119,6 @@ def represent(
     seen = moments + np.sum(features**2, axis=(0, 1)) / np.sum(np.asarray(batch.size))
     count = np.count_nonzero(seen > max(epsilon(dtype), 1e-11) * seen.max())
     keep = np.sort(np.argsort(-seen)[: FIT_SIZE_STEP * math.ceil(count / FIT_SIZE_STEP)])
-    even = np.full(len(features), 1 / len(features), dtype)
     problem = Problem(*jax.device_put((features[:, :, keep], mask, even, moments[keep], np.zeros((), dtype))))
     return basis._replace(coefficients=jax.device_put(np.asarray(basis.coefficients)[:, keep])), problem
 

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jdpp._base.arguments import as_count, as_points, as_real
+from jdpp._base.tracing import is_concrete, nan_unless, on_host, outside_trace
 from jdpp.continuous import Pattern, Window
 from jdpp.continuous._bases.bumps import quadrature
 from jdpp.learning._continuous.problem import grid_landmarks
@@ -14,8 +16,8 @@ from jdpp.learning._continuous.problem import grid_landmarks
 class Rule(NamedTuple):
     """Nodes, and weights that sum to 1."""
 
-    nodes: np.ndarray
-    weights: np.ndarray
+    nodes: Any
+    weights: Any
 
 
 def as_rule(key: Array, value: Any, num_points: int, batch: Pattern, window: Window, own: bool) -> Rule | None:
@@ -26,6 +28,8 @@ def as_rule(key: Array, value: Any, num_points: int, batch: Pattern, window: Win
                 'method="closed_form" takes a single pattern, which is also its quadrature rule. For '
                 f'{len(batch)} patterns or another rule, use method="lbfgs".'
             )
+        if not is_concrete(batch):
+            return Rule(batch.points[0], batch.mask[0] / batch.size[0].astype(batch.points.dtype))
         value = batch.to_list()[0]
     if value is None or isinstance(value, str):
         if value in (None, "gauss"):
@@ -34,12 +38,15 @@ def as_rule(key: Array, value: Any, num_points: int, batch: Pattern, window: Win
             raise ValueError(f'quadrature must be "gauss", "uniform" or points, not {value!r}.')
         value = window.uniform(key, as_count(num_points, "num_points", 1))
     weighted = isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 1
-    nodes = np.asarray(as_points(value[0] if weighted else value, window.dim, "quadrature"))
-    nodes = nodes.reshape(-1, window.dim)
-    weights = np.asarray(as_real(value[1], "weights"), float) if weighted else np.ones(len(nodes))
+    nodes = on_host(as_points(value[0] if weighted else value, window.dim, "quadrature")).reshape(-1, window.dim)
+    weights = on_host(as_real(value[1], "weights")) if weighted else np.ones(len(nodes))
+    if not is_concrete(nodes, weights):
+        return Rule(nodes, nan_unless(jnp.all(window.contains(nodes) & (weights > 0)), weights / weights.sum()))
+    weights = weights.astype(float)
     if not len(nodes) or weights.shape != (len(nodes),) or not np.all(np.isfinite(weights) & (weights > 0)):
         raise ValueError(f"quadrature needs one or more points, and a positive weight for each of its {len(nodes)}.")
-    outside = nodes[~np.asarray(window.contains(nodes))]
+    with outside_trace():
+        outside = nodes[~np.asarray(window.contains(nodes))]
     if len(outside):
         raise ValueError(f"The quadrature point {outside[0]} is outside the window {window}. Remove it.")
     return Rule(nodes, weights / weights.sum())
@@ -51,11 +58,11 @@ def landmarks_and_rule(
     """Landmarks, nodes and weights, for bumps of this width.
 
     By the representer theorem the data and the nodes are all the landmarks that the solution needs. A grid
-    takes their place when they are too many, and with the Gauss rule, so that their number is fixed.
+    takes their place when they are too many or traced, and with the Gauss rule, so that their number is fixed.
     """
     if not is_gaussian:
         # A rough kernel has detail at any width, of which the points can show what their spacing allows.
-        width = min(width, (float(window.volume) / max(np.max(np.asarray(batch.size)), 4)) ** (1 / window.dim))
+        width = min(width, (float(window.volume) / max(batch.points.shape[1], 4)) ** (1 / window.dim))
 
     def on_grid() -> np.ndarray:
         points = grid_landmarks(window, width, max_landmarks)
@@ -67,5 +74,7 @@ def landmarks_and_rule(
     if rule is None:
         landmarks, (nodes, weights) = on_grid(), map(np.asarray, quadrature(window, width / (1 if is_gaussian else 2)))
         return landmarks, nodes, weights / weights.sum(dtype=float)
+    if not is_concrete(batch, rule):
+        return on_grid(), *rule
     landmarks = np.unique(np.concatenate([*batch.to_list(), rule.nodes]), axis=0)
     return landmarks if len(landmarks) <= max_landmarks else on_grid(), *rule

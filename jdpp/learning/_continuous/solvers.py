@@ -1,6 +1,5 @@
 """Three ways to solve the finite problem. Each returns a factor F of B = F Fᵀ."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,10 +13,12 @@ from jdpp._base.tracing import compiled
 from jdpp._numerics import linalg
 from jdpp.learning._continuous.problem import Problem, objective
 from jdpp.learning._fit import Fit
+from jdpp.learning._flow import fetched
 from jdpp.learning._loop import follow, minimize
+from jdpp.learning._methods import Iterate, Method
 
 # The factor is large, so a long memory would cost as much as the gradient.
-_LBFGS = optax.lbfgs(memory_size=5)
+MEMORY = 5
 
 _REPORTING: dict[str, Any] = {
     "name": "fit_continuous",
@@ -32,8 +33,10 @@ def _single_pattern_spectrum(problem: Problem) -> Array:
 
 def closed_form(problem: Problem) -> Fit[Array]:
     """Proposition 12."""
-    factor, value = _closed_form(problem)
-    return follow([(factor, value)], max_steps=0, tolerance=None, **_REPORTING)._replace(converged=True)
+    run = follow(
+        Method(None, lambda *_: (None, Iterate(*_closed_form(problem)))), max_steps=0, tolerance=None, **_REPORTING
+    )
+    return run._replace(converged=True).as_fit(run.last.params)
 
 
 @compiled()
@@ -45,14 +48,13 @@ def _closed_form(problem: Problem) -> tuple[Array, Array]:
 def picard(problem: Problem, max_steps: int, tolerance: float) -> Fit[Array]:
     """The regularised Picard iteration (equation 14) from B = I. It never raises the objective (theorem 3)."""
 
-    def iterates() -> Iterator[tuple[Array, Array]]:
-        factor = jnp.asarray(np.eye(len(problem.moments), dtype=problem.moments.dtype))
-        while True:
-            value, moved = _picard_step(factor, problem)
-            yield factor, value
-            factor = moved
+    def advance(factor: Array, _: Any) -> tuple[Array, Iterate]:
+        value, moved = _picard_step(factor, problem)
+        return moved, Iterate(factor, value)
 
-    return follow(iterates(), max_steps=max_steps, tolerance=tolerance, **_REPORTING)
+    identity = jnp.asarray(np.eye(len(problem.moments), dtype=problem.moments.dtype))
+    run = follow(Method(identity, advance), max_steps=max_steps, tolerance=tolerance, **_REPORTING)
+    return run.as_fit(run.last.params)
 
 
 @compiled()
@@ -75,17 +77,18 @@ def thin_factor(
 ) -> Fit[Array]:
     """Gradient descent on G, where F = P G has `rank` columns and P evens out the curvature."""
     scales, start = _start(key, problem, rank)
-    fit = minimize(
+    run = minimize(
         _scaled_objective,
         start,
         (scales, problem),
-        optimizer=_LBFGS if optimizer is None else optimizer,
+        optimizer=optimizer,
+        memory=MEMORY,
         max_steps=max_steps,
         tolerance=tolerance,
         patience=2,
         **_REPORTING,
     )
-    return fit._replace(model=jnp.asarray(np.asarray(scales) * np.asarray(fit.model)))
+    return run.as_fit(jnp.asarray(fetched(scales) * fetched(run.last.params)))
 
 
 def _scaled_objective(params: Array, data: tuple[Array, Problem]) -> Array:

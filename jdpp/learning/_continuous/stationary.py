@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_key
 from jdpp._base.checks import enforce
-from jdpp._base.tracing import compiled, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, is_tracing, on_host, outside_trace, precise
 from jdpp.continuous import BetaGinibre, Pattern, SplineSpectrum, Window
 from jdpp.continuous._bases.radial import ball_volume
 from jdpp.continuous._bases.torus import affordable, wide_enough
@@ -29,14 +29,14 @@ from jdpp.continuous._windows.window import as_positive, cast
 from jdpp.learning._continuous.data import training_data
 from jdpp.learning._continuous.families import as_family, at_share_of_bound, rescaled
 from jdpp.learning._continuous.ginibre import fit_ginibre
-from jdpp.learning._continuous.maximum import USUAL_SHARE, Ascent, Likelihood, accuracy_for, accurately
+from jdpp.learning._continuous.maximum import Ascent, Found, Likelihood, with_repulsion
+from jdpp.learning._continuous.planning import USUAL_SHARE, accuracy_for, accurately
 from jdpp.learning._fit import Fit
-from jdpp.learning._loop import minimize
+from jdpp.learning._flow import arrays, fetched, repeat
+from jdpp.learning._loop import checked
 
 # A spline that ends below the Poisson limit starts again at frequencies this many times as high, this often at most.
 SPLINE_WIDENING, SPLINE_RESTARTS = 4, 10
-
-T = TypeVar("T")
 
 
 class FamilyProblem(NamedTuple):
@@ -52,6 +52,10 @@ class FamilyProblem(NamedTuple):
             return self.start._replace(coefficients=self.start.coefficients + changes)
         return rescaled(self.start, changes[0], changes[1])
 
+    def bounded(self, free: Any, depth: Any) -> Any:
+        """For a family, `start` is at its existence bound."""
+        return free if isinstance(self.start, SplineSpectrum) else with_repulsion(free, -free[0] - depth)
+
     def log_likelihood(self, changes: Array) -> tuple[Array, Any]:
         if isinstance(self.plan, periodic.Joined):
             return jnp.sum(
@@ -64,26 +68,28 @@ class FamilyProblem(NamedTuple):
 
 
 def searched(
-    search: Callable[[Likelihood], tuple[Any, T]],
+    search: Callable[[Likelihood], Found],
     start: Any,
     batch: Pattern,
     window: Window,
     accuracy: Accuracy,
     method: str = "auto",
-) -> T:
-    """What `search` finds under the likelihood of changes to `start`, as for `accurately`."""
-    dtype, intensity = batch.points.dtype, float(np.mean(np.asarray(batch.size))) / float(window.volume)
-    start, batch = cast(start, dtype), batch.trimmed()
+) -> Any:
+    """The result of `search` under the likelihood of changes to `start`, as for `accurately`."""
+    dtype, volume = batch.points.dtype, on_host(window.volume)
+    start, intensity, batch = cast(start, dtype), on_host(batch.size).mean() / volume, batch.trimmed()
     if is_periodic(method):
-        sides = np.asarray(window.enclosure.sides, float)
-        enforce(
-            [
-                wide_enough(sides, intensity ** (-1 / window.dim), 'method="periodic"'),
-                affordable(intensity * sides.prod()),
-            ]
-        )
-        plan = periodic.Joined.for_points(intensity * sides.prod())
-        return search(Likelihood(FamilyProblem(start, window, batch, plan), dtype))[1]
+        with outside_trace():
+            sides = np.asarray(window.enclosure.sides, float)
+            fullest = batch.points.shape[1] / float(window.volume) if not is_concrete(intensity) else intensity
+            enforce(
+                [
+                    wide_enough(sides, fullest ** (-1 / window.dim), 'method="periodic"'),
+                    affordable(fullest * sides.prod()),
+                ]
+            )
+        plan = periodic.Joined.for_points(fullest * sides.prod())
+        return search(Likelihood(FamilyProblem(start, window, batch, plan), dtype)).result
     usual = start
     if isinstance(start, ParametricFamily):
         width = (USUAL_SHARE / start.unit_volume / intensity) ** (1 / window.dim)
@@ -93,6 +99,7 @@ def searched(
     )
 
 
+@precise
 def fit_stationary(
     key: Array,
     patterns: Any,
@@ -102,7 +109,7 @@ def fit_stationary(
     nu: float | None = None,
     sigma: float | None = None,
     knots: int = 10,
-    smoothing: float = 0.5,
+    smoothing: Any = 0.5,
     method: str = "auto",
     atol: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -127,9 +134,9 @@ def fit_stationary(
         method: how the likelihood treats the boundary, as in `jdpp.continuous.log_prob`.
         atol: the error in nats that the likelihood of a pattern may have at the estimate. By default it is 0.05 over
             the root of the number of patterns, and never less than that of `log_prob`.
-        optimizer: any optax optimiser, to replace SciPy's SLSQP and its search for the best start.
+        optimizer: an optax optimiser, to replace L-BFGS and its search for the best start.
         max_steps: the most steps from one start.
-        tolerance: the gain in log-likelihood for each point below which a fit has converged.
+        tolerance: the relative change of the objective below which a step counts as no gain.
 
     Returns:
         A `Fit`. Its history is the penalised negative log-likelihood per pattern, in a window of volume 1. It has
@@ -153,89 +160,60 @@ def fit_stationary(
     """
     as_key(key)
     batch, window = training_data(patterns, window, "fit_stationary")
-    ascent, (kind, shape) = (
-        Ascent("fit_stationary", batch, window, max_steps, tolerance),
-        as_family(family, nu=nu, sigma=sigma),
-    )
-    dim, dtype, intensity = window.dim, batch.points.dtype, ascent.count / len(batch) / float(window.volume)
+    ascent, xp = Ascent("fit_stationary", batch, window, max_steps, tolerance, optimizer), arrays()
+    (kind, shape), dim, dtype = as_family(family, nu=nu, sigma=sigma), window.dim, batch.points.dtype
     if kind is BetaGinibre:
-        if optimizer is not None or method not in ("auto", "exact"):
-            raise ValueError(
-                'The fit of "beta_ginibre" is exact and has its own optimiser. Leave out method and optimizer.'
-            )
-        return fit_ginibre(ascent)
+        if method not in ("auto", "exact"):
+            raise ValueError('The likelihood of "beta_ginibre" is exact. Leave out method.')
+        return checked(fit_ginibre(ascent))
     solve = functools.partial(searched, batch=batch, window=window, accuracy=accuracy_for(batch, atol), method=method)
     if kind is not None:
 
-        def over_family(likelihood: Likelihood) -> tuple[Any, Fit[Any]]:
-            if optimizer is not None:
-                return _by_optax(
-                    ascent, optimizer, likelihood, np.diag([1.5, 0.01]), math.sqrt(tolerances.FIT_RIDGE) * np.eye(2)
-                )
-            arrays = np.zeros(2), np.diag([1.5, 0]), np.zeros((1, 2)), np.ones((1, 2))
-            x = ascent.over_ranges(likelihood, *arrays, start.has_edge)
-            model = at_share_of_bound(kind, intensity * math.exp(x[0]), min(math.exp(x[0] + x[1]), 1), dim, shape)
-            return (fit := ascent.result(cast(model, dtype))).model, fit
+        def over_family(likelihood: Likelihood) -> Found:
+            summit = ascent.over_ranges(likelihood, np.zeros(2), np.diag([1.5, 0]), np.zeros((1, 2)))
+            intensity, share = ascent.intensity * xp.exp(summit.x[0]), xp.minimum(xp.exp(summit.x.sum()), 1)
+            return summit.found(cast(at_share_of_bound(kind, intensity, share, dim, shape), dtype))
 
-        return solve(over_family, start := at_share_of_bound(kind, intensity, 1, dim, shape))
+        return checked(solve(over_family, at_share_of_bound(kind, ascent.intensity, 1, dim, shape)))
+    knots = as_count(knots, "knots", 4)
+    smoothing = as_positive(smoothing, "smoothing") if is_concrete(smoothing) else smoothing
+    prior = xp.concatenate(
+        [smoothing**0.5 * np.diff(np.eye(knots), 2, axis=0), math.sqrt(tolerances.FIT_RIDGE) * np.eye(knots)]
+    )
 
-    def over_splines(likelihood: Likelihood) -> tuple[Any, Fit[Any]]:
-        if optimizer is not None:
-            return _by_optax(ascent, optimizer, likelihood, information, prior)
-        curvature = ascent.count * information + 2 * prior.T @ prior
-        x = ascent.climb(likelihood, np.zeros(len(curvature)), curvature, prior, None)
-        model = cast(start._replace(coefficients=np.asarray(start.coefficients) + x), dtype)
-        return model, ascent.result(model)
+    def widened(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Close points need high frequencies, in whose limit the model is the Poisson process."""
+        start, information = _spline_start(ascent.intensity, dim, knots, state[0], dtype)
 
-    # Close points need high frequencies, in whose limit the model is the Poisson process.
-    for widening in (SPLINE_WIDENING**restart for restart in range(SPLINE_RESTARTS)):
-        start, information, prior = _spline_start(intensity, dim, as_count(knots, "knots", 4), smoothing, widening)
-        fit = solve(over_splines, start)
-        if optimizer is not None or ascent.beats_poisson or not ascent.converged:
-            break
-    return fit
+        def over_splines(likelihood: Likelihood) -> Found:
+            summit = ascent.climb(likelihood, np.zeros(knots), ascent.count * information + 2 * prior.T @ prior, prior)
+            found = summit.found(cast(start._replace(coefficients=fetched(start.coefficients) + summit.x), dtype))
+            return found._replace(result=(found.result, summit.has_stopped & ~summit.beats_poisson))
+
+        return SPLINE_WIDENING * state[0], *solve(over_splines, start)
+
+    blank = None
+    if is_tracing():
+        shapes = SplineSpectrum(np.zeros(knots), 1.0, dim=dim), np.zeros(as_count(max_steps, "max_steps") + 1)
+        blank = Fit(*cast(shapes, dtype), np.False_)
+    first = np.ones((), dtype), blank, np.True_
+    return checked(repeat(lambda state: state[2] & (state[0] < SPLINE_WIDENING**SPLINE_RESTARTS), widened, first)[1])
 
 
-def _spline_start(intensity: float, dim: int, knots: int, smoothing: float, widening: float) -> tuple[Any, ...]:
-    """A mildly repulsive model of about this intensity, its information per point, and the prior."""
+def _spline_start(intensity: Any, dim: int, knots: int, widening: Any, dtype: np.dtype) -> tuple[SplineSpectrum, Any]:
+    """A mildly repulsive model of about this intensity, and its information per point."""
     # The most repulsive process of this intensity has φ = 1 up to this frequency, and 0 beyond.
     scale = (intensity / ball_volume(dim)) ** (1 / dim) * widening
-    logits = 0.75 + dim / 4 - (1.5 + dim / 2) * knot_positions(knots, dim) - dim * math.log(widening)
-    start = SplineSpectrum(logits, scale, dim=dim)
+    logits = 0.75 + dim / 4 - (1.5 + dim / 2) * knot_positions(knots, dim) - dim * arrays().log(widening)
+    start = SplineSpectrum(logits.astype(dtype), scale.astype(dtype), dim=dim)
     radii = np.linspace(0.005, 8, 800)
-    slopes = np.asarray(_density_slopes(start, scale * radii), float)
-    volumes = dim * radii ** (dim - 1) * (radii[1] - radii[0]) * float(widening) ** dim
+    slopes = fetched(_density_slopes(start, (scale * radii).astype(dtype)))
+    volumes = dim * radii ** (dim - 1) * (radii[1] - radii[0]) * widening**dim
     # The intensity is seen through the number of points, and the shape of φ, more weakly, through pairs.
-    information = 2 * np.outer(volumes @ slopes, volumes @ slopes) + slopes.T @ (volumes[:, None] * slopes)
-    bends = math.sqrt(as_positive(smoothing, "smoothing")) * np.diff(np.eye(knots), 2, axis=0)
-    return start, information, np.concatenate([bends, math.sqrt(tolerances.FIT_RIDGE) * np.eye(knots)])
+    total = volumes @ slopes
+    return start, 2 * total[:, None] * total[None] + slopes.T @ (volumes[:, None] * slopes)
 
 
 @compiled()
 def _density_slopes(model: SplineSpectrum, frequencies: Array) -> Array:
     return jax.jacfwd(lambda c: model._replace(coefficients=c).spectrum(frequencies))(model.coefficients)
-
-
-def _by_optax(
-    ascent: Ascent, optimizer: Any, likelihood: Likelihood, information: Any, prior: Any
-) -> tuple[Any, Fit[Any]]:
-    """In parameters that are free, and of even curvature."""
-    problem = likelihood.given
-    dtype, patterns = ascent.batch.points.dtype, len(ascent.batch)
-    transform = np.linalg.inv(np.linalg.cholesky((ascent.count * information + 2 * prior.T @ prior) / patterns)).T
-    data: Any = problem, *(jnp.asarray(x, dtype) for x in (transform, prior, ascent.offset))
-    rule: Any = {"max_steps": ascent.max_steps, "tolerance": ascent.tolerance, "patience": 2, "name": ascent.name}
-    fit = minimize(_objective, jnp.zeros(len(transform), dtype), data, optimizer=optimizer, **rule)
-    x = _within_bound(problem, data[1] @ fit.model)
-    ascent.reached = likelihood(np.asarray(x))[0]
-    return (model := problem.model(x)), Fit(model, fit.history, fit.converged and ascent.beats_poisson)
-
-
-def _within_bound(problem: FamilyProblem, free: Array) -> Array:
-    return free if isinstance(problem.start, SplineSpectrum) else free.at[1].set(jax.nn.log_sigmoid(free[1]) - free[0])
-
-
-def _objective(params: Array, data: tuple[FamilyProblem, Array, Array, Array]) -> Array:
-    problem, transform, prior, offset = data
-    total = problem.log_likelihood(_within_bound(problem, transform @ params))[0] + offset
-    return (jnp.sum((prior @ transform @ params) ** 2) - nan_unless(total < jnp.inf, total)) / len(problem.patterns)

@@ -1,28 +1,31 @@
 """Standard errors of the parametric fits, from the observed information."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jdpp._base import tolerances
+from jdpp._base.tracing import is_tracing, precise
 from jdpp.continuous import BetaGinibre, Inhomogeneous, Model, ParametricFamily, Window
 from jdpp.continuous._model import as_model, window_of
-from jdpp.continuous._models.inhomogeneous import peak_covariates
+from jdpp.continuous._models.ginibre import functions_needed
+from jdpp.continuous._windows.window import cast
 from jdpp.learning._continuous.data import training_data
-from jdpp.learning._continuous.ginibre import GinibreProblem
-from jdpp.learning._continuous.inhomogeneous import TrendProblem, observed_covariates
-from jdpp.learning._continuous.maximum import USUAL_SHARE, Likelihood, accuracy_for, accurately
+from jdpp.learning._continuous.ginibre import GinibreProblem, densest
+from jdpp.learning._continuous.inhomogeneous import TrendProblem
+from jdpp.learning._continuous.maximum import Found, Likelihood
+from jdpp.learning._continuous.planning import USUAL_SHARE, accuracy_for, accurately
+from jdpp.learning._continuous.poisson import Survey
 from jdpp.learning._continuous.stationary import searched
 from jdpp.learning._fit import Fit
-
-# A likelihood that ripples has its curvature taken over this share of the existence bound.
-RIPPLE_WIDTH = 0.1
+from jdpp.learning._flow import arrays, each, inverse
 
 
+@precise
 def standard_errors(
     model: Model | Fit[Any],
     patterns: Any,
@@ -63,84 +66,80 @@ def standard_errors(
     if not issubclass(type(family), ParametricFamily | BetaGinibre):
         raise TypeError(f"A {type(family).__name__} has no parameters to give errors for. Fit with family=.")
     batch, window = training_data(patterns, window_of(fitted, window), "standard_errors")
-    dtype, is_ginibre = batch.points.dtype, isinstance(family, BetaGinibre)
-    share = (
-        float(family.beta) if is_ginibre else float(family.rho) * family.unit_volume * float(family.range) ** family.dim
+    dtype, is_ginibre, xp = batch.points.dtype, isinstance(family, BetaGinibre), arrays()
+    name = "beta" if is_ginibre else "range"
+    intensity, repulsion = (
+        xp.asarray(x, dtype if is_tracing() else float) for x in (family.rho, getattr(family, name))
     )
-    covariance_of = functools.partial(_covariance, share=min(share, 1), has_ripples=not is_ginibre and family.has_edge)
+    share = xp.minimum(repulsion if is_ginibre else intensity * family.unit_volume * repulsion**family.dim, 1)
     accuracy = accuracy_for(batch, atol, None if fitted is family else num_frequencies)
-    errors: dict[str, Any]
+
+    def around(at: Any, units: Any, bound: Any) -> Callable[[Likelihood], Found]:
+        return lambda likelihood: Found(fitted, *_covariance(likelihood, at, units, bound, share))
+
     if isinstance(fitted, Inhomogeneous):
-        origin, slopes = (
-            observed_covariates(fitted.covariates, batch).mean(axis=0),
-            np.asarray(fitted.coefficients, float),
+        survey, slopes = Survey.of(fitted.covariates, fitted.window), xp.asarray(fitted.coefficients, intensity.dtype)
+        origin, basis = survey.standardisation(dtype)
+        highest = xp.asarray(survey.probes - origin, slopes.dtype)[xp.argmax((survey.probes - origin) @ slopes)]
+        at = xp.concatenate([xp.stack([xp.log(share) - highest @ slopes, 0 * share]), slopes])
+        search = around(at, np.append([1, 1], 1 / np.ptp(survey.values, axis=0)), xp.concatenate([xp.ones(2), highest]))
+        usual = cast(family._replace(range=repulsion * (USUAL_SHARE / share) ** (1 / family.dim)), dtype)
+        problem_for = functools.partial(
+            TrendProblem.of, family._replace(rho=intensity / share), origin, survey.extremes(origin, basis)
         )
-        highest, start = peak_covariates(fitted), family._replace(rho=jnp.asarray(float(family.rho) / share))
-        at = np.concatenate([[math.log(share) + (origin - highest) @ slopes, 0], slopes])
-
-        def search(likelihood: Likelihood) -> tuple[Any, np.ndarray]:
-            units = np.append([1, 1], 1 / np.ptp(np.asarray(likelihood.given.at_nodes, float), axis=0))
-            return fitted, covariance_of(likelihood, at, units, np.append([1, 1], highest - origin))
-
-        usual = fitted._replace(
-            stationary=family._replace(range=family.range * (USUAL_SHARE / share) ** (1 / family.dim))
+        covariance = accurately(
+            search, problem_for, fitted._replace(stationary=usual), batch.trimmed(), window, accuracy
         )
-        problem_for = functools.partial(TrendProblem.of, start, origin)
-        covariance = accurately(search, problem_for, usual, batch.trimmed(), window, accuracy)
-        others, shift = np.delete(np.delete(covariance, 1, 0), 1, 1), np.append(1, -origin)
-        errors = {"intercept": np.sqrt(shift @ others @ shift), "coefficients": np.sqrt(np.diag(others)[1:])}
+        places, shift = np.delete(np.arange(len(at)), 1), np.append(1, -origin)
+        others = covariance[places][:, places]
+        errors = {"intercept": xp.sqrt(shift @ others @ shift), "coefficients": xp.sqrt(xp.diag(others)[1:])}
     else:
-        around = functools.partial(covariance_of, at=np.zeros(2), units=np.ones(2), bound=np.array([1 - is_ginibre, 1]))
+        search = around(np.zeros(2), np.ones(2), np.array([1 - is_ginibre, 1]))
         if is_ginibre:
-            covariance = around(Likelihood(GinibreProblem.of(family, batch, window), dtype))
+            most, count = densest(batch, window) if is_tracing() else (np.inf, functions_needed(family, window))
+            covariance = search(Likelihood(GinibreProblem.of(family, count, batch, window), dtype)).result
+            covariance = xp.where(intensity / repulsion <= 1.02 * most, covariance, np.nan)
         else:
-            covariance = searched(lambda likelihood: (fitted, around(likelihood)), family, batch, window, accuracy)
-        errors = {"intensity": float(family.rho) * np.sqrt(covariance[0, 0])}
-    if isinstance(fitted, BetaGinibre):
-        errors["beta"] = float(family.beta) * np.sqrt(covariance[1, 1])
-    else:
-        errors["range"] = float(family.range) / family.dim * np.sqrt(covariance[1, 1])
-    return {name: jnp.asarray(np.asarray(error, batch.points.dtype)) for name, error in errors.items()}
+            covariance = searched(search, family, batch, window, accuracy)
+        errors = {"intensity": intensity * xp.sqrt(covariance[0, 0])}
+    errors[name] = repulsion / (1 if is_ginibre else family.dim) * xp.sqrt(covariance[1, 1])
+    return {name: jax.device_put(xp.asarray(error, dtype)) for name, error in errors.items()}
 
 
-def _covariance(
-    likelihood: Likelihood, at: np.ndarray, units: np.ndarray, bound: np.ndarray, share: float, has_ripples: bool
-) -> np.ndarray:
-    """Of parameters whose second is log repulsion. Their `share` of the existence bound moves by exp(bound @ step)."""
-    small, moves, others = tolerances.epsilon(likelihood.dtype) ** 0.25, np.diag(units), np.arange(len(at)) != 1
+def _covariance(likelihood: Likelihood, at: Any, units: np.ndarray, bound: Any, share: Any) -> tuple[Any, Any]:
+    """Of parameters whose second is log repulsion, and the likelihood's error.
+
+    Their `share` of the existence bound moves by exp(bound @ step).
+    """
+    xp, size, small = arrays(), len(at), tolerances.epsilon(likelihood.dtype) ** 0.25
+    axes, others = np.eye(size), np.delete(np.arange(size), 1)
     # The likelihood is close to a parabola in the repulsion itself, which is seen from inside the bound.
-    width = min(RIPPLE_WIDTH / share, 0.5) if has_ripples else small
-    ratios = min(1, 1 / share - 2 * width * (not has_ripples) - width) + width * np.array([-1, 0, 1])
-    values, gradients = zip(*(likelihood(at + math.log(ratio) * moves[1]) for ratio in ratios), strict=True)
-    bend = (2 * values[1] - values[0] - values[2]) / width**2
-    slope, middle = (values[2] - values[0]) / (2 * width) - bend * (1 - ratios[1]), at + math.log(ratios[1]) * moves[1]
-    information = np.zeros((len(at), len(at)))
-    for axis in np.flatnonzero(others):
-        below, above = (likelihood(middle + sign * small * moves[axis])[1] for sign in (-1, 1))
-        information[axis] = (below - above) / (2 * small * units[axis])
-    information[1] = information[:, 1] = (gradients[0] - gradients[2]) / math.log(ratios[2] / ratios[0])
-    information[1, 1] = bend - slope
+    ratio = xp.minimum(1, 1 / share - 3 * small)
+    places = (at + xp.log(ratio) * axes[1])[None] + small * np.concatenate([-axes, axes]) * units
+    _, errors, gradients = each(likelihood, places)
+    below, above = gradients[:size], gradients[size:]
+    information = (below - above) / (2 * small * units[:, None])
+    information = (information + information.T) / 2
+    # In the ratio itself: the curvature, and the slope at the model.
+    middle = (below[1, 1] + above[1, 1]) / 2
+    curve = (information[1, 1] + middle) / ratio**2
+    slope = middle / ratio - curve * (1 - ratio)
+    information = xp.where(np.outer(axes[1], axes[1]) > 0, curve - slope, information)
+
     # The moves that keep the share, and the best one that changes it.
-    level = (np.eye(len(at)) - np.outer(moves[1], bound))[:, others]
-    if _is_definite(level.T @ information @ level):
-        covariance = level @ np.linalg.inv(level.T @ information @ level) @ level.T
-        direction = moves[1] - covariance @ information[1]
-        bend = direction @ information @ direction + slope
-        if share > 1 - tolerances.ROUGH_LOG and slope > 0:
-            # 1.96 errors reach inward to where the likelihood has fallen as far as a parabola's would.
-            reach = min(1.96**2 / (slope + math.sqrt(slope**2 + 1.96**2 * max(bend, 0))), 1)
-            return covariance + np.outer(direction, direction) * (reach / 1.96) ** 2
-        if bend > 0:
-            return covariance + np.outer(direction, direction) / bend
-    if not _is_definite(information[np.ix_(others, others)]):
+    level = (axes - axes[1][:, None] * bound[None])[:, others]
+    within = level @ inverse(level.T @ information @ level) @ level.T
+    direction = axes[1] - within @ information[1]
+    bend = direction @ information @ direction + slope
+    # 1.96 errors reach inward to where the likelihood has fallen as far as a parabola's would.
+    reach = 1.96**2 / xp.maximum(slope + xp.sqrt(slope**2 + 1.96**2 * xp.maximum(bend, 0)), 1.96**2)
+    is_at_bound = (share > 1 - tolerances.ROUGH_LOG) & (slope > 0)
+    variance = xp.where(is_at_bound, (reach / 1.96) ** 2, 1 / xp.where(bend > 0, bend, np.nan))
+    covariance = within + variance * direction[:, None] * direction[None]
+
+    # Data that shows no repulsion still has errors for the other parameters.
+    rest = axes[:, others] @ inverse(information[others][:, others]) @ axes[others]
+    covariance = xp.where(xp.isfinite(covariance).all(), covariance, rest + np.diag(np.where(axes[1], np.inf, 0)))
+    if not is_tracing() and np.isnan(covariance).any():
         raise ValueError("The likelihood has no maximum near this model. Pass the patterns that it was fitted to.")
-    covariance = np.diag(np.full(len(at), np.inf))
-    covariance[np.ix_(others, others)] = np.linalg.inv(information[np.ix_(others, others)])
-    return covariance
-
-
-def _is_definite(matrix: np.ndarray) -> bool:
-    diagonal = np.diag(matrix)
-    if not (np.isfinite(matrix).all() and np.all(diagonal > 0)):
-        return False
-    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 0)
+    return covariance, errors.max()

@@ -11,16 +11,17 @@ import optax
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jdpp._base.arguments import as_inexact
+from jdpp._base.arguments import as_inexact, as_key
 from jdpp._base.errors import precision_advice
-from jdpp._base.tracing import is_concrete, precise
+from jdpp._base.tracing import precise
 from jdpp._operations.likelihood import log_prob
 from jdpp._processes import Process, require_process
 from jdpp._subset import Subset, SubsetLike
-from jdpp.learning._finite.data import Batch, Observations, generator, observe
+from jdpp.learning._finite.data import Batch, Observations, observe
 from jdpp.learning._finite.objective import Objective, as_sharding
 from jdpp.learning._finite.training import Trainer
 from jdpp.learning._fit import DivergenceError, Fit
+from jdpp.learning._loop import checked
 
 # Built once: an optimiser is a static argument, so a new one would compile a new step.
 _ADAM = optax.adam(0.02)
@@ -54,7 +55,8 @@ def fit(
         batch_size: subsets for each step; by default all. With minibatches the model comes from an average of the
             recent iterates, which is checked every 50 steps, and the history is each batch's own objective.
         key: shuffles the minibatches. The default is a fixed order.
-        optimizer: any optax optimiser. The default is L-BFGS, or Adam at rate 0.02 for minibatches.
+        optimizer: an optax optimiser. The default is L-BFGS, or Adam at rate 0.02 for minibatches. Parameters that
+            it freezes do not count for convergence.
         max_steps: the most steps to take.
         tolerance: a relative gain that counts as none. The default is 1e-9, 5e-7 in float32, 5e-5 for minibatches.
         patience: the fit has converged after this many steps in a row without a gain. With minibatches it counts
@@ -89,8 +91,6 @@ def fit(
     held_out = None if validation is None else observe(validation, start.n, "validation")
     trainer = Trainer(
         Objective(_Likelihood(build), None if penalty is None else _Penalty(penalty), as_sharding(sharding)),
-        widths=[start.n],
-        rng=generator(jax.random.key(0) if key is None else key),
         batch_size=batch_size,
         optimizer=optimizer,
         noisy_default=_ADAM,
@@ -99,19 +99,21 @@ def fit(
         patience=patience,
         name="fit",
     )
+    key = None if key is None else as_key(key)
+    is_noisy = trainer.is_noisy(training)
     try:
-        result = trainer.run(params, training, held_out)
+        result = trainer.run(
+            params, training.shuffled(jax.random.key(0) if key is None else key) if is_noisy else training, held_out
+        )
     except DivergenceError:
         _require_possible(start, training, "subsets")
         if held_out is not None:
             _require_possible(start, held_out, "validation")
         raise
-    return result if return_params else result._replace(model=precise(build)(result.model))
+    return result if return_params else checked(result._replace(model=precise(build)(result.model)))
 
 
 def _as_parameters(params: Any) -> Any:
-    if not is_concrete(params):
-        raise TypeError("fit decides in Python when to stop, so it cannot run under jit, vmap or grad.")
     if not jax.tree.leaves(params):
         raise ValueError("params holds no arrays, so there is nothing to fit.")
     arrays = jax.tree.map(lambda leaf: as_inexact(leaf, "Each parameter"), params)
@@ -146,21 +148,21 @@ class _Penalty:
 
 def _require_possible(start: Process, observations: Observations, name: str) -> None:
     """Blame the starting point, if it is not a valid process or rules out an observation or cannot resolve it."""
-    subsets = _as_subset(observations.indices, start.n)
+    subsets = _as_subset(observations.classes[0], start.n)
     impossible = np.flatnonzero(np.asarray(log_prob(start, subsets)) == -np.inf)
     # The steps are traced, and so have no float64 to fall back on.
     unresolved = np.flatnonzero(~np.isfinite(jax.jit(log_prob)(start, subsets)))
     if unresolved.size and not impossible.size:
         raise DivergenceError(
             f"fit cannot start: at the initial parameters, the probability of {name}[{unresolved[0]}] is beyond the "
-            f"precision of {start.dtype}, as are {unresolved.size} of {len(observations.indices)} in all. Start from a "
+            f"precision of {start.dtype}, as are {unresolved.size} of {observations.count} in all. Start from a "
             f"rougher kernel, such as one of a shorter length scale.{precision_advice(start.dtype)}"
         ) from None
     if impossible.size:
         first = int(impossible[0])
         raise DivergenceError(
             f"fit cannot start: {name}[{first}] = {subsets[first].to_list()} has probability zero at the initial "
-            f"parameters, as have {impossible.size} of {len(observations.indices)} in all. The process gives no "
+            f"parameters, as have {impossible.size} of {observations.count} in all. The process gives no "
             f"subset of more than {start.traits.rank_bound} items. Raise its rank, start elsewhere or "
             "remove those subsets."
         ) from None

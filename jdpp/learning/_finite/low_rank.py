@@ -3,7 +3,7 @@
 import functools
 import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +15,17 @@ from jax.sharding import NamedSharding
 from jax.typing import DTypeLike
 
 from jdpp._base import tolerances
-from jdpp._base.arguments import as_count
+from jdpp._base.arguments import as_count, as_key
+from jdpp._base.tracing import is_concrete
 from jdpp._matrices import LowRank
 from jdpp._numerics import linalg
 from jdpp._processes import LEnsemble
 from jdpp._subset import SubsetLike
-from jdpp.learning._finite.data import Batch, Observations, as_float_type, generator, observe, size_classes
+from jdpp.learning._finite.data import Batch, Observations, as_float_type, observe, size_classes
 from jdpp.learning._finite.objective import Objective, as_sharding
 from jdpp.learning._finite.training import Trainer
-from jdpp.learning._fit import Fit
+from jdpp.learning._fit import Fit, as_penalty
+from jdpp.learning._flow import arrays, choose, fetched
 from jdpp.learning._loop import minimize
 
 # The most columns that `fit_low_rank` adds in its second search, and the steps of that search.
@@ -43,9 +45,9 @@ def fit_low_rank(
     *,
     skew_rank: int = 0,
     n: int | None = None,
-    penalty: float = 0.01,
-    skew_penalty: float = 1.0,
-    tries_penalty: float = 0.0,
+    penalty: Any = 0.01,
+    skew_penalty: Any = 1.0,
+    tries_penalty: Any = 0.0,
     validation: float | SubsetLike | None = 0.1,
     batch_size: int | None = 512,
     optimizer: optax.GradientTransformation | None = None,
@@ -103,13 +105,26 @@ def fit_low_rank(
     >>> int(jdpp.learning.next_item_scores(model, [0]).argmax())
     1
     """
-    rng, dtype, everything = generator(key), as_float_type(dtype), observe(subsets, n)
+    (start_key, shuffle_key), dtype, xp = jax.random.split(as_key(key)), as_float_type(dtype), arrays()
+    everything = observe(subsets, n)
     rank, skew_rank = as_count(rank, "rank", 1), as_count(skew_rank, "skew_rank") // 2 * 2
-    for name, weight in (("penalty", penalty), ("skew_penalty", skew_penalty), ("tries_penalty", tries_penalty)):
-        if not 0 <= weight < np.inf:
-            raise ValueError(f"{name} must be a finite number, zero or more, not {weight}.")
-    training, held_out, refit = _split(everything, validation, rng)
-    _warn_of_large_subsets(everything, rank + skew_rank)
+    penalty, skew_penalty = as_penalty(penalty, "penalty"), as_penalty(skew_penalty, "skew_penalty")
+    tries_penalty = as_penalty(tries_penalty, "tries_penalty")
+    counts_tries = skew_rank and not (is_concrete(tries_penalty) and tries_penalty == 0)
+    share, held_out = _as_validation(validation, everything.n)
+    largest = max(part.width for part in (everything, held_out) if part is not None)
+    # The width of traced subsets says little about their sizes.
+    are_small = largest <= rank + skew_rank or not is_concrete(everything)
+    widths = size_classes(largest, rank + skew_rank)
+    if is_concrete(everything):
+        _warn_of_large_subsets(everything, rank + skew_rank)
+    training = everything = everything.by_size(widths).shuffled(shuffle_key)
+    held_out, refit = held_out and held_out.by_size(widths), None
+    if share * everything.count >= FEWEST_FOR_VALIDATION:
+        (held_out, training), refit = everything.split(share), everything
+    extra = min(rank, EXTRA_COLUMNS)
+    normals = fetched(jax.random.normal(start_key, (everything.n, extra + rank + skew_rank), dtype))
+    start = normals[:, extra:]
 
     def constants(seen: Observations, extra: int = 0) -> _Constants:
         # Any D - Dᵀ is M J Mᵀ for this J, and B absorbs M. Fixing J leaves the penalty no way round.
@@ -118,29 +133,26 @@ def fit_low_rank(
         is_skew = np.arange(len(core))[None] >= columns
         # Standard normal parameters then give Lᵢᵢ ≈ oddsᵢ, and skew entries of about √(oddsᵢ oddsⱼ).
         units = np.where(is_skew, max(skew_rank, 1) ** -0.25, columns**-0.5).astype(dtype)
-        per_subset = (np.where(is_skew, skew_penalty, penalty) / len(seen.indices)).astype(dtype)
-        penalties = per_subset, np.asarray(tries_penalty, dtype) if tries_penalty and skew_rank else None
-        return _Constants(core, np.sqrt(seen.odds).astype(dtype)[:, None], units, seen.counts[:, None] > 0, *penalties)
+        per_subset = (xp.where(is_skew, skew_penalty, penalty) / seen.count).astype(dtype)
+        penalties = per_subset, xp.asarray(tries_penalty, dtype) if counts_tries else None
+        return _Constants(core, xp.sqrt(seen.odds).astype(dtype)[:, None], units, seen.counts[:, None] > 0, *penalties)
 
-    def through_wider_rank(seen: Observations, batches: Iterator[Batch]) -> Array:
+    def through_wider_rank(seen: Observations, batch_at: Callable[[Any], Batch]) -> Array:
         """A minor that vanishes walls off each local optimum. Extra columns lead round, and are then squeezed out."""
-        extra, steps = min(rank, EXTRA_COLUMNS), min(max_steps, WIDENED_STEPS)
-        objective, wide = trainer.objective, trainer.objective.replicate(constants(seen, extra))
-        stream = (
-            (wide._replace(squeeze=(0.15 * (step / steps) ** 2 * (np.arange(len(wide.core)) < extra)).astype(dtype)), x)
-            for step, x in enumerate(batches)
-        )
-        params = objective.replicate(np.hstack([rng.standard_normal((seen.n, extra)).astype(dtype), start]))
-        rule: Any = {"max_steps": steps, "tolerance": None, "patience": 1, "name": "fit_low_rank"}
-        found = np.asarray(minimize(objective, params, stream, optimizer=_SQUEEZE_ADAM, **rule).model)
-        cut = (found * np.asarray(wide.column_scales))[:, extra:] / constants(seen).column_scales
-        return objective.replicate(np.where(seen.counts[:, None] > 0, cut, start))
+        objective, steps = trainer.objective, min(max_steps, WIDENED_STEPS)
+        wide, params = objective.replicate((constants(seen, extra), normals))
+        is_extra = np.arange(len(wide.core)) < extra
 
-    largest = max(part.indices.shape[1] for part in (everything, held_out) if part is not None)
+        def data_at(step: Any) -> Any:
+            return wide._replace(squeeze=(0.15 * (step / max(steps, 1)) ** 2 * is_extra).astype(dtype)), batch_at(step)
+
+        rule: Any = {"max_steps": steps, "tolerance": None, "name": "fit_low_rank"}
+        found = fetched(minimize(objective, params, data_at=data_at, optimizer=_SQUEEZE_ADAM, **rule).last.params)
+        cut = (found * fetched(wide.column_scales))[:, extra:] / constants(seen).column_scales
+        return objective.replicate(xp.where(seen.counts[:, None] > 0, cut, start))
+
     trainer = Trainer(
         Objective(_log_likelihood, _penalty, as_sharding(sharding)),
-        widths=size_classes(largest, rank + skew_rank),
-        rng=rng,
         batch_size=batch_size,
         optimizer=optimizer,
         noisy_default=_ADAM,
@@ -149,30 +161,21 @@ def fit_low_rank(
         patience=patience,
         name="fit_low_rank",
         constants=constants,
-        second_start=through_wider_rank if optimizer is None and largest <= rank + skew_rank else None,
+        second_start=through_wider_rank if optimizer is None and are_small else None,
     )
-    start = rng.standard_normal((everything.n, rank + skew_rank)).astype(dtype)
     result = trainer.run(start, training, held_out, refit)
     factor, core = _factor(result.model, final := constants(everything)), final.core
     model = LEnsemble(LowRank(factor, core), hermitian=False) if skew_rank else LEnsemble(LowRank(factor))
     return result._replace(model=model)
 
 
-def _split(
-    everything: Observations, validation: float | SubsetLike | None, rng: np.random.Generator
-) -> tuple[Observations, Observations | None, Observations | None]:
-    """The subsets to train on, to stop on, and to refit on."""
-    if validation is None:
-        return everything, None, None
-    if not isinstance(validation, numbers.Real):
-        return everything, observe(validation, everything.n, "validation"), None
+def _as_validation(validation: float | SubsetLike | None, n: int) -> tuple[float, Observations | None]:
+    """The share of the subsets to set aside, or other subsets to stop on."""
+    if validation is None or not isinstance(validation, numbers.Real):
+        return 0, None if validation is None else observe(validation, n, "validation")
     if not 0 <= float(validation) <= 0.5:
         raise ValueError(f"validation must be a share of the subsets from 0 to 0.5, not {validation}.")
-    count = int(float(validation) * len(everything.indices))
-    if count < FEWEST_FOR_VALIDATION:
-        return everything, None, None
-    order = rng.permutation(len(everything.indices))
-    return everything.rows(order[count:]), everything.rows(order[:count]), everything
+    return float(validation), None
 
 
 def _warn_of_large_subsets(observations: Observations, rank: int) -> None:
@@ -246,11 +249,11 @@ def _log_likelihood(params: Array, constants: _Constants, batch: Batch) -> Array
 
 def _log_minor(core: Array, rows: Array, padding: Array) -> Array:
     """log det L_A from A's rows; for more rows than columns, the log of the sum of the largest minors."""
+    few = rows[: len(core)]
+    matrix, lengths = linalg.add_to_diagonal(few @ core @ few.T, padding[: len(core)]), jnp.sum(few**2, axis=1)
     if len(rows) > len(core):
-        # Cauchy-Binet, and det core = 1.
-        matrix, lengths = linalg.gram(rows), jnp.sum(rows**2, axis=0)
-    else:
-        matrix, lengths = linalg.add_to_diagonal(rows @ core @ rows.T, padding), jnp.sum(rows**2, axis=1)
+        # Cauchy-Binet, and det core = 1. Traced subsets of all sizes share one width.
+        matrix, lengths = choose(padding[len(core)], (matrix, lengths), (linalg.gram(rows), jnp.sum(rows**2, axis=0)))
     # One rounding error on the diagonal, so that a nearly singular minor cannot come out as exactly zero.
     matrix = linalg.add_to_diagonal(matrix, tolerances.epsilon(rows.dtype) * lax.stop_gradient(lengths))
     return jnp.log(jnp.abs(matrix[0, 0])) if len(matrix) == 1 else linalg.slogdet(matrix)[1]

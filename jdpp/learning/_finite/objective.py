@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jdpp._base.tracing import is_tracing
 from jdpp.learning._finite.data import Batch
 
 
@@ -66,6 +67,8 @@ def as_sharding(sharding: Any) -> NamedSharding | None:
     """A sharding of the batch axis alone, on the same devices with automatic axis types."""
     if sharding is None:
         return None
+    if is_tracing():
+        raise TypeError("A fit takes sharding= only outside jit and vmap. Shard the batch of fits instead.")
     if not isinstance(sharding, NamedSharding) or not isinstance(sharding.mesh, Mesh):
         raise TypeError(
             f"sharding must be a NamedSharding(mesh, PartitionSpec('batch')), not {type(sharding).__name__}."

@@ -1,6 +1,6 @@
 """The fixed-point iteration of Mariet and Sra for a full symmetric L."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,17 @@ from jdpp._base import tolerances, tuning
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.limit import require_dense_fits
-from jdpp._base.tracing import compiled
+from jdpp._base.tracing import compiled, is_concrete, is_tracing, nan_unless
 from jdpp._matrices import as_dense
 from jdpp._numerics import linalg
 from jdpp._operations.conversions import validate
 from jdpp._processes import LEnsemble
 from jdpp._subset import SubsetLike
-from jdpp.learning._finite.data import Batch, Observations, as_float_type, observe, size_classes, whole
+from jdpp.learning._finite.data import Batch, Observations, as_float_type, observe, size_classes
 from jdpp.learning._fit import Fit
+from jdpp.learning._flow import arrays, choose, fetched
 from jdpp.learning._loop import follow
+from jdpp.learning._methods import Iterate, Method
 
 
 def fit_picard(
@@ -67,6 +69,8 @@ def fit_picard(
     >>> round(float(jdpp.pair_inclusion_probabilities(model)[0, 1]), 2)
     0.2
     """
+    if not is_concrete(step_size):
+        raise TypeError("step_size chooses the iteration, so it cannot be traced. Pass a Python number.")
     if step_size is not None and not 0 < step_size < np.inf:
         raise ValueError(f"step_size must be a positive number, not {step_size}.")
     given = None if initial is None else as_dense(initial)
@@ -74,11 +78,10 @@ def fit_picard(
     dtype = as_float_type(given.dtype if dtype is None and given is not None else dtype)
     require_dense_fits(observations.n, observations.n, dtype)
     L = jnp.asarray(_default_start(observations) if given is None else _checked_start(given, observations.n), dtype)
-    largest = observations.indices.shape[1]
-    groups = whole(observations.by_size(size_classes(largest, largest)))
+    groups = observations.by_size(size_classes(observations.width, observations.width)).whole()
     batch = jax.device_put(tuple(group.rounded(dtype) for group in groups))
-    result = follow(
-        _iterates(L, batch, step_size),
+    run = follow(
+        _iteration(L, batch, step_size),
         max_steps=max_steps,
         # A short step gains less in proportion, however far the maximum is.
         tolerance=tolerance and tolerance * min(step_size or 1, 1),
@@ -86,39 +89,48 @@ def fit_picard(
         name="fit_picard",
         remedy="L became singular in this precision. Use float64, or a larger tolerance.",
     )
-    return Fit(LEnsemble(result.model), result.history, result.converged)
+    return run.as_fit(LEnsemble(run.last.params))
 
 
-def _default_start(observations: Observations) -> np.ndarray:
+def _default_start(observations: Observations) -> Any:
     directions = np.random.default_rng(0).standard_normal((observations.n, observations.n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    roots = np.sqrt(observations.odds)
-    return np.outer(roots, roots) * (np.eye(observations.n) + directions @ directions.T) / 2
+    roots = observations.odds**0.5
+    return roots[:, None] * roots[None] * (np.eye(observations.n) + directions @ directions.T) / 2
 
 
 def _checked_start(L: Array, n: int) -> Array:
     if L.shape != (n, n):
         raise ValueError(f"initial must be {n} × {n}, one row for each item, not {L.shape}.")
+    if is_tracing():
+        return nan_unless(jnp.all(jnp.diagonal(linalg.cholesky(L)) > 0) & jnp.allclose(L, L.T), L)
     validate(LEnsemble(L))
     if not jnp.all(jnp.diagonal(linalg.cholesky(L)) > 0):
         raise InvalidKernelError("initial is singular, and the iteration needs a positive definite L. Add a ridge.")
     return L
 
 
-def _iterates(L: Array, batch: Batch, step_size: float | None) -> Iterator[tuple[Array, Array]]:
-    _, value, direction, _ = _advance(L, jnp.zeros_like(L), 0.0, batch)
-    length = 1.0 if step_size is None else float(step_size)
-    while True:
-        yield L, value
-        moved = _advance(L, direction, length, batch)
-        failed = length > 1 and not (moved[3] and moved[1] <= value)
-        L, value, direction, _ = _advance(L, direction, 1.0, batch) if failed else moved
+def _iteration(L: Array, batch: Batch, step_size: float | None) -> Method:
+    """Its state is L, its objective, its L Δ L, the length to try, and whether the last was too long."""
+    xp = arrays()
+
+    def advance(state: tuple[Any, ...], step: Any) -> tuple[Any, Iterate]:
+        *current, length, has_failed = state
+        tried = xp.asarray(choose(has_failed, 1.0, length), L.dtype)
+        *moved, is_definite = _advance(current[0], current[2], tried, batch)
+        fails = (step > 0) & (tried > 1) & ~(fetched(is_definite) & (fetched(moved[1]) <= fetched(current[1])))
         if step_size is None:
-            length = max(length / 2, 1.0) if failed else min(length * 1.3, 100.0)
+            grown = choose((step > 0) & ~has_failed, xp.minimum(length * 1.3, 100), length)
+            length = choose(fails, xp.maximum(length / 2, 1), grown)
+        current = choose(fails, current, moved)
+        return (*current, length, fails), Iterate(current[0], current[1], ~fails)
+
+    length = np.asarray(step_size or 1, L.dtype)
+    return Method((L, 0 * length, jnp.zeros_like(L), length, np.False_), advance)
 
 
 @compiled()
-def _advance(L: Array, direction: Array, length: float, batch: Batch) -> tuple[Array, Array, Array, Array]:
+def _advance(L: Array, direction: Array, length: Any, batch: Batch) -> tuple[Array, Array, Array, Array]:
     """The next L, its objective, its L Δ L, and whether it is positive definite up to rounding."""
     L = L + length * direction
     n = len(L)

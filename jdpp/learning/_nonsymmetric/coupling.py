@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,6 +16,7 @@ from jdpp._processes import LEnsemble, Process
 from jdpp._subset import Subset, SubsetLike, as_subset
 from jdpp.learning._finite.general import fit
 from jdpp.learning._fit import Fit
+from jdpp.learning._flow import arrays, fetched
 from jdpp.nonsymmetric._arguments import require_symmetric
 from jdpp.nonsymmetric._attractive import AttractiveCoupling, attractive_coupling, attractive_joint
 from jdpp.nonsymmetric._coupling import join
@@ -31,10 +32,8 @@ class _Joint:
     """The joint process of free parameters. Sines and squares reach the ends of each range at finite values."""
 
     base: Callable[[Any], Process] | Process
-    strength: float | None
-    reach: float | None
-    keep: tuple[float, float] | None
-    sparser: int
+    # Whether the strength, the reach and the shares that are kept are fitted. The others are held in the parameters.
+    is_free: tuple[bool, bool, bool]
     many_pairs: bool
 
     def process(self, params: dict[str, Any]) -> Process:
@@ -43,14 +42,10 @@ class _Joint:
     def roots(self, params: dict[str, Any]) -> tuple[Array, Array, Array]:
         """The arguments of `attractive_joint`."""
         strength, reach, keep = params["coupling"]
-        ones = jnp.ones(2, strength.dtype)
-        return (
-            jnp.sin(strength) if self.strength is None else ones[0] * math.sqrt(self.strength),
-            reach**2 if self.reach is None else ones[0] * (self.reach**2 - 1) / 2,
-            ones.at[self.sparser].set(jnp.sin(keep))
-            if self.keep is None
-            else jnp.sqrt(jnp.array(self.keep, ones.dtype)),
-        )
+        *held, is_sparser = jax.lax.stop_gradient(params["held"])
+        free = jnp.sin(strength), reach**2, jnp.where(is_sparser > 0.5, jnp.sin(keep), 1)
+        strength, reach, keep = (x if is_free else y for x, y, is_free in zip(free, held, self.is_free, strict=True))
+        return strength, reach, keep
 
     def __call__(self, params: dict[str, Any]) -> Process:
         dpp = self.process(params)
@@ -113,23 +108,19 @@ def fit_coupling(
         keep=(1, 1) if keep is None else keep,
     )
     sides = _paired(first, second, start.n)
-    totals = np.array([np.sum(side.size) for side in sides])
-    joint = _Joint(
-        build,
-        None if strength is None else float(held.strength),
-        None if reach is None else float(held.reach),
-        None if keep is None else (float(held.keep[0]), float(held.keep[1])),
-        sparser=int(totals[1] <= totals[0]),
-        many_pairs=sides[0].size.size > FEW_PAIRS,
-    )
+    xp, joint = arrays(), _Joint(build, (strength is None, reach is None, keep is None), sides[0].size.size > FEW_PAIRS)
+    totals = xp.stack([fetched(side.size).sum() for side in sides])
     # The ends of each range are stationary points, so the start keeps clear of them.
-    share = np.clip(totals.min() / max(totals.max(), 1), 0.02, 0.95)
-    angles = jnp.array([math.pi / 4, 0.3, math.asin(math.sqrt(share))], start.real_dtype)
+    share = xp.clip(totals.min() / xp.maximum(totals.max(), 1), 0.02, 0.95)
+    angles = jnp.asarray(xp.asarray([math.pi / 4, 0.3, xp.arcsin(share**0.5)], start.real_dtype))
+    roots = fetched(held.strength) ** 0.5, (fetched(held.reach) ** 2 - 1) / 2, fetched(held.keep) ** 0.5
+    constants = *roots, xp.stack([totals[0] < totals[1], totals[1] <= totals[0]])
+    params = {"base": params, "coupling": angles, "held": [xp.asarray(x, angles.dtype) for x in constants]}
     options.setdefault(
         "tolerance",
         None if "batch_size" in options else max(COUPLING_TOLERANCE, 8 * float(jnp.finfo(angles.dtype).eps)),
     )
-    result = fit(joint, {"base": params, "coupling": angles}, join(*sides), return_params=True, **options)
+    result = fit(joint, params, join(*sides), return_params=True, **options)
     root_strength, exponent, root_keep = joint.roots(result.model)
     dpp = precise(joint.process)(result.model)
     return result._replace(

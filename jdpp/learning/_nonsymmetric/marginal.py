@@ -1,6 +1,5 @@
 """Maximum likelihood over the marginal kernels whose parity kernel has norm at most 1."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jdpp._processes import LEnsemble, Marginal
 from jdpp._subset import Subset, SubsetLike
 from jdpp.learning._finite.data import observe
 from jdpp.learning._finite.general import fit
-from jdpp.learning._fit import Fit
+from jdpp.learning._fit import Fit, as_penalty
 
 # Independent items are a saddle point, so the start lies this far from them.
 START_SPREAD = 0.3
@@ -28,6 +27,8 @@ class _Parameters(NamedTuple):
     V: Array
     D: Array
     scales: Array
+    # That of the ridge, which stays put too.
+    weight: Array
 
 
 def _build(params: _Parameters) -> LEnsemble:
@@ -35,12 +36,8 @@ def _build(params: _Parameters) -> LEnsemble:
     return LEnsemble((root @ root.T + params.D - params.D.T) * jnp.outer(scales, scales), hermitian=False)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Ridge:
-    weight: float
-
-    def __call__(self, params: _Parameters) -> Array:
-        return self.weight * (jnp.sum(params.V**2) + jnp.sum(params.D**2))
+def _ridge(params: _Parameters) -> Array:
+    return lax.stop_gradient(params.weight) * (jnp.sum(params.V**2) + jnp.sum(params.D**2))
 
 
 def fit_marginal(
@@ -48,7 +45,7 @@ def fit_marginal(
     subsets: SubsetLike,
     *,
     n: int | None = None,
-    penalty: float = 1.0,
+    penalty: Any = 1.0,
     dtype: DTypeLike | None = None,
     **options: Any,
 ) -> Fit[Marginal]:
@@ -85,20 +82,17 @@ def fit_marginal(
     >>> jdpp.size_distribution(model).round(1).tolist()
     [0.5, 0.0, 0.5]
     """
-    if not 0 <= penalty < np.inf:
-        raise ValueError(f"penalty must be a finite number, zero or more, not {penalty}.")
+    penalty = as_penalty(penalty, "penalty")
     dtype = float if dtype is None else dtype
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a real floating-point type, not {dtype}.")
     start_key, shuffle_key = jax.random.split(as_key(key))
     observed = observe(subsets, n)
-    count, n = len(observed.indices), observed.n
+    count, n = observed.count, observed.n
     require_dense_fits(n, n, dtype)
     odds = (observed.counts + 0.5) / (count - observed.counts + 0.5)
     V, D = jax.random.normal(start_key, (2, n, n), dtype) * (START_SPREAD / n**0.5)
-    start = _Parameters(V, D, jnp.asarray(np.sqrt(odds), dtype))
-    training = Subset(jnp.asarray(observed.indices), jnp.asarray(observed.sizes), jnp.zeros(count, jnp.int32), n)
-    result = fit(
-        _build, start, training, penalty=_Ridge(float(penalty) / count), key=shuffle_key, return_params=False, **options
-    )
+    start = _Parameters(V, D, jnp.asarray(odds**0.5, dtype), jnp.asarray(observed.weight * penalty / count, dtype))
+    training = Subset(observed.classes[0], observed.sizes.astype(np.int32), np.zeros(count, np.int32), n)  # type: ignore[arg-type]
+    result = fit(_build, start, training, penalty=_ridge, key=shuffle_key, return_params=False, **options)
     return result._replace(model=to_marginal(result.model))

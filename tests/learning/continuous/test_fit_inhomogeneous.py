@@ -1,15 +1,12 @@
 """Parametric fits with a trend or a complex kernel, and the standard errors of all parametric fits."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jdpp.continuous import BetaGinibre, Box, Gaussian, Inhomogeneous, Pattern, SplineSpectrum, log_prob, sample
+from jdpp.continuous import BetaGinibre, Box, Gaussian, Inhomogeneous, SplineSpectrum, log_prob, sample
 from jdpp.learning import fit_inhomogeneous, fit_stationary, standard_errors
-from jdpp.learning._continuous.maximum import Ascent, Likelihood
 from tests.continuous import reference
 
 KEY = jax.random.key(0)
@@ -95,22 +92,12 @@ def test_the_ginibre_fit_is_the_maximum_and_its_errors_are_the_curvature():
     )
 
 
-class Bowl(NamedTuple):
-    centre: np.ndarray
-
-    def log_likelihood(self, x):
-        return -jnp.sum(jnp.cosh(x - self.centre)), 0.0
-
-
-@pytest.mark.tiny
-def test_the_search_finds_a_corner_of_its_constraints():
-    constraints = np.array([[1.0, 1.0], [1.0, -1.0], [0.0, 1.0]]), np.array([1.0, 1.0, 5.0])
-    ascent = Ascent("bowl", Pattern.from_lists([[0.5]]), Box(0, 1), max_steps=50, tolerance=1e-10)
-    found = ascent.climb(
-        Likelihood(Bowl(np.array([3.0, 0.5])), float), np.zeros(2), np.eye(2), np.zeros((1, 2)), constraints
-    )
-    assert ascent.converged
-    np.testing.assert_allclose(found, [1, 0], atol=1e-8)
+@pytest.mark.slow
+def test_a_lattice_has_no_trend_and_ends_in_a_corner_of_the_bound():
+    # At the bound the range is set by the largest intensity, so the likelihood has a kink at zero slopes.
+    model, _, converged = fit_inhomogeneous(KEY, (np.indices((5, 5)).reshape(2, -1).T + 0.5) / 5, Box([0, 0], [1, 1]))
+    assert converged and model.stationary.rho == pytest.approx(float(model.stationary.max_intensity), rel=1e-6)
+    np.testing.assert_allclose(model.coefficients, 0, atol=0.01)
 
 
 @pytest.mark.tiny
