@@ -93,9 +93,7 @@ def sizes() -> None:
     points, window = jittered_grid(50), continuous.Box([0, 0], [1, 1])
     slope = jax.jit(jax.value_and_grad(lambda v: continuous.log_prob(continuous.Gaussian(*v), points, window)))
     seconds, compiling = warm_and_compile(lambda: slope(np.array([49, 0.065], np.float32)), 20)
-    print(
-        f"A jitted value and gradient for 49 points takes {duration(seconds)}, after {duration(compiling)} of compiling."
-    )
+    print(f"For 49 points a jitted value and gradient take {duration(seconds)}, and compile in {duration(compiling)}.")
 
 
 def large_fit() -> None:

@@ -91,7 +91,7 @@ class Subset(Pytree):
         """Raise the error behind the first status that is not `Status.OK`; otherwise return the subset."""
         if not is_concrete(self.status):
             raise TypeError("check() needs concrete values. Return the subset from jit and check it outside.")
-        status = self.status if self.status.is_fully_addressable else jnp.max(self.status)
+        status = self.status if getattr(self.status, "is_fully_addressable", True) else jnp.max(self.status)
         failures = np.asarray(status)[np.asarray(status) != Status.OK]
         if failures.size:
             raise Status(failures[0]).error()
@@ -245,7 +245,7 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
         converted = _convert(subset, n, name)
         if not is_concrete(converted):
             return converted
-        if not converted.check().indices.is_fully_addressable:
+        if not getattr(converted.check().indices, "is_fully_addressable", True):
             return converted
         indices, largest = np.asarray(converted.indices), int(np.max(np.asarray(converted.size), initial=0))
         is_exact = tight or converted.size.size >= MANY_SUBSETS

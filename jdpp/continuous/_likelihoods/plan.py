@@ -84,6 +84,24 @@ class Decay(NamedTuple):
         return self._replace(envelope=self.envelope[places], pairs=self.pairs[places] * ratio**2)
 
 
+def decay_of(model: IsotropicModel) -> Decay:
+    """The tables of a model."""
+    spacing, dim = model._intensity ** (-1 / model.dim), model.dim
+    places = jnp.exp(LOGS.astype(spacing.dtype))
+
+    # Masks compile several times faster than cumulative reductions.
+    def beyond(values: Array) -> Array:
+        return jnp.where(places[None] >= places[:, None], values[None], 0)
+
+    envelope = jnp.max(beyond(jnp.abs(model.profile(places * spacing)) / model._intensity), axis=1)
+    density = jnp.max(beyond(model.spectrum(places / spacing)), axis=1)
+    shells = places**dim * LOG_STEP
+    pairs = jnp.sum(beyond(ball_volume(dim - 1) * shells * envelope**2) * (places[None] - places[:, None]), axis=1)
+    squares = beyond(dim * ball_volume(dim) * shells * density**2)
+    squares, skin = jnp.sum(squares, axis=1), jnp.sum(squares / places[None], axis=1)
+    return Decay(spacing, density[0], jnp.array(model.has_edge), envelope, pairs, density, squares, skin)
+
+
 class Scene(NamedTuple):
     """What the errors depend on of a window and its patterns, in the window's units."""
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import jdpp
 from jdpp.learning import DivergenceError, fit_low_rank
-from jdpp.learning._finite.data import Observations, minibatches, quotas
+from jdpp.learning._finite.data import Observations
 from jdpp.learning._finite.low_rank import _log_tries
 from tests.reference import all_masks, l_ensemble_law
 
@@ -87,10 +87,9 @@ def test_early_stopping_prevents_overfitting():
 @pytest.mark.slow
 def test_minibatches_are_unbiased_for_every_size():
     indices = np.array([[0, 9, 9]] * 30 + [[1, 9, 9]] * 10 + [[2, 3, 9]] * 3 + [[4, 5, 6]])
-    observations = Observations(indices, 9)
-    classes = observations.by_size([1, 2, 3])
+    observations = Observations((indices,), 9).by_size([1, 2, 3]).shuffled(KEY)
     totals = np.zeros(10)
-    for batch in itertools.islice(minibatches(classes, quotas(classes, 8), np.random.default_rng(0)), 15):
+    for batch in (observations.minibatch(observations.quotas(8), step) for step in range(15)):
         for rows, weights in batch:
             np.add.at(totals, rows, weights[:, None] / 15)
     np.testing.assert_allclose(totals[:9], observations.counts / 44)
