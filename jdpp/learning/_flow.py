@@ -29,6 +29,11 @@ def fetched(tree: T) -> T:
     return tree if is_tracing() else jax.device_get(tree)
 
 
+def placed(tree: T) -> T:
+    """The other way."""
+    return jax.tree.map(jnp.asarray, tree) if is_tracing() else jax.device_put(tree)
+
+
 def choose(flag: Any, first: T, second: T) -> T:
     """One of two trees."""
     if is_concrete(flag):

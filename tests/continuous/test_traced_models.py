@@ -42,7 +42,7 @@ def test_the_likelihood_has_a_slope_in_the_shape(family):
     points, window = np.array([0.0, 0.2, 0.25, 0.6, 0.95]), Box(0, 1)
 
     def value(shape):
-        return log_prob(family(4.0, 0.05, shape, dim=1), points, window)
+        return log_prob(family(4.0, 0.04, shape, dim=1), points, window)
 
     with jax.enable_x64(False):
         found, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(jnp.array([2.0, -1.0]))

@@ -18,6 +18,7 @@ from jax import Array
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, round_up
 from jdpp.continuous._bases.radial import ball_volume
+from jdpp.continuous._isotropic import IsotropicModel
 from jdpp.continuous._likelihoods.expansion import HIGHEST_LEVEL
 from jdpp.continuous._likelihoods.measures import lowest_waves
 from jdpp.continuous._windows.window import Box, Window
@@ -128,7 +129,7 @@ def _xp(tree: Any) -> Any:
 def expected_errors(
     decay: Decay, scene: Scene, frequencies: int, counts: Any, period: Any, caution: float = 1
 ) -> tuple[Any, Any]:
-    """In nats, for cells (..., dim) and periods (..., 1): within the tiles, and across the cuts with some `caution`."""
+    """In nats, for cells (..., dim) and periods (..., 1): within the tiles, and across the cuts."""
     xp, dim, spacing = _xp((decay, scene, counts)), len(scene.sides), decay.spacing
 
     def at(table: Any, place: Any) -> Any:

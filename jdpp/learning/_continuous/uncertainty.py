@@ -111,7 +111,7 @@ def _covariance(likelihood: Likelihood, at: Any, units: np.ndarray, bound: Any, 
 
     Their `share` of the existence bound moves by exp(bound @ step).
     """
-    xp, size, small = arrays(), len(at), tolerances.epsilon(likelihood.dtype) ** 0.25
+    xp, size, small = arrays(), len(at), tolerances.epsilon(likelihood.dtype) ** (1 / 3)
     axes, others = np.eye(size), np.delete(np.arange(size), 1)
     # The likelihood is close to a parabola in the repulsion itself, which is seen from inside the bound.
     ratio = xp.minimum(1, 1 / share - 3 * small)

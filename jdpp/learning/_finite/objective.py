@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jdpp._base.tracing import is_tracing
 from jdpp.learning._finite.data import Batch
+from jdpp.learning._flow import placed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Objective:
     def replicate(self, tree: Any) -> Any:
         """A copy on every device."""
         if self.sharding is None:
-            return jax.device_put(tree)
+            return placed(tree)
         return jax.device_put(jax.device_get(tree), NamedSharding(self.sharding.mesh, PartitionSpec()))
 
     def place(self, batch: Batch, dtype: np.dtype) -> Batch:
@@ -60,7 +61,8 @@ class Objective:
         if self.sharding is not None:
             axes = jax.tree.leaves(tuple(self.sharding.spec))
             devices = math.prod(self.sharding.mesh.shape[axis] for axis in axes)
-        return jax.device_put(tuple(group.rounded(dtype, devices) for group in batch), self.sharding)
+        groups = tuple(group.rounded(dtype, devices) for group in batch)
+        return placed(groups) if self.sharding is None else jax.device_put(groups, self.sharding)
 
 
 def as_sharding(sharding: Any) -> NamedSharding | None:

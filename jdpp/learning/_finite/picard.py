@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +19,7 @@ from jdpp._processes import LEnsemble
 from jdpp._subset import SubsetLike
 from jdpp.learning._finite.data import Batch, Observations, as_float_type, observe, size_classes
 from jdpp.learning._fit import Fit
-from jdpp.learning._flow import arrays, choose, fetched
+from jdpp.learning._flow import arrays, choose, fetched, placed
 from jdpp.learning._loop import follow
 from jdpp.learning._methods import Iterate, Method
 
@@ -79,7 +78,7 @@ def fit_picard(
     require_dense_fits(observations.n, observations.n, dtype)
     L = jnp.asarray(_default_start(observations) if given is None else _checked_start(given, observations.n), dtype)
     groups = observations.by_size(size_classes(observations.width, observations.width)).whole()
-    batch = jax.device_put(tuple(group.rounded(dtype) for group in groups))
+    batch = placed(tuple(group.rounded(dtype) for group in groups))
     run = follow(
         _iteration(L, batch, step_size),
         max_steps=max_steps,

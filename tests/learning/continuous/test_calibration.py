@@ -19,7 +19,11 @@ def unit_square():
 
 
 def test_converged_fits_reach_the_truth_and_poisson_and_their_intervals_cover():
-    runs = [x for data in ("regular", "poisson", "clustered") for x in outcomes("gaussian", data, "square", 6)]
+    runs = [
+        x
+        for data in ("regular", "poisson", "clustered")
+        for x in outcomes("gaussian", "square", {data: 6}, eagerly=True)
+    ]
     assert all(x.converged and x.shortfall < 0.05 for x in runs)
     hits = [hit for x in runs for hit in x.covered.values()]
     assert stats.binom.cdf(np.sum(hits), len(hits), 0.95) > 0.01
@@ -32,7 +36,7 @@ def test_a_count_at_the_existence_bound_varies_less_than_poissons(unit_square):
 
 
 def test_the_spline_reaches_poisson_on_clusters():
-    assert all(x.converged and x.shortfall < 0.05 for x in outcomes("spline", "clustered", "square", 1))
+    assert all(x.converged and x.shortfall < 0.05 for x in outcomes("spline", "square", {"clustered": 1}, eagerly=True))
 
 
 @pytest.mark.parametrize(("width", "count"), [(0.03, 4), (0.02, 6)])
