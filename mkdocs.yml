@@ -62,6 +62,7 @@ nav:
       - point-cloud.md
       - baskets.md
       - point-patterns.md
+      - simulation.md
       - large.md
       - sharding.md
   - Topics:

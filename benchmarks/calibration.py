@@ -127,7 +127,7 @@ def subset_outcomes(fit: str, replicates: int) -> Iterator[Outcome]:
         return jdpp.LEnsemble(jdpp.Gram(jdpp.kernels.Exponential(*jnp.exp(logs)), jnp.linspace(0, 1, 5)))
 
     truth = build(jnp.log(jnp.array([0.5, 1.5])))
-    coupling = jdpp.nonsymmetric.attractive_coupling(truth, 0.6)
+    coupling = jdpp.nonsymmetric.attractive_coupling(truth, 0.6).joint
 
     def replicate(key: Any) -> tuple[Any, Any]:
         own = coupling if fit == "fit_coupling" else truth
@@ -141,7 +141,9 @@ def subset_outcomes(fit: str, replicates: int) -> Iterator[Outcome]:
                 build, jnp.zeros(2), data.mask[:, :5], data.mask[:, 5:], keep=(1, 1)
             ),
         }[fit]()
-        return found.converged, jnp.sum(jdpp.log_prob(own, data) - jdpp.log_prob(found.model, data))
+        return found.converged, jnp.sum(
+            jdpp.log_prob(own, data) - jdpp.log_prob(getattr(found.model, "joint", found.model), data)
+        )
 
     keys = jax.random.split(jax.random.key(zlib.crc32(fit.encode()) // 4), replicates)
     for converged, shortfall in zip(*jax.device_get(jax.jit(jax.vmap(replicate))(keys)), strict=True):

@@ -122,3 +122,37 @@ def test_intensity_is_blank_outside_the_window_and_history_is_the_objective(ax):
     assert values[0, 0] == pytest.approx(10) and values.mask[-1, -1]
     fit = jdpp.learning.Fit(None, np.array([3.0, 2.0]), True)
     assert plot.history(fit, ax=ax).lines[0].get_ydata().tolist() == [3, 2]
+
+
+@pytest.mark.tiny
+def test_numpyro_reads_subsets_and_validates():
+    found = DPP(jdpp.LEnsemble(jnp.diag(jnp.array([1.0, 3.0])))).log_prob(jdpp.Subset.from_lists([[0, 1], [1]], 2))
+    np.testing.assert_allclose(np.exp(found), [3 / 8, 3 / 8])
+    with pytest.raises(jdpp.InvalidKernelError):
+        DPP(jdpp.LEnsemble(-jnp.eye(2)), validate_args=True)
+
+
+@pytest.mark.slow
+def test_a_failed_draw_under_predictive_is_an_error():
+    def model(lowest):
+        scale = numpyro.sample("scale", numpyro.distributions.Uniform(lowest, 1))
+        numpyro.sample("items", DPP(jdpp.FixedSize(jdpp.LEnsemble(scale * jnp.eye(3)), 2)))
+
+    predict = numpyro.infer.Predictive(model, num_samples=20, parallel=True)
+    assert np.all(predict(jax.random.key(0), 0.5)["items"].sum(-1) == 2)
+    with pytest.raises(Exception, match="not valid"):
+        np.asarray(predict(jax.random.key(0), -1.0)["items"])
+    with contextlib.suppress(Exception):
+        jax.effects_barrier()
+
+
+@pytest.mark.slow
+def test_numpyro_draws_and_scores_point_patterns():
+    window, process = jdpp.continuous.Box(0, 2), jdpp.continuous.Gaussian(3.0, 0.1, dim=1)
+
+    def model(points=None):
+        numpyro.sample("points", DPP(process, window=window), obs=points)
+
+    draws = numpyro.infer.Predictive(model, num_samples=400)(jax.random.key(0))["points"]
+    assert draws.shape == (400,) and abs(draws.size.mean() - 6) < 0.4
+    np.testing.assert_allclose(log_density(model, (draws[0],), {}, {})[0], process.log_prob(draws[0], window))

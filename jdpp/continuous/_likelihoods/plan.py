@@ -79,10 +79,22 @@ class Decay(NamedTuple):
     squares: Any
     skin: Any
 
-    def with_reach(self, ratio: float) -> "Decay":
-        """As if the model's range were this many times as long, in space alone."""
-        places = np.maximum(np.arange(len(LOGS)) - round(math.log(ratio) / LOG_STEP), 0).clip(max=len(LOGS) - 1)
-        return self._replace(envelope=self.envelope[places], pairs=self.pairs[places] * ratio**2)
+    def with_room(self, dim: int, stronger: float, weaker: float = 1) -> "Decay":
+        """That also covers the models of its family whose peak is so many times as high, or as low."""
+
+        def stretched(table: Any, factor: float) -> Any:
+            return table[np.maximum(np.arange(len(LOGS)) - round(math.log(factor) / dim / LOG_STEP), 0)]
+
+        def covering(table: Any, power: float) -> Any:
+            return _xp(self).maximum(table, stretched(table, weaker) / weaker**power)
+
+        return self._replace(
+            envelope=stretched(self.envelope, stronger),
+            pairs=stretched(self.pairs, stronger) * stronger ** (1 + 1 / dim),
+            density=covering(self.density, 1),
+            squares=covering(self.squares, 1),
+            skin=covering(self.skin, 1 + 1 / dim),
+        )
 
 
 def decay_of(model: IsotropicModel) -> Decay:

@@ -18,7 +18,7 @@ from jdpp.learning._fit import Fit
 from jdpp.learning._flow import arrays
 
 # The smallest β that a fit tries, in turn, and under a trace if the patterns fill their slots.
-BETA_FLOORS, TRACED_FLOOR = (0.4, 0.15, 0.05), 0.4
+BETA_FLOORS, TRACED_FLOOR = (0.4, 0.15, 0.05), 0.25
 # An estimate of log β this close to its floor has not converged.
 ON_FLOOR = 0.01
 

@@ -20,6 +20,8 @@ from jdpp.learning._continuous.maximum import Found, Likelihood, compiled_quickl
 FIT_ERROR = 0.05
 # The first plan is made for this share of the existence bound, with room for the range to grow up to that bound.
 USUAL_SHARE = 0.6
+# A traced fit cannot plan again, so it also provides for this share, which needs the most frequencies.
+HARDEST_SHARE = 0.08
 # A traced fit provides for a trend whose largest intensity is this many times the mean that its slots allow.
 PEAK_TO_SLOTS = 1.5
 
@@ -47,11 +49,14 @@ def accurately(
         with compiled_quickly(batch):
             task = model.task(window, batch, accuracy)
         for failures in (0,) if is_tracing() else (0, *range(len(CAUTIONS))):
-            share = USUAL_SHARE if is_tracing() else max(task.decay.peak, USUAL_SHARE)
-            roomy = task._replace(decay=task.decay.with_reach(share ** (-1 / window.dim)))
             if is_tracing():
-                roomy, plan = roomy.planned_like(_fullest_task(model, batch, window, accuracy))
+                roomy, plan = _for_any_range(task).planned_like(
+                    _for_any_range(_fullest_task(model, batch, window, accuracy))
+                )
             else:
+                roomy = task._replace(
+                    decay=task.decay.with_room(window.dim, 1 / np.clip(task.decay.peak, USUAL_SHARE, 1))
+                )
                 plan = next(itertools.islice(roomy.plans(), failures, None))
                 if (error := task.error_of(plan) if np.isfinite(plan.error) else np.inf) > task.tolerance:
                     yield None, error, task.tolerance
@@ -78,5 +83,8 @@ def _fullest_task(model: Any, batch: Pattern, window: Window, accuracy: Accuracy
         intensity = batch.points.shape[1] * (PEAK_TO_SLOTS if is_thinned else 1) / float(window.volume)
         fullest = cast(at_share_of_bound(kind, intensity, USUAL_SHARE, window.dim, shape), batch.points.dtype)
         task = fullest.task(window, batch, accuracy)
-    decay = task.decay.with_reach(USUAL_SHARE ** (-1 / window.dim))
-    return task._replace(decay=decay, scene=task.scene._replace(fewest=task.scene.most), is_thinned=is_thinned)
+    return task._replace(scene=task.scene._replace(fewest=task.scene.most), is_thinned=is_thinned)
+
+
+def _for_any_range(task: Task) -> Task:
+    return task._replace(decay=task.decay.with_room(task.window.dim, 1 / USUAL_SHARE, USUAL_SHARE / HARDEST_SHARE))
