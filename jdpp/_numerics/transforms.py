@@ -17,10 +17,11 @@ def bessel(order: Any, z: Array) -> Array:
     from scipy import special
 
     # Poisson's integral is the mean of cos(z t) under the weight (1 - t²)^(order - 1/2).
-    half, xp, log_gamma = BESSEL_NODES, np, special.gammaln
+    half, log_gamma = BESSEL_NODES, special.gammaln
+    xp: Any = np
     if isinstance(order, Array):
         # In the angle of t = sin θ the weight is smooth enough for one rule to serve every order.
-        order, xp, log_gamma = order.astype(z.dtype), jnp, lax.lgamma  # type: ignore[assignment]
+        order, xp, log_gamma = order.astype(z.dtype), jnp, lax.lgamma
         shares, weights = (part[2 * half :].astype(z.dtype) for part in special.roots_legendre(4 * half))
         angles = shares * lax.stop_gradient(jnp.minimum(np.pi / 2, 6 / jnp.sqrt(order)))
         nodes, weights = jnp.sin(angles), weights * jnp.cos(angles) ** (2 * order)

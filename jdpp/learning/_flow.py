@@ -54,7 +54,7 @@ def when(flag: Any, change: Callable[[T], T], state: T) -> T:
     """`change(state)` if `flag`, and else `state`."""
     if is_concrete(flag):
         return change(state) if flag else state
-    changed = _keeping_types(lambda state: choose(flag, change(state), state))
+    changed: Any = _keeping_types(lambda state: choose(flag, change(state), state))
     return loops.cond(any_in_batch(flag), changed, lambda state: state, typed(state))
 
 

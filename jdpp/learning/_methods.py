@@ -118,7 +118,7 @@ class _Search(NamedTuple):
     trial: Any
     length: Array
     bounds: Array
-    trials: Array  # negative during the scan
+    trials: Any  # negative during the scan
 
 
 def by_lbfgs(loss: Loss, params: Any, data: Any, memory: int, scan: Scan | None) -> Method:

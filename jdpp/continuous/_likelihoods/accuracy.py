@@ -127,12 +127,12 @@ class Task(NamedTuple):
 
     def plans(self, *, is_whole: bool = False) -> Iterator[Plan]:
         """With ever wider cells, or with a single tile if `is_whole`. A traced task has one plan."""
-        shape, facts = (self.patterns.size.size, self.patterns.points.shape[-2]), (self.decay, self.scene, self.window)
-        options = self.is_thinned, shape, self.aim, self.accuracy.frequencies, is_whole
+        shape = self.patterns.size.size, self.patterns.points.shape[-2]
+        facts = self.decay, self.scene, self.window, self.is_thinned, shape, self.aim, self.accuracy.frequencies
         if not self.is_concrete:
-            yield planning.traced_plan(*facts, *options, self.has_edge)
+            yield planning.traced_plan(*facts, is_whole, self.has_edge)
             return
-        for plan in planning.concrete_plans(*facts, *options):
+        for plan in planning.concrete_plans(*facts, is_whole):
             if plan.steps > 1 and (patterns := concrete(self.patterns)) is not None:
                 plan = plan._replace(capacity=_fullest_tile(patterns, self.window, np.asarray(plan.counts)))
             yield plan

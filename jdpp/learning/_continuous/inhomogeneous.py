@@ -144,7 +144,7 @@ def fit_inhomogeneous(
         math.sqrt(tolerances.FIT_RIDGE) * to_standard[1:],
     )
     with outside_trace():
-        flat = Inhomogeneous(Gaussian(1e-30, 1.0, dim=dim), window, np.zeros(len(basis)), covariates)
+        flat = Inhomogeneous(at_share_of_bound(Gaussian, 1.0, 1, dim, {}), window, np.zeros(len(basis)), covariates)
 
     def model_at(x: Any, share: float | None = None) -> Inhomogeneous:
         log_peak = x[0] + xp.max((survey.probes - origin) @ x[2:])

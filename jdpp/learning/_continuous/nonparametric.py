@@ -44,7 +44,7 @@ def fit_continuous(
     window: Window,
     *,
     bandwidth: float | str = "auto",
-    penalty: float | str = "auto",
+    penalty: Any = "auto",
     method: str = "lbfgs",
     shrinkage: float | str | None = "auto",
     quadrature: Any = None,
@@ -174,7 +174,7 @@ def fit_continuous(
         fit = thin_factor(problem, max_steps, tolerance)
     else:
         fit = solvers.picard(problem, max_steps, tolerance) if method == "picard" else solvers.closed_form(problem)
-    return checked(fit._replace(model=_model(window, width, basis, problem, fit.model, share)))
+    return checked(Fit(_model(window, width, basis, problem, fit.model, share), fit.history, fit.converged))
 
 
 def _setting(value: float | str, name: str) -> float | None:

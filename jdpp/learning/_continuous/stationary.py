@@ -192,10 +192,10 @@ def fit_stationary(
 
         return SPLINE_WIDENING * state[0], *solve(over_splines, start)
 
-    blank = None
+    blank: Any = None
     if is_tracing():
         shapes = SplineSpectrum(np.zeros(knots), 1.0, dim=dim), np.zeros(as_count(max_steps, "max_steps") + 1)
-        blank = Fit(*cast(shapes, dtype), np.False_)
+        blank = Fit(cast(shapes[0], dtype), cast(shapes[1], dtype), False)
     first = np.ones((), dtype), blank, np.True_
     return checked(repeat(lambda state: state[2] & (state[0] < SPLINE_WIDENING**SPLINE_RESTARTS), widened, first)[1])
 

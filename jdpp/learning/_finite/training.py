@@ -99,12 +99,12 @@ class Trainer:
 
             def confirm(moved: Any) -> Any:
                 if not is_noisy or subsets.count <= MONITORED_SUBSETS:
-                    return is_stationary(objective, moved, start, *[data or everything(subsets)] * 2, tolerance)
+                    whole = data or everything(subsets)
+                    return is_stationary(objective, moved, start, whole, whole, tolerance)
                 # On the sample that it came from, even a gradient that is all noise would gain.
                 samples = (subsets.sample(MONITORED_SUBSETS, from_end).batch() for from_end in (False, True))
-                return is_stationary(
-                    objective, moved, start, *((constants, objective.place(x, dtype)) for x in samples), tolerance
-                )
+                first, second = ((constants, objective.place(sample, dtype)) for sample in samples)
+                return is_stationary(objective, moved, start, first, second, tolerance)
 
             def watch(state: _Watch, step: Any, moved: Any) -> tuple[_Watch, Any]:
                 """Keep the parameters with the lowest loss on fixed data, or without data the last.
@@ -186,7 +186,7 @@ class Trainer:
             if refit is not None or self.second_start is not None:
                 fit = when(refit is not None or is_better, again, fit)
         # By way of the host, so that the model is free of the mesh.
-        return fit if is_tracing() else Fit(*jax.device_put(jax.device_get(fit[:2])), fit.converged)
+        return fit if is_tracing() else Fit(*jax.device_put(jax.device_get(fit[:2])), *fit[2:])
 
 
 @compiled("loss")
