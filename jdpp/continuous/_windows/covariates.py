@@ -22,7 +22,7 @@ COVARIATE_NODES = {1: 512, 2: 4096, 3: 8000}
 # The numbers of nodes for covariates with edges, and the change in their standardised moments that is settled.
 SCATTERED_NODES, SETTLED_MOMENTS = (2**18, 2**20, 2**22), 5e-3
 # Those for each point that the window would hold at the largest intensity, as far as there are so many.
-SCATTERED_PER_POINT = {1: 2000, 2: 2000, 3: 20_000}
+SCATTERED_PER_POINT = {1: 500, 2: 500, 3: 10_000}
 # A covariate is smooth if two Gauss rules agree to this share on a trend of this slope for each standard deviation.
 SMOOTH_ERROR, PROBING_SLOPE = 1e-4, 2
 # A Gauss rule is checked against one with this many times its spacing, and refined by the other factor.
