@@ -1,4 +1,4 @@
-"""Flat limits: set-up on a million points, and the ε at which computing the L-ensemble itself fails.
+"""Flat limits: set-up on a million points, the process at a given ε, and volume sampling.
 
 Run as `python -m benchmarks.flat [--points N] [--only setup|epsilon]`.
 """
@@ -6,10 +6,10 @@ Run as `python -m benchmarks.flat [--points N] [--only setup|epsilon]`.
 import argparse
 import resource
 import sys
+from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 import jdpp
 from benchmarks import timing
@@ -48,27 +48,32 @@ def setup(n: int) -> None:
     print()
 
 
-def direct(points: jax.Array, epsilon: float, size: int) -> jax.Array | None:
-    """Inclusion probabilities from the kernel matrix itself, or None where it is refused."""
-    L = jdpp.Gram(jdpp.kernels.Gaussian(1 / epsilon), points)
-    try:
-        return jdpp.inclusion_probabilities(jdpp.FixedSize(jdpp.LEnsemble(L), size))
-    except jdpp.InvalidKernelError:
-        return None
+def at_epsilon() -> None:
+    """Set-up and one draw in float32, beside those of a factor with 55 columns."""
+    key = jax.random.key(0)
 
+    def row(task: str, draw: Callable[..., jdpp.Subset], peer: Callable[[], object]) -> None:
+        draw().check()
+        (warm, first), (baseline, _) = timing.warm_and_compile(draw, 3, 3), timing.warm_and_compile(peer, 3, 3)
+        timing.print_row(task, timing.duration(warm), f"{warm / baseline:.1f}", timing.duration(first))
 
-def breakdown() -> None:
-    points, epsilons = jax.random.uniform(jax.random.key(0), (200, 2)), 10 * 10 ** (-np.arange(61) / 10)
-    timing.print_header("size", "refused from ε", "closest at ε", "distance there")
-    for size in (5, 20, 50):
-        limit = jdpp.inclusion_probabilities(jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), points, size=size))
-        distances = []
-        for epsilon in epsilons:
-            if (found := direct(points, float(epsilon), size)) is None:
-                break
-            distances.append(float(jnp.sum(jnp.abs(found - limit))) / size)
-        closest = np.argmin(distances)
-        timing.print_row(size, f"{epsilon:.2g}", f"{epsilons[closest]:.2g}", f"{distances[closest]:.1e}")
+    def plain(features: jax.Array, size: int) -> jdpp.Subset:
+        return jdpp.sample(key, jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(features)), size))
+
+    def near(points: jax.Array, epsilon: jax.Array | float) -> jdpp.Subset:
+        return jdpp.sample(key, jdpp.flat_limit_expand(jdpp.kernels.Gaussian(), points, size=SIZE, epsilon=epsilon))
+
+    timing.print_header("set-up and a draw", "time", f"over a factor of rank {RANK}", "compilation")
+    for n in (10_000, 100_000):
+        points, peer = jax.random.uniform(key, (n, 2)), partial(plain, jax.random.normal(key, (n, RANK)), SIZE)
+        row(f"{SIZE} of {n:,} at ε = 0.1", partial(near, points, 0.1), peer)
+        row("the same, traced", partial(jax.jit(near), points, 0.1), peer)
+    X = jax.random.normal(key, (200_000, RANK))
+    row(
+        "volume sampling, 20 of 200,000 × 6",
+        lambda: jdpp.sample(key, jdpp.volume_sampling(X[:, :6], 20)),
+        partial(plain, X, 20),
+    )
 
 
 def main() -> None:
@@ -76,12 +81,12 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=1_000_000)
     parser.add_argument("--only", choices=["setup", "epsilon"])
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     timing.print_device()
     if arguments.only != "epsilon":
-        setup(arguments.points)
+        with jax.enable_x64(True):
+            setup(arguments.points)
     if arguments.only != "setup":
-        breakdown()
+        at_epsilon()
 
 
 if __name__ == "__main__":

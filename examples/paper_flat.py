@@ -1,5 +1,7 @@
 """The figures of Barthelmé, Tremblay, Usevich and Amblard: Determinantal point processes in the flat limit."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -27,14 +29,19 @@ KERNELS = {
 }
 
 
-def processes(name: str, points: np.ndarray, size: int) -> list[jdpp.Process]:
-    """The L-ensemble at each ε, then the limit."""
-    matrices = [jdpp.as_dense(jdpp.Gram(KERNELS[name](1 / epsilon), points)) for epsilon in EPSILONS]
-    limit = jdpp.flat_limit_expand(KERNELS[name](1.0), points, size=size)
-    return [*(jdpp.FixedSize(jdpp.LEnsemble(L), size) for L in matrices), limit]
+def process(name: str, points: np.ndarray, size: int, epsilon: jax.Array) -> jdpp.Process:
+    if name == "exp(-r²)":
+        return jdpp.flat_limit_expand(KERNELS[name](1.0), points, size=size, epsilon=epsilon)
+    return jdpp.FixedSize(jdpp.LEnsemble(jdpp.Gram(KERNELS[name](1 / epsilon), points)), size)
 
 
-def show(ax: plt.Axes, x: np.ndarray, curves: list[np.ndarray], marker: str) -> None:
+def sweep(statistic: Callable, name: str, points: np.ndarray, size: int, epsilons: Sequence = EPSILONS) -> np.ndarray:
+    """The statistic at each ε, in one `vmap`, and then in the limit."""
+    along = jax.jit(jax.vmap(lambda epsilon: statistic(process(name, points, size, epsilon))))(jnp.array(epsilons))
+    return np.vstack([along, statistic(jdpp.flat_limit_expand(KERNELS[name](1.0), points, size=size))])
+
+
+def show(ax: plt.Axes, x: np.ndarray, curves: np.ndarray, marker: str) -> None:
     for epsilon, curve, shade in zip(EPSILONS, curves, np.linspace(0.3, 1, 4), strict=False):
         ax.plot(x, curve, marker=marker, color=plt.colormaps["Blues"](shade), label=f"ε = {epsilon}")
     ax.plot(x, curves[-1], "--", marker=marker, color="C3", label="limit")
@@ -45,23 +52,25 @@ def convergence(quick: bool) -> Figure:
     rng, names = np.random.default_rng(0), list(KERNELS)[: 1 if quick else None]
     grid, line, square = np.linspace(0, 1, 200), np.sort(rng.random(20)), rng.random((20, 2))
     square = square[np.argsort(np.linalg.norm(square - 0.5, axis=1))]
-    figure, axes = plt.subplots(3, len(names), figsize=(2.7 * len(names), 7.5), squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(4, len(names), figsize=(2.7 * len(names), 9.5), squeeze=False, layout="constrained")
     for name, column in zip(names, axes.T, strict=True):
         print(name)
         column[0].set_title(name)
-        with_given = processes(name, np.concatenate([[0.1, 0.3, 0.5, 0.9], grid]), 5)
-        densities = [np.asarray(flat.conditional_density(dpp, range(4)))[4:] * len(grid) for dpp in with_given]
-        show(column[0], grid, densities, "")
-        panels = [(column[1], line, line, 5), (column[2], np.arange(20), square, 7)]
-        # That kernel is positive definite on the line only.
-        is_on_line = quick or name.startswith("sin")
-        column[2].set_visible(not is_on_line)
-        for ax, x, points, size in panels[: 1 if is_on_line else 2]:
-            show(ax, x, [np.asarray(jdpp.inclusion_probabilities(dpp)) for dpp in processes(name, points, size)], ".")
+        densities = sweep(lambda dpp: flat.conditional_density(dpp, range(4)), name, np.r_[0.1, 0.3, 0.5, 0.9, grid], 5)
+        show(column[0], grid, densities[:, 4:] * len(grid), "")
+        epsilons = np.geomspace(4, 1e-5 if name == "exp(-r²)" else 0.05, 12)
+        along = sweep(jdpp.inclusion_probabilities, name, line, 5, [*epsilons, *EPSILONS])
+        show(column[1], line, along[len(epsilons) :], ".")
+        column[3].loglog(epsilons, np.abs(along[: len(epsilons)] - along[-1]).max(axis=1), ".-", color="k")
+        column[3].set_xlabel("ε")
         column[2].set_xlabel("rank by distance from the centre")
-    for ax, label in zip(
-        axes[:, 0], ["density of a fifth point", "inclusion, 5 on a line", "inclusion, 7 in a square"], strict=True
-    ):
+        if name.startswith("sin"):
+            column[2].text(0.5, 0.5, "This kernel is not\npositive definite\nin the plane.", ha="center", va="center")
+            column[2].set_axis_off()
+        elif not quick:
+            show(column[2], np.arange(20), sweep(jdpp.inclusion_probabilities, name, square, 7), ".")
+    labels = ["density of a fifth point", "inclusion, 5 on a line", "inclusion, 7 in a square", "distance, 5 on a line"]
+    for ax, label in zip(axes[:, 0], labels, strict=True):
         ax.set_ylabel(label)
     figure.legend(*axes[0, -1].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure
@@ -107,6 +116,7 @@ def parabola(quick: bool) -> Figure:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for index, (ax, title) in enumerate(zip(axes, ["all on the parabola", "one off it"], strict=True)):
         ax.plot(curve, curve**2, color="0.8", zorder=0)
+        ax.scatter(*points.T, s=60, facecolor="white", edgecolor="0.3")
         plot.subset(subsets[index], points, ax=ax)
         lines = [f"{name}: {pair[index]:.4f}" for name, pair in probabilities.items()]
         ax.set(title=title, xlabel="\n".join(lines))
@@ -120,8 +130,8 @@ def eighth_point(quick: bool) -> Figure:
     cells = (np.stack(np.meshgrid(*[np.arange(side)] * 2), axis=-1).reshape(-1, 2) + 0.5) / side
     figure, rows = plt.subplots(len(names), 5, figsize=(13, 2.9 * len(names)), squeeze=False, layout="constrained")
     for name, axes in zip(names, rows, strict=True):
-        laws = [flat.conditional_density(dpp, range(7)) for dpp in processes(name, np.r_[given, cells], 8)]
-        densities = np.asarray(laws)[:, 7:].reshape(-1, side, side) * side**2
+        laws = sweep(lambda dpp: flat.conditional_density(dpp, range(7)), name, np.r_[given, cells], 8)
+        densities = laws[:, 7:].reshape(-1, side, side) * side**2
         for ax, density, title in zip(axes, densities, [*(f"ε = {x}" for x in EPSILONS), "limit"], strict=True):
             image = ax.imshow(density, origin="lower", extent=(0, 1, 0, 1), vmin=0, vmax=densities.max())
             ax.scatter(*given.T, color="C3", s=18)

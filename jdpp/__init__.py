@@ -9,7 +9,7 @@ from jdpp._greedy.interface import GreedyOrder, greedy_map, greedy_order
 from jdpp._matrices import Gram, LowRank, Ridge, as_dense, dense_limit
 from jdpp._operations.approximations import low_rank_approximation, truncated_spectrum
 from jdpp._operations.conversions import to_extended, to_l_ensemble, to_marginal, to_spectral, validate
-from jdpp._operations.likelihood import log_marginal, log_normalizer, log_prob
+from jdpp._operations.likelihood import log_marginal, log_normalizer, log_prob, log_weight
 from jdpp._operations.moments import (
     expected_size,
     generating_function,
@@ -20,6 +20,7 @@ from jdpp._operations.moments import (
     size_variance,
 )
 from jdpp._operations.transforms import complement, condition, rescale, restrict, thin
+from jdpp._operations.weighting import reweight, volume_sampling
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Process, Projection, Spectral
 from jdpp._sampling.interface import prepare, sample
 from jdpp._sampling.no_eigenvectors.dominating import dominating_probabilities, dominating_size_bound
@@ -80,6 +81,7 @@ __all__ = [
     "log_marginal",
     "log_normalizer",
     "log_prob",
+    "log_weight",
     "low_rank_approximation",
     "nonsymmetric",
     "pair_inclusion_probabilities",
@@ -89,6 +91,7 @@ __all__ = [
     "repulsion_index",
     "rescale",
     "restrict",
+    "reweight",
     "sample",
     "save",
     "select",
@@ -102,6 +105,7 @@ __all__ = [
     "to_spectral",
     "truncated_spectrum",
     "validate",
+    "volume_sampling",
 ]
 
 # These, and the subpackages, are imported when they are first used. Together they take longer than a first draw.

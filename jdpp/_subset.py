@@ -23,8 +23,8 @@ class Subset(Pytree):
     """One subset of n items, or a batch of them along leading axes.
 
     One subset iterates over its items, and `np.asarray` gives them. A batch iterates over its first axis, and can be
-    indexed. Make one with `from_lists` or `from_mask`, and read it with `to_list`, `take` or `mask`. After a traced
-    call, `check` raises any failure.
+    indexed. Make one with `from_lists`, `from_indices` or `from_mask`, and read it with `to_list`, `take` or
+    `mask`. After a traced call, `check` raises any failure.
 
     Attributes:
         indices: ascending, padded with n up to `max_size`.
@@ -33,6 +33,7 @@ class Subset(Pytree):
         n: the size of the ground set; static.
         shape: the batch shape.
         max_size: the padded length.
+        is_used: which slots of `indices` hold an item.
         mask: (*batch, n) booleans, true for the items of the subset.
 
     >>> import jdpp
@@ -62,20 +63,28 @@ class Subset(Pytree):
         """Whether each item is in the subset."""
         return _to_mask(self.indices, self.n)
 
+    @property
     @unguarded()
-    def take(self, array: ArrayLike, fill_value: Any = 0) -> Array:
+    def is_used(self) -> Bool[Array, "*batch max_size"]:
+        """Which slots of `indices` hold an item."""
+        return self.indices < self.n
+
+    @unguarded()
+    def take(self, array: Any, fill_value: Any = 0) -> Any:
         """The rows of `array` for the items. It works under `jit`.
 
         Args:
-            array: (n, ...), one row an item.
+            array: (n, ...), one row an item, or a pytree of such arrays. A list of numbers or lists is one array.
             fill_value: what stands in the rows of the padding.
 
         Returns:
-            An array of shape (*batch, max_size, ...).
+            An array of shape (*batch, max_size, ...), or a pytree of them.
 
         Raises:
             ValueError: if `array` holds an integer that JAX would wrap round.
         """
+        if not _is_one_array(array):
+            return jax.tree.map(lambda leaf: self.take(leaf, fill_value), array, is_leaf=_is_one_array)
         rows = jnp.asarray(without_wrapping(array, "array"))
         if rows.shape[:1] != (self.n,):
             raise ValueError(f"array must have one row for each of the {self.n} items, not shape {rows.shape}.")
@@ -181,6 +190,22 @@ class Subset(Pytree):
 
     @classmethod
     @unguarded()
+    def from_indices(cls, indices: ArrayLike, n: int) -> "Subset":
+        """The subsets that padded indices give, such as those of `select` under `jit`.
+
+        Args:
+            indices: integers of shape (*batch, max_size), in any order, with n in the slots that are not used.
+            n: the size of the ground set.
+
+        Raises:
+            ValueError: if an index repeats or is out of range. Under a trace the status says so.
+        """
+        items, n = jnp.atleast_1d(jnp.asarray(without_wrapping(unboxed(indices), "indices"))), as_count(n, "n", 1)
+        subset = _from_traced(items, n, is_padded=True)
+        return subset.check() if is_concrete(subset) else subset
+
+    @classmethod
+    @unguarded()
     def from_lists(cls, lists: Iterable[Any], n: int) -> "Subset":
         """The subsets that lists of indices give.
 
@@ -196,6 +221,14 @@ class Subset(Pytree):
 
 
 SubsetLike: TypeAlias = Subset | ArrayLike | Iterable[Any]
+
+
+def _is_one_array(value: Any) -> bool:
+    """A list of rows is one, as are its numbers. Arrays in a tuple or a mapping are several."""
+    is_rows = isinstance(value, list) or (
+        type(value) is tuple and not any(getattr(x, "ndim", 0) for x in jax.tree.leaves(value))
+    )
+    return is_rows or jax.tree_util.all_leaves([value])
 
 
 def from_items(items: Array, n: int, status: Array | int = Status.OK) -> Subset:
@@ -290,13 +323,14 @@ def _convert(subset: Any, n: int, name: str) -> Subset:
     return _from_traced(jnp.atleast_1d(jnp.asarray(subset)), n)
 
 
-@compiled("n")
-def _from_traced(items: Array, n: int) -> Subset:
+@compiled("n", "is_padded")
+def _from_traced(items: Array, n: int, is_padded: bool = False) -> Subset:
     _require_integers(items)
     # A short type may have no room for n.
     items = items.astype(jnp.int32) if items.dtype.itemsize < 4 else items
     ordered = _sort(items)
-    invalid = jnp.any((items < 0) | (items >= n), -1) | jnp.any(ordered[..., 1:] == ordered[..., :-1], -1)
+    repeats = (ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] < n)
+    invalid = jnp.any((items < 0) | (items >= n + is_padded), -1) | jnp.any(repeats, -1)
     return from_items(items, n, jnp.where(invalid, int(Status.INVALID_SUBSET), int(Status.OK)))
 
 

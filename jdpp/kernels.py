@@ -1,7 +1,8 @@
 """Kernel functions of the distance between two points, for use in `jdpp.Gram`.
 
 Each is a pytree, so `grad` and `vmap` reach its parameters. `lengthscale` is a positive number, or one per
-coordinate; `scale` multiplies the kernel. Second derivatives are right at coincident points too, where they exist.
+coordinate; `scale` multiplies the kernel. Kernels add and multiply.
+Second derivatives are right at coincident points too, where they exist.
 
 >>> import jdpp
 >>> round(float(jdpp.kernels.Gaussian(lengthscale=2.0)([0.0, 0.0], [2.0, 0.0])), 4)
@@ -21,12 +22,12 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_inexact, unboxed
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import Pytree, assign, static, static_if_number
+from jdpp._base.pytree import Pytree, as_pytree, assign, static, static_if_number
 from jdpp._base.tracing import is_concrete
 from jdpp._numerics import radial
 from jdpp._numerics.linalg import abs_squared
 
-__all__ = ["Cauchy", "Exponential", "Gaussian", "Matern", "Radial"]
+__all__ = ["Cauchy", "Exponential", "Gaussian", "Matern", "Product", "Radial", "Sum"]
 
 
 def _parameter(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Array:
@@ -36,7 +37,67 @@ def _parameter(value: ArrayLike, name: str, *, zero_allowed: bool = False) -> Ar
     return array
 
 
-class RadialKernel(Pytree):
+class Kernel(Pytree):
+    """A function of two points. Kernels add and multiply, with each other and with positive numbers."""
+
+    # So that a NumPy number on the left leaves the product to this class.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum(self, other)
+
+    def __mul__(self, other: Any) -> "Kernel":
+        return Product(self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class _Pair(Kernel):
+    first: Any
+    second: Any
+
+    def __init__(self, first: Any, second: Any) -> None:
+        parts = (
+            as_pytree(x) if callable(x) else _parameter(x, "A number in a kernel", zero_allowed=True)
+            for x in (first, second)
+        )
+        assign(self, **dict(zip(("first", "second"), parts, strict=True)))
+
+    def _values(self, x: ArrayLike, y: ArrayLike) -> list[Array]:
+        return [part(x, y) if callable(part) else part for part in (self.first, self.second)]
+
+
+class Sum(_Pair):
+    """What `+` makes of two kernels, or of a kernel and a number.
+
+    Args:
+        first: a function of two points, or a number that is not negative.
+        second: likewise.
+    """
+
+    __init__ = _Pair.__init__
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """The kernel at two points."""
+        return jnp.add(*self._values(x, y))
+
+
+class Product(_Pair):
+    """What `*` makes of two kernels. A number changes the scale of a kernel of the distance, which keeps its class.
+
+    Args:
+        first: a function of two points, or a number that is not negative.
+        second: likewise.
+    """
+
+    __init__ = _Pair.__init__
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """The kernel at two points."""
+        return jnp.multiply(*self._values(x, y))
+
+
+class RadialKernel(Kernel):
     """scale · f(‖(x - y) / lengthscale‖). A subclass gives f as `profile`."""
 
     lengthscale: Array
@@ -64,6 +125,13 @@ class RadialKernel(Pytree):
                 "For all pairs of many points use jdpp.Gram."
             )
         return self.at_squared(jnp.sum(abs_squared(jnp.atleast_1d(difference) / lengthscale)))
+
+    def __mul__(self, other: Any) -> Kernel:
+        if callable(other):
+            return Product(self, other)
+        return self._replace(scale=self.scale * _parameter(other, "A number in a kernel", zero_allowed=True))
+
+    __rmul__ = __mul__
 
     def at_squared(self, squared: Array) -> Array:
         """The kernel at one squared distance, in units of the length scale."""

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +132,45 @@ def test_traced_parameters_that_make_a_kernel_indefinite_give_nan():
 
     found = jax.jit(jax.vmap(normalizer))(jnp.array([1.0, -0.1, 1.0]), jnp.array([0.1, 0.1, -0.1]))
     assert np.isnan(found).tolist() == [False, True, True]
+
+
+def test_kernels_add_and_multiply(tmp_path):
+    def combined(lengthscale):
+        return np.float64(2) * kernels.Gaussian(lengthscale) * kernels.Cauchy(2.0, 0.8) + kernels.Exponential(0.7) + 0.5
+
+    def expected(lengthscale):
+        peer = 2 * sklearn.RBF(lengthscale) * sklearn.RationalQuadratic(0.4, 2.0) + sklearn.Matern(0.7, nu=0.5) + 0.5
+        return peer(POINTS)
+
+    jdpp.save(tmp_path / "gram", jdpp.Gram(combined(0.5), POINTS))
+    np.testing.assert_allclose(jdpp.as_dense(jdpp.load(tmp_path / "gram")), expected(0.5), rtol=1e-12)
+    slope = jax.jit(jax.jacfwd(lambda length: jdpp.as_dense(jdpp.Gram(combined(length), POINTS))))(0.5)
+    np.testing.assert_allclose(slope, (expected(0.5 + 1e-6) - expected(0.5 - 1e-6)) / 2e-6, atol=1e-7)
+    with pytest.raises(ValueError, match="A number in a kernel"):
+        -1 * kernels.Gaussian()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Network:
+    """As in Equinox, the activation is a leaf."""
+
+    weights: jax.Array
+    activation: object
+
+    def __call__(self, x, y):
+        return self.activation(x @ self.weights) @ self.activation(y @ self.weights)
+
+
+def test_a_kernel_may_hold_a_network():
+    weights = np.random.default_rng(1).normal(size=(2, 4))
+
+    def by_hand(weights):
+        features = jnp.tanh(POINTS @ weights)
+        return jnp.linalg.slogdet(jnp.eye(4) + features.T @ features)[1]
+
+    def through_gram(weights):
+        return jdpp.log_normalizer(jdpp.LEnsemble(jdpp.Gram(Network(weights, jnp.tanh), POINTS)))
+
+    np.testing.assert_allclose(through_gram(weights), by_hand(weights), rtol=1e-10)
+    np.testing.assert_allclose(jax.jit(jax.grad(through_gram))(weights), jax.grad(by_hand)(weights), rtol=1e-8)

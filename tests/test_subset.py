@@ -77,3 +77,16 @@ def test_a_subset_is_a_sequence_of_items_and_a_batch_one_of_subsets():
     assert jdpp.Subset.from_lists(list(batch), 4).to_list() == batch.to_list()
     with pytest.raises(ValueError, match="0 to 2 items"):
         np.asarray(batch)
+
+
+def test_padded_indices_come_back_and_take_from_a_pytree():
+    indices, tree = np.array([[3, 5, 0], [5, 5, 5]]), {"x": np.arange(5.0) + 1, "y": (np.eye(5, dtype=int),)}
+    for subsets in (Subset.from_indices(indices, 5), jax.jit(lambda x: Subset.from_indices(x, 5))(indices)):
+        assert subsets.to_list() == [[0, 3], []]
+        assert subsets.is_used.tolist() == [[True, True, False], [False] * 3]
+        taken = jax.jit(lambda subsets: subsets.take(tree))(subsets)
+        assert taken["x"].tolist() == [[1, 4, 0], [0, 0, 0]] and taken["y"][0][0, 1].tolist() == [0, 0, 0, 1, 0]
+    for bad in ([1, 1], [6, 0], [-1, 0]):
+        assert jax.jit(lambda x: Subset.from_indices(x, 5))(np.array(bad)).status != jdpp.Status.OK
+        with pytest.raises(ValueError):
+            Subset.from_indices(bad, 5)

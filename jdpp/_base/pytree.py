@@ -51,7 +51,7 @@ class Pytree(metaclass=ABCMeta):  # noqa: B024
         numbers = tuple(field.name for field in fields if field.metadata.get("static_if_number"))
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            known = {name: x for name in numbers if type(x := getattr(tree, name)) is float}
+            known = {name: x for name in numbers if type(x := getattr(tree, name)) in (int, float)}
             children = [None if name in known else getattr(tree, name) for name in dynamic]
             return children, (*(getattr(tree, name) for name in fixed), *map(known.get, numbers))
 
@@ -124,3 +124,27 @@ def _summary(value: Any) -> str:
     if value.shape == () and isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
         return f"{value.item():.6g}" if value.dtype.kind in "fc" else str(value)
     return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+
+
+class _Module(Pytree):
+    """A callable tree that has leaves other than arrays, such as the activations of a network. Those are static."""
+
+    arrays: list[Any]
+    others: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = (other if array is None else array for array, other in zip(self.arrays, self.others, strict=True))
+        return jax.tree.unflatten(self.structure, leaves)(*arguments)
+
+
+def as_pytree(function: Any) -> Any:
+    """A callable as a tree whose leaves are all arrays or numbers."""
+    leaves, structure = jax.tree.flatten(function)
+    if jax.tree_util.treedef_is_leaf(structure) and leaves:
+        return jax.tree_util.Partial(function)
+    if all(flags := [hasattr(leaf, "dtype") or type(leaf) in (float, complex, int) for leaf in leaves]):
+        return function
+    flags = [flag and type(leaf) is not int for flag, leaf in zip(flags, leaves, strict=True)]
+    pairs = [(leaf, None) if flag else (None, leaf) for leaf, flag in zip(leaves, flags, strict=True)]
+    return _Module([pair[0] for pair in pairs], tuple(pair[1] for pair in pairs), structure)

@@ -30,3 +30,8 @@ def varying_axes(leaf: Any) -> frozenset[str]:
 
 def as_varying(leaf: Any, axes: tuple[str, ...]) -> Any:
     return lax.pcast(leaf, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, axes)  # type: ignore
+
+
+def jet(*arguments: Any) -> Any:
+    """JAX's Taylor mode, which is slow to import."""
+    return importlib.import_module("jax.experimental.jet").jet(*arguments)

@@ -22,6 +22,7 @@ from jdpp._greedy.swaps import local_optimum
 from jdpp._matrices.pivoted import Objective, pivot_noise
 from jdpp._processes import Extended, Process, require_process
 from jdpp._processes.pivoting import Picks, Remainder, search_checks
+from jdpp._processes.traced_size import filled
 from jdpp._subset import Subset, from_items
 
 # Up to this many items the whole kernel is validated; beyond, that would cost more than the search.
@@ -70,6 +71,8 @@ def greedy_map(dpp: Process, size: int | None = None, *, refine: bool = False) -
     >>> jdpp.greedy_map(jdpp.LEnsemble([[3.0, 2.9, 0.0], [2.9, 2.9, 0.0], [0.0, 0.0, 1.0]]), 2)
     Subset([0, 2], n=3)
     """
+    if size is None and (static := filled(dpp)):
+        return static.without_spares(greedy_map(static.dpp, refine=refine))
     order = greedy_order(dpp, size)
     if refine and 0 < len(order.items) < order.n:
         order = dispatch(_refined, dpp.varying, order)

@@ -17,7 +17,7 @@ from jdpp._base.buckets import with_rows
 from jdpp._base.coordinates import long_integers, rounded_away
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.precision import assign_rounded
-from jdpp._base.pytree import assign, static
+from jdpp._base.pytree import as_pytree, assign, static
 from jdpp._base.tracing import is_concrete, nan_unless, unguarded
 from jdpp._matrices import coordinates
 from jdpp._matrices.dense import Dense
@@ -108,9 +108,7 @@ class Gram(Lazy):
         if qualities is not None and (qualities.shape != cloud.shape[:1] or jnp.iscomplexobj(qualities)):
             raise ValueError(f"weights must be {len(cloud)} real numbers, not {jax.typeof(qualities)}.")
         assign_rounded(self, points=cloud, weights=qualities)
-        is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
-        plain = is_leaf and bool(jax.tree.leaves(kernel))
-        kernel = jax.tree_util.Partial(kernel) if plain else jax.tree.map(_owned, kernel)
+        kernel = jax.tree.map(_owned, as_pytree(kernel))
         if getattr(given, "dtype", None) == np.bool_ and _needs_booleans(kernel, self.points):
             kernel = jax.tree_util.Partial(_on_booleans, kernel)
         is_on_line = cloud.ndim == 1 and not isinstance(kernel, RadialKernel)

@@ -14,7 +14,9 @@ from jdpp._base.errors import Status
 from jdpp._base.tracing import compiled
 from jdpp._matrices.dense import event_determinant
 from jdpp._operations.batching import broadcast_subsets, many_log_minors, map_over_indices
-from jdpp._processes import Process, require_process
+from jdpp._processes import FixedSize, Process, require_process
+from jdpp._processes.reweighted import Reweighted
+from jdpp._processes.traced_size import filled
 from jdpp._subset import Subset, SubsetLike, as_subset
 
 # Up to this width, a large batch of determinants is faster by array operations than by LAPACK.
@@ -43,12 +45,40 @@ def log_normalizer(dpp: Process) -> Float[Array, ""]:
     >>> round(float(jnp.exp(jdpp.log_normalizer(jdpp.FixedSize(jdpp.LEnsemble(jnp.eye(5)), 2)))), 3)
     10.0
     """
+    if static := filled(dpp):
+        return log_normalizer(static.dpp) + static.offset
     return dispatch(_log_normalizer, require_process(dpp), unpad=unchanged)
 
 
 @compiled()
 def _log_normalizer(dpp: Process) -> Array:
-    return dpp.log_normalizer()
+    return dpp.log_normalizer() + dpp.log_offset
+
+
+def log_weight(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
+    """`log_prob` without the normaliser: for an L-ensemble, the logarithm of one minor. It does not check the kernel.
+
+    Args:
+        dpp: any process.
+        subset: a `Subset`, a boolean mask or indices, with any leading batch axes.
+
+    Returns:
+        One value for each subset, differentiable in the kernel, and -inf for an impossible one.
+
+    Raises:
+        ValueError: if an index repeats or is out of range.
+
+    Cost:
+        The cube of the subset's size, so a lazy kernel is never built. A dense `Marginal` costs n³.
+
+    >>> import jax.numpy as jnp, jdpp
+    >>> round(float(jnp.exp(jdpp.log_weight(jdpp.LEnsemble([[2.0, 1.0], [1.0, 2.0]]), [0, 1]))), 4)
+    3.0
+    """
+    subsets = as_subset(subset, require_process(dpp).n)
+    if isinstance(dpp, FixedSize) and not isinstance(dpp.size, int):
+        return log_weight(dpp.dpp, subsets) + jnp.where(subsets.size == dpp.size, 0, -jnp.inf)
+    return dispatch(_log_weight, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
 
 
 def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
@@ -76,6 +106,10 @@ def log_prob(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> jnp.exp(jdpp.log_prob(jdpp.LEnsemble([[1.0, 1.0], [1.0, 1.0]]), [[], [0], [0, 1]])).round(3)
     Array([0.333, 0.333, 0.   ], dtype=float...)
     """
+    if static := filled(dpp):
+        if isinstance(getattr(dpp, "dpp", None), Reweighted):
+            return log_weight(dpp, subset) - (log_normalizer(static.dpp) + static.offset)
+        return log_prob(static.dpp, static.with_spares(as_subset(subset, static.n)))
     subsets = as_subset(subset, require_process(dpp).n)
     return dispatch(_log_prob, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
 
@@ -89,6 +123,15 @@ def _unpad(grows_with_n: bool, *batches: Subset) -> Callable[[Array], Array] | N
 def _log_prob(dpp: Process, subset: Subset) -> Array:
     # Otherwise the weight and the normaliser would share a large term, and lose digits to it.
     dpp = _at_unit_scale(dpp)
+    return _own_log_weight(dpp, subset) - dpp.log_normalizer()
+
+
+@compiled()
+def _log_weight(dpp: Process, subset: Subset) -> Array:
+    return _own_log_weight(dpp, subset) + dpp.log_offset
+
+
+def _own_log_weight(dpp: Process, subset: Subset) -> Array:
     capacity = min(subset.max_size, dpp.traits.rank_bound)
     whole = dpp.traits.entries_per_weight
 
@@ -108,9 +151,8 @@ def _log_prob(dpp: Process, subset: Subset) -> Array:
 
     varies = dpp.traits.fixed_size is None and not whole
     widths = width_ladder(capacity) if varies else (capacity,)
-    log_weight = at_width(jnp.max(subset.size, initial=0), widths, log_weights)
-    log_probability = jnp.where(subset.size <= capacity, log_weight, -jnp.inf) - dpp.log_normalizer()
-    return jnp.where(subset.status == Status.OK, log_probability, jnp.nan)
+    values = at_width(jnp.max(subset.size, initial=0), widths, log_weights)
+    return jnp.where(subset.status == Status.OK, jnp.where(subset.size <= capacity, values, -jnp.inf), jnp.nan)
 
 
 def _at_unit_scale(dpp: Process) -> Process:

@@ -12,6 +12,7 @@ from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivativ
 from jdpp._matrices import Matrix
 from jdpp._numerics import linalg, polynomials
 from jdpp._processes import Design, Process, require_process, size_law
+from jdpp._processes.traced_size import filled
 
 
 def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
@@ -34,6 +35,8 @@ def inclusion_probabilities(dpp: Process) -> Float[Array, " n"]:
     >>> jdpp.inclusion_probabilities(dpp).round(6)
     Array([0.75, 0.25], dtype=float...)
     """
+    if static := filled(dpp):
+        return inclusion_probabilities(static.dpp)[: static.n]
     return dispatch(_inclusion_probabilities, require_process(dpp), unpad=lambda p: with_rows(p, dpp.n))
 
 

@@ -94,7 +94,9 @@ def _unpad_like(dpp: Process) -> Callable[[Any], Any] | None:
 def _rescale(dpp: Process, target: Array, coreset: Coreset | None = None) -> Process:
     stand_in = dpp if coreset is None else coreset.process(dpp)
     log_factor = size_law.log_tilt_to_mean(stand_in, target.astype(dpp.real_dtype))
-    return nan_unless(jnp.isfinite(log_factor), dpp.scaled(log_factor))
+    # Scaled far down, the directions that `reweight` has capped would no longer be in every sample.
+    is_in_reach = (dpp.log_offset == 0) | (log_factor > -4)
+    return nan_unless(jnp.isfinite(log_factor) & is_in_reach, dpp.scaled(log_factor))
 
 
 def condition(dpp: Process, include: SubsetLike = (), exclude: SubsetLike = ()) -> Process:

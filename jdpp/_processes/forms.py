@@ -30,6 +30,8 @@ class SpectralForm(NamedTuple):
     # The largest weight known to be lost to rounding, and the weight below which `on` is within its rounding error.
     lost: Array | float = 0.0
     resolution: Array | float = 0.0
+    # Whether the kernel is known to be strictly definite, so that its numerical rank is the precision's doing.
+    is_definite: bool = False
 
     @property
     def log_odds(self) -> Array:
@@ -68,7 +70,8 @@ class SpectralForm(NamedTuple):
                 f"size={size} is above the numerical rank {rank} of the kernel in {self.on.dtype}, so every subset "
                 f"of that size has a weight of zero or one lost in rounding. Lower size to {rank} or less, add "
                 "features or a small multiple of the identity (jdpp.Ridge), or shorten the length scale. For a very "
-                f"smooth kernel, take its limit with jdpp.flat_limit_expand.{precision_advice(self.on.dtype)}"
+                f"smooth kernel, use jdpp.flat_limit_expand, which serves a Gaussian at any length scale as epsilon=."
+                f"{precision_advice(self.on.dtype)}"
             )
 
         def too_small() -> str:
@@ -87,8 +90,9 @@ class SpectralForm(NamedTuple):
     def status(self, size: int | None) -> Array:
         """The `Status` of the first check that fails."""
         status = jnp.zeros((), jnp.int32)
-        for check in reversed(self.all_checks(size)):
-            reason = Status.IMPRECISE if check.error is PrecisionError else Status.INVALID_KERNEL
+        for place, check in enumerate(reversed(self.all_checks(size))):
+            is_rank = self.is_definite and size is not None and place == 1
+            reason = Status.IMPRECISE if check.error is PrecisionError or is_rank else Status.INVALID_KERNEL
             status = jnp.where(check.holds, status, int(reason))
         return status
 

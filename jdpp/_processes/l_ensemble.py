@@ -101,8 +101,13 @@ class LEnsemble(KernelProcess):
         require_hermitian(self, "A spectral form")
         explicit = self.explicit()
         values, vectors, raw, lost, resolution, *_ = decompose(explicit.matrix, self.noise_floor, size, False)
-        checks = tuple(explicit.checks(raw))
-        return SpectralForm(vectors, jnp.ones_like(values), values, jnp.zeros_like(lost), checks, lost, resolution)
+        checks, is_definite = (
+            tuple(explicit.checks(raw)),
+            self.matrix.is_lazy and self.matrix.is_semi_definite() is not None,
+        )
+        return SpectralForm(
+            vectors, jnp.ones_like(values), values, jnp.zeros_like(lost), checks, lost, resolution, is_definite
+        )
 
     def likelihood_form(self) -> LikelihoodForm:
         return LikelihoodForm(self.matrix, jnp.zeros((self.n, 0), self.dtype), jnp.zeros(0, bool))

@@ -136,6 +136,19 @@ class Process(Subject):
         """The process before any `FixedSize`."""
         return self
 
+    @property
+    def log_offset(self) -> Array | float:
+        """What `log_weight` and `log_normalizer` both lack."""
+        return 0.0
+
+    def prepared_for(self, size: int) -> "Process":
+        """The same process, with whatever `at_size` needs for a `FixedSize`."""
+        return self
+
+    def at_size(self) -> "Process":
+        """A process with the same law at the size that this one was prepared for."""
+        return self
+
     def explicit(self) -> Self:
         """The same process with a lazy matrix evaluated."""
         return self
@@ -209,6 +222,11 @@ def require_process(dpp: Any) -> Process:
         raise TypeError(
             f"Expected a process, not {type(dpp).__name__}. Wrap a kernel in jdpp.LEnsemble or jdpp.Marginal; "
             "a prepared sampler is for jdpp.sample only."
+        )
+    if not isinstance(getattr(dpp, "size", 0), int):
+        raise TypeError(
+            "This function needs a static size. A traced one serves sample, log_prob, log_weight, log_normalizer, "
+            "inclusion_probabilities and greedy_map."
         )
     if dpp.traits.is_stacked:
         raise ValueError(f"{dpp!r} is a stack of processes. Map over it with jax.vmap.")

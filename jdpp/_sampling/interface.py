@@ -17,6 +17,7 @@ from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.tracing import compiled, concrete
 from jdpp._processes import Process, require_process
+from jdpp._processes.traced_size import filled
 from jdpp._sampling.batches import draw_shaped, draw_sharded
 from jdpp._sampling.intermediate.planning import Intermediate
 from jdpp._sampling.methods import choose_method, prepared_by_values
@@ -103,6 +104,9 @@ def sample(
     key, shape = as_key(key), as_shape(shape)
     if sharding is not None and not isinstance(sharding, NamedSharding):
         raise TypeError(f"sharding must be a jax.sharding.NamedSharding, not {type(sharding).__name__}.")
+    if static := filled(dpp_or_prepared):
+        options: Any = {"method": method, "max_tries": max_tries, "shape": shape, "sharding": sharding}
+        return static.without_spares(sample(key, static.dpp, **options))
     source, count = dpp_or_prepared, math.prod(shape)
     is_local = bool(shape or isinstance(source, Process)) and sharding is None and is_local_call((key, source))
     # A few draws from a new process take less time than their program takes to compile.

@@ -10,7 +10,13 @@ import numpy as np
 from jdpp._base.arguments import is_masked, is_sparse, unboxed
 from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.pytree import Pytree
 from jdpp._base.tracing import is_concrete
+from jdpp._matrices import Gram, Matrix
+from jdpp._matrices.wrapping import wrap
+
+# The base in which an item's number is a point.
+DIGIT = 4096
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -50,6 +56,49 @@ def as_rows(features: Any, name: str, *, on_a_line: bool) -> Any:
     if rows.dtype.kind == "c":
         raise TypeError(f"{name} must hold real numbers, not {rows.dtype} values.")
     return rows
+
+
+class Lookup(Pytree):
+    """The kernel of given similarities. Its points are the digits of item numbers, which float32 holds exactly."""
+
+    matrix: Matrix
+
+    def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        row, column = (digits[:1].astype(jnp.int32) * DIGIT + digits[1:].astype(jnp.int32) for digits in (x, y))
+        return self.matrix.block(row, column)[0, 0]
+
+
+def with_kernel(features: Any, kernel: Any) -> tuple[Any, Any]:
+    """Rows and a kernel on them, also for similarities that the user has computed."""
+    if isinstance(kernel, str) and kernel != "precomputed":
+        raise ValueError(f'kernel must be a function of two rows or "precomputed", not {kernel!r}.')
+    if not isinstance(features, Matrix) and not isinstance(kernel, str):
+        return features, kernel
+    if callable(kernel):
+        raise ValueError("features is already a matrix of similarities. Leave kernel out.")
+    if isinstance(features, Gram) and features.weights is None:
+        return features.given_values("points"), features.kernel
+    matrix = wrap(features, "features")
+    return np.stack(np.divmod(np.arange(matrix.n), DIGIT), axis=1).astype(np.float32), Lookup(matrix)
+
+
+def require_traceable(kernel: Any, rows: Any) -> None:
+    """Name the two common reasons for which a kernel cannot run on these rows."""
+    if not callable(kernel) or isinstance(kernel, type | Pytree):
+        return
+    try:
+        jax.eval_shape(
+            lambda x: kernel(x, x), jax.ShapeDtypeStruct(rows.shape[1:], np.float32 if rows.dtype != bool else bool)
+        )
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            'kernel must be written with jax.numpy. Or compute S yourself, with kernel="precomputed".'
+        ) from error
+    except TypeError as error:
+        if rows.dtype.kind in "iu":
+            raise TypeError(
+                f"Integer rows reach kernel as floats, so convert them with .astype there: {error}"
+            ) from error
 
 
 def _under_mask(value: Any) -> Any:

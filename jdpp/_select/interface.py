@@ -1,6 +1,7 @@
 """`select`."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -28,12 +29,12 @@ from jdpp._select.search import Source, greedy_items, novelties
 
 
 def select(
-    features: ArrayLike,
+    features: Any,
     size: int,
     *,
     scores: ArrayLike | None = None,
     diversity: ArrayLike = 0.5,
-    kernel: Callable[[Array, Array], Array] | None = None,
+    kernel: Callable[[Array, Array], Array] | str | None = None,
     ridge: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
     include: Any = (),
@@ -58,7 +59,8 @@ def select(
         scores: (n,), higher for better items, on any scale. A few far below the rest, such as -1e9, come last and
             do not count in the standardisation.
         diversity: from 0, the plain ranking, to 1, which ignores the scores.
-        kernel: one of `jdpp.kernels`, or a positive definite function of two rows, in place of the cosine.
+        kernel: one of `jdpp.kernels`, or a positive definite function of two rows, in place of the cosine. With
+            "precomputed", or if `features` is one of jdpp's matrices, `features` is S itself.
         ridge: keeps the determinant positive past the rank of S. By default it is 1e-4 of S's typical
             diagonal entry. A search raises it to `size` · ε at least.
         key: makes the result an exact draw with probability ∝ det L_A, listed by descending score.
@@ -86,6 +88,7 @@ def select(
     >>> jdpp.select(features, 2, scores=[0.9, 0.8, 0.5]).tolist()
     [0, 2]
     """
+    features, kernel = candidates.with_kernel(features, kernel)
     rows = candidates.as_rows(features, "features", on_a_line=kernel is not None)
     n, size = rows.shape[0], as_count(size, "size")
     window = None if window is None else as_count(window, "window", minimum=1)
@@ -100,6 +103,12 @@ def select(
     included, size = candidates.as_included(include, mask, size), min(size, n)
     if not size:
         return (np.zeros(0, np.int32), np.zeros(0, np.float32)) if return_gains else np.zeros(0, np.int32)
+    if kernel is None and ridge is None and rows.shape[1] in (1, 2, 3) and size > 3 * rows.shape[1] and n > 2 * size:
+        warnings.warn(
+            f"Cosines in {rows.shape[1]} dimensions see only directions, so they cannot spread {size} picks. For "
+            "points in space pass a kernel, such as jdpp.kernels.Gaussian(lengthscale).",
+            stacklevel=2,
+        )
     is_wide = rows.dtype.kind in "iub" or rows.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else np.dtype(np.float32)
     merit = merits(values, mask, included, diversity, ridges[0], dtype)
@@ -139,6 +148,11 @@ def select(
 
 def raise_for(rows: Any, mask: np.ndarray, kernel: Any) -> NoReturn:
     """Name the cause of a search that failed."""
+    if isinstance(kernel, candidates.Lookup):
+        raise InvalidKernelError(
+            "The similarities are not finite, not symmetric or not positive semi-definite among the allowed rows. They "
+            "must come from a positive definite kernel, not from a distance."
+        )
     candidates.require_finite(np.asarray(rows), mask)
     own = np.asarray(Gram(kernel, rows).diagonal()) if kernel is not None else np.ones(len(mask))
     if (wrong := mask & ~(np.isfinite(own) & (own >= 0))).any():
@@ -161,6 +175,7 @@ def _source(rows: Any, mask: Any, kernel: Any, length: int, dtype: np.dtype) -> 
     is_checkable = _is_on_host(rows) and isinstance(mask, np.ndarray)
     rows = np.asarray(rows) if is_checkable else rows
     if kernel is not None:
+        candidates.require_traceable(kernel, rows)
         if is_checkable:
             candidates.require_finite(rows, mask)
             rows = rows if mask.all() else rows[np.where(mask, np.arange(len(rows)), np.argmax(mask))]

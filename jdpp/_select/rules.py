@@ -10,6 +10,7 @@ import numpy as np
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
+from jdpp._base.tracing import is_concrete
 from jdpp._matrices.pivoted import Pick
 from jdpp._select import candidates
 
@@ -83,20 +84,28 @@ def _as_groups(groups: Any, caps: Any, n: int) -> tuple[Any, Any]:
 
     listed = {label: as_cap(cap) for label, cap in caps.items()} if hasattr(caps, "items") else {}
     usual = n if hasattr(caps, "items") else as_cap(caps)
+    xp: Any = (
+        np if is_concrete(groups if isinstance(groups, jax.Array) else None, usual, list(listed.values())) else jnp
+    )
     if isinstance(groups, jax.core.Tracer):
-        codes, labelled = candidates.per_item(groups, "groups", n), True
-        members = {label: codes == label for label in listed}
-    else:
-        labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
-        if len(labels) != n or any(isinstance(label, list | Mapping) for label in labels):
-            raise ValueError(f"groups must have one label for each of the {n} rows of features.")
-        numbers: dict[Any, int] = {}
-        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int32)
-        # NaN, and pandas' NA, do not equal themselves.
-        labelled = np.array([label is not None and str(label == label) == "True" for label in numbers], bool)[codes]
-        members = {label: codes == numbers[label] for label in listed if label in numbers}
-    xp: Any = np if all(type(cap) is int for cap in (usual, *listed.values())) and type(codes) is np.ndarray else jnp
-    room = xp.where(labelled, xp.full(n, usual, np.int32), n)
-    for label, is_member in members.items():
-        room = xp.where(is_member, listed[label], room)
-    return codes, room.astype(np.int32)
+        codes = candidates.per_item(groups, "groups", n)
+        room = jnp.where(codes == codes, usual, n)
+        if listed:
+            labels, values = (jnp.asarray(side) for side in zip(*sorted(listed.items()), strict=True))
+            places = jnp.searchsorted(labels, codes)
+            room = jnp.where(labels[places] == codes, values[places], room)
+        return codes, room.astype(np.int32)
+    if isinstance(groups, Mapping):
+        raise ValueError(
+            "groups must have one label for each row, not a mapping. Pass [groups[row] for row in range(n)]."
+        )
+    # Dates keep their type, as in the keys of a mapping.
+    is_dated = getattr(getattr(groups, "dtype", None), "kind", "") in ("m", "M")
+    given = groups.tolist() if hasattr(groups, "tolist") and not is_dated else list(groups)
+    if len(given) != n or any(isinstance(label, list | Mapping) for label in given):
+        raise ValueError(f"groups must have one label for each of the {n} rows of features.")
+    numbers: dict[Any, int] = {}
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in given], np.int32)
+    # NaN, and pandas' NA, do not equal themselves.
+    rooms = [listed.get(x, usual) if x is not None and str(x == x) == "True" else n for x in numbers]
+    return codes, xp.asarray(rooms, np.int32)[codes]

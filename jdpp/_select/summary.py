@@ -41,10 +41,10 @@ STALE_SUMS = 16
 
 @unguarded()
 def summarize(
-    features: ArrayLike,
+    features: Any,
     size: int,
     *,
-    kernel: Callable[[Array, Array], Array] | None = None,
+    kernel: Callable[[Array, Array], Array] | str | None = None,
     targets: ArrayLike | None = None,
     include: Any = (),
     allowed: ArrayLike | None = None,
@@ -61,7 +61,8 @@ def summarize(
         features: (n, dimension) or (n,), in any form that `select` takes.
         size: how many to pick, the included items among them; static.
         kernel: one of `jdpp.kernels`, or a positive definite function of two rows. By default a Gaussian whose length
-            scale is half the median distance between distinct rows, of 256 at most.
+            scale is half the median distance between distinct allowed rows, of 256 at most.
+            "precomputed" is as for `select`.
         targets: (m, dimension), the points that the picks should stand for; by default the allowed rows.
         include: indices that come first, in this order, such as the rows that already have a label.
         allowed: (n,) booleans. The other rows are neither picked nor targets, and may hold anything.
@@ -78,7 +79,11 @@ def summarize(
     >>> jdpp.summarize([0.0, 0.1, 0.2, 5.0, 5.1, 5.2, 5.15, 5.05, 9.0], 2, kernel=jdpp.kernels.Gaussian()).tolist()
     [4, 1]
     """
+    features, kernel = candidates.with_kernel(features, kernel)
+    if isinstance(kernel, candidates.Lookup) and targets is not None:
+        raise ValueError("Given similarities say nothing about other points. Leave targets out, or pass a kernel.")
     rows = candidates.as_rows(features, "features", on_a_line=True)
+    candidates.require_traceable(kernel, rows)
     n, size = rows.shape[0], as_count(size, "size")
     mask = candidates.as_allowed(allowed, n, features)
     included, size = candidates.as_included(include, mask, size), min(size, n)
@@ -105,9 +110,10 @@ def summarize(
         items = jnp.concatenate([pool[:count], *extra], dtype=jnp.int32)
         points, skipped = _joined([*leading, _take(rows, items)]), sum(map(len, leading))
         if kernel is None:
-            points = centred(points)
-            sample = slice(skipped, skipped + min(count, MEDIAN_ROWS))
-            kernel = Gaussian(_median_distance(as_inexact(points[sample], "features")) / 2)
+            points, sampled = centred(points), min(count, MEDIAN_ROWS)
+            kernel = Gaussian(
+                _median_distance(as_inexact(points[skipped : skipped + sampled], "features"), is_real[:sampled]) / 2
+            )
     found = trimmed(_summary(traceable(Gram(kernel, points)), items, merit, is_target, is_valid, size), n)
     if not len(found):
         raise_for(unboxed(rows), mask, kernel)
@@ -157,9 +163,9 @@ def _nearest(points: Array, count: int) -> Array:
     return map_in_chunks(lambda target: argmax(rows @ target - halves), targets, chunk)
 
 
-def _median_distance(points: Array) -> Any:
+def _median_distance(points: Array, is_real: Array) -> Any:
     """Of those that are not zero. NumPy finds it a hundred times sooner than XLA sorts."""
-    distances = on_host(_distances(points))
+    distances = on_host(_distances(points, is_real))
     xp: Any = np if isinstance(distances, np.ndarray) else jnp
     positive = xp.where(distances > 0, distances, xp.where(xp.any(distances > 0), np.nan, 1))
     # JAX's median interpolates in the widest type.
@@ -167,11 +173,12 @@ def _median_distance(points: Array) -> Any:
 
 
 @compiled()
-def _distances(points: Array) -> Array:
+def _distances(points: Array, is_real: Array) -> Array:
+    """Zero for rows that only fill up. Each pair has its own unit, since one row may be a huge fill value."""
     firsts, seconds = np.triu_indices(len(points))
-    unit = jnp.max(jnp.abs(points - points[:1]))
-    differences = (points[firsts] - points[seconds]) / unit
-    return unit * jnp.sqrt(jnp.einsum("pd,pd->p", differences, differences))
+    differences = jnp.where((is_real[firsts] & is_real[seconds])[:, None], points[firsts] - points[seconds], 0)
+    units = jnp.max(jnp.abs(differences), axis=1, initial=0)
+    return units * jnp.sqrt(jnp.sum((differences / jnp.where(units > 0, units, 1)[:, None]) ** 2, axis=1))
 
 
 class _Unexplained(NamedTuple):

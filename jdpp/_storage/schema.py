@@ -20,6 +20,7 @@ from jdpp._matrices.low_rank import LowRank
 from jdpp._matrices.ridge import Ridge
 from jdpp._processes import Extended, FixedSize, LEnsemble, Marginal, Projection, Spectral
 from jdpp._processes.kernel_process import noise_per_atol
+from jdpp._processes.reweighted import Reweighted
 from jdpp._sampling.sampler import Sampler
 from jdpp._subset import Subset
 from jdpp._tables.baskets import Baskets
@@ -69,6 +70,7 @@ def _move_digits_off_the_leaves(name: str, fields: dict[str, Any]) -> Record:
         n = noise.shape[-1] if name != "Marginal" and np.ndim(noise) else n
         fields["atol"] = None if noise is None else jax.device_put(np.asarray(noise) / noise_per_atol(n))
     added: dict[str, dict[str, Any]] = {
+        "FixedSize": {"max_size": None},
         "continuous.FiniteRank": {"_mixing": None},
         "matrices.Gram": {"low_bits": None, "_is_on_line": False},
     }
@@ -103,6 +105,7 @@ TYPES: dict[str, type] = {
     "LEnsemble": LEnsemble,
     "Marginal": Marginal,
     "Projection": Projection,
+    "Reweighted": Reweighted,
     "Spectral": Spectral,
     "Subset": Subset,
     "continuous.Bessel": continuous.Bessel,
@@ -133,6 +136,8 @@ TYPES: dict[str, type] = {
     "kernels.Gaussian": kernels.Gaussian,
     "kernels.Matern": kernels.Matern,
     "kernels.Polyharmonic": Polyharmonic,
+    "kernels.Product": kernels.Product,
+    "kernels.Sum": kernels.Sum,
     "learning.Fit": Fit,
     "matrices.Adjusted": Adjusted,
     "matrices.Dense": Dense,

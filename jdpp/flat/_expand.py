@@ -5,34 +5,36 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jdpp._base import checks
-from jdpp._base.arguments import as_count, as_points
+from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import Check, enforce, guarded, undecided
 from jdpp._base.coordinates import centred
-from jdpp._base.dispatch import construction
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.limit import dense_fits
 from jdpp._base.pytree import Pytree
-from jdpp._base.tracing import concrete, on_host
+from jdpp._base.tracing import concrete, eagerly_if_concrete, is_concrete, on_host, precise
 from jdpp._matrices import Gram, LowRank
 from jdpp._processes import FixedSize, LEnsemble, Marginal, Process, Projection
 from jdpp.flat import _polyharmonic as polyharmonic
 from jdpp.flat._graded import GradedExtended
 from jdpp.flat._monomials import count_of_degree
+from jdpp.flat._near import near_flat
 from jdpp.flat._points import find_copies
-from jdpp.flat._profile import Profile, parameters, profile_of
+from jdpp.flat._profile import Profile, closed_over, parameters, profile_of
 from jdpp.flat._space import Space, generic_ranks, graded_space
 from jdpp.flat._wide import monomial_factor
 from jdpp.flat._wronskian import top_factor
+from jdpp.kernels import Gaussian
 
 # From this many monomials in the top degree, the Gaussian limit tries to do without orthonormalising them.
 WIDE_DEGREE = 256
 
 
-@construction
+@precise
 def flat_limit_expand(
     kernel: Callable[[Array, Array], Array],
     points: ArrayLike,
@@ -41,6 +43,7 @@ def flat_limit_expand(
     power: int | None = None,
     alpha: ArrayLike = 1.0,
     smoothness: float | None = None,
+    epsilon: ArrayLike = 0.0,
 ) -> Process:
     """The limit as ε → 0 of the L-ensemble with L_ij = kernel(ε points[i], ε points[j]): no length scale is left.
 
@@ -58,6 +61,10 @@ def flat_limit_expand(
         power: a non-negative integer; static. Give either this or `size`.
         alpha: positive. It matters only with `power`.
         smoothness: a positive integer or `math.inf`, to use on trust in place of `flat.smoothness_order(kernel)`.
+            The profile may then close over traced values.
+        epsilon: with `size` and a Gaussian kernel, gives the process at this ε, however small, in place of the limit.
+            It may be traced and differentiated. Beyond 1,000 points, a traced ε that is too large for the kernel's
+            series gives NaN.
 
     Returns:
         A `Projection`, `Extended`, `LEnsemble` or `Marginal`, perhaps inside a `FixedSize`.
@@ -75,10 +82,15 @@ def flat_limit_expand(
     """
     if (size is None) == (power is None):
         raise ValueError("Pass exactly one of size (a limit at a fixed size) and power (one of varying size).")
+    with eagerly_if_concrete(kernel, points, alpha, epsilon, None if smoothness is None else closed_over(kernel)):
+        return _expand(kernel, points, size, power, alpha, smoothness, epsilon)
+
+
+def _expand(kernel: Any, points: Any, size: Any, power: Any, alpha: Any, smoothness: Any, epsilon: Any) -> Process:
     points = centred(points)
     cloud = as_points(points)
     count = as_count(size, "size") if power is None else as_count(power, "power")
-    profile = profile_of(kernel, min(count, len(cloud)))
+    profile = profile_of(kernel, min(count, len(cloud)), smoothness is not None)
     order = profile.smoothness() if smoothness is None else _as_smoothness(smoothness)
     scale, lengthscale = parameters(kernel, cloud.shape[1], cloud.dtype)
     scale, pending = polyharmonic.as_weight(scale, "The kernel's scale", cloud.dtype)
@@ -86,6 +98,18 @@ def flat_limit_expand(
     lengths = on_host(lengthscale)
     usable = Check(((lengths > 0) & (lengths < jnp.inf)).all(), lambda: f"lengthscale must be finite, not {lengths}.")
     pending += positive + undecided([usable, checks.finite(lax.stop_gradient(cloud), "points")])
+    dpp: Process
+    if not is_concrete(epsilon) or np.any(np.asarray(epsilon) != 0):
+        if size is None or type(profile) is not type(profile_of(Gaussian())):
+            raise ValueError(
+                f"epsilon needs a size and the kernel jdpp.kernels.Gaussian, not size={size} and {kernel!r}."
+            )
+        rate = as_real(epsilon, "epsilon", ())
+        if is_concrete(rate) and not 0 <= float(rate) < math.inf:
+            raise ValueError(f"epsilon must be finite and not negative, not {epsilon}.")
+        if 0 < count < len(cloud):
+            dpp, more = near_flat(points, cloud, lengthscale, epsilon if is_concrete(rate) else rate, count)
+            return guarded(dpp, pending + more)
     problem = _Problem(cloud, points, lengthscale, alpha * scale, profile, order, smoothness is not None)
     dpp, more = _of_size(problem, count) if power is None else _of_power(problem, count)
     return guarded(dpp, pending + more)

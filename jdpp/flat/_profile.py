@@ -7,6 +7,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float
 
 from jdpp._base.arguments import as_count
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.tracing import round_up
+from jdpp._base.tracing import is_concrete, round_up
+from jdpp._base.versions import jet
 from jdpp.flat._series import NotAnalyticError
 from jdpp.flat._taylor_mode import expansions, precision, significant
 from jdpp.kernels import Cauchy, Exponential, Gaussian, Matern, Radial, RadialKernel
@@ -173,6 +175,29 @@ class _Differentiated(Profile):
             )
 
 
+class _Traced(Profile):
+    """A function that closes over traced values, by JAX's own Taylor mode and in the working type."""
+
+    def __init__(self, f: Callable[[Array], Array]) -> None:
+        self.f = f
+
+    def at_zero(self) -> Any:
+        return self.f(jnp.zeros(()))
+
+    def _derivatives(self, order: int, dtype: DTypeLike) -> Array:
+        zero = jnp.zeros((), dtype)
+        first, others = jet(self.f, (zero,), ([zero + (power == 0) for power in range(max(order, 1))],))
+        return jnp.stack([first, *others]).astype(dtype)
+
+    def ratios(self, count: int, dtype: DTypeLike) -> Array:
+        even = self._derivatives(2 * count, dtype)[::2]
+        ratios = -even[1:] / even[:-1] / jnp.arange(1, 2 * count, 2, dtype)
+        return jnp.where(ratios > 0, ratios, jnp.nan)
+
+    def odd_coefficient(self, smoothness: int) -> float:
+        raise TypeError("This limit takes its scale from a traced coefficient. Use jdpp.flat.polyharmonic, or size=.")
+
+
 def _indefinite(cause: str) -> InvalidKernelError:
     return InvalidKernelError(
         f"The kernel's profile is not positive definite: {cause}. Use a positive definite function of the distance, "
@@ -207,7 +232,7 @@ def _pivot_signs(f: Callable[[Array], Array], order: int, dimension: int) -> lis
     return signs
 
 
-def profile_of(kernel: Any, degree: int = 0) -> Profile:
+def profile_of(kernel: Any, degree: int = 0, is_trusted: bool = False) -> Profile:
     """The kernel's profile, for a limit that may involve polynomials up to `degree`."""
     if not isinstance(kernel, RadialKernel):
         raise TypeError(
@@ -224,7 +249,15 @@ def profile_of(kernel: Any, degree: int = 0) -> Profile:
     if type(kernel) is Matern or type(kernel) is Exponential:
         return _Matern(getattr(kernel, "nu", 0.5))
     order = min(max(FIRST_TAYLOR_ORDER, round_up(2 * degree)), LAST_TAYLOR_ORDER)
-    return _Differentiated(kernel.f if type(kernel) is Radial else kernel.profile, order)
+    f = kernel.f if type(kernel) is Radial else kernel.profile
+    return _Traced(f) if is_trusted and not is_concrete(closed_over(kernel)) else _Differentiated(f, order)
+
+
+def closed_over(kernel: Any) -> list[Any]:
+    """The values that a profile uses beside the distance."""
+    if not isinstance(kernel, RadialKernel):
+        return []
+    return list(jax.make_jaxpr(kernel.f if type(kernel) is Radial else kernel.profile)(0.0).consts)
 
 
 def smoothness_order(kernel: Callable[[Array, Array], Array]) -> float:

@@ -50,6 +50,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "exp2": lambda u: (u * Decimal(2).ln()).exp(),
     "expm1": lambda u: u.exp() - 1,
     "log": Series.log,
+    "log2": lambda u: u.log() * Decimal(2).ln() ** -1,
     "log1p": lambda u: (u + 1).log(),
     "logistic": lambda u: ((-u).exp() + 1) ** -1,
     "sin": lambda u: u.sine_and_cosine()[0],
@@ -72,6 +73,11 @@ _RULES: dict[str, Callable[..., Any]] = {
     "polynomial": lambda u, *coefficients: functools.reduce(lambda total, c: total * u + c, reversed(coefficients)),
     "real": lambda u: u,
     "stop_gradient": lambda u: u,
+}
+# JAX guards these against overflow with operations that have no series.
+_WHOLE_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "hypot": lambda u, v: (u * u + v * v) ** _HALF,
+    "ndtr": lambda u: _RULES["erfc"](u * -_HALF.sqrt()) * _HALF,
 }
 _COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
 
@@ -136,6 +142,13 @@ class _Interpreter:
             # Newer JAX evaluates it by a minimax polynomial, whose coefficients are not Taylor's.
             angles = _entrywise(operator.mul, *inputs, self.lift(math.pi))
             return [_entrywise(_RULES["div"], _entrywise(_RULES["sin"], angles), angles)]
+        if options.get("name") in _WHOLE_FUNCTIONS:
+            return [
+                _entrywise(
+                    _WHOLE_FUNCTIONS[options["name"]],
+                    *(x if x.dtype == object else self.lift(x.astype(float)) for x in inputs),
+                )
+            ]
         if name != "scan" and (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None:
             return self.run(inner, inputs)
         if not any(array.dtype == object for array in inputs):

@@ -49,6 +49,11 @@ VERBS = {
     "to_extended": (jdpp.to_extended, HERMITIAN),
     "to_spectral": (lambda dpp: jdpp.log_prob(jdpp.to_spectral(dpp), [0, 2, 5]), HERMITIAN),
     "log_prob": (lambda dpp: jdpp.log_prob(dpp, [0, 2, 5]), PROCESSES),
+    "log_weight": (lambda dpp: jdpp.log_weight(dpp, [0, 2, 5]), PROCESSES),
+    "reweight": (
+        lambda dpp: jdpp.log_prob(jdpp.reweight(dpp, np.arange(6, dtype="f4") / 3), [0, 2, 5]),
+        [*HOLDS_L, "fixed dense L", "extended", "nonsymmetric L"],
+    ),
     "log_normalizer": (jdpp.log_normalizer, PROCESSES),
     "log_marginal": (lambda dpp: jdpp.log_marginal(dpp, [1], [3]), PROCESSES),
     "inclusion_probabilities": (jdpp.inclusion_probabilities, PROCESSES),
@@ -164,6 +169,8 @@ def laplacian(x):
 
 # name: function of six points in the unit square
 OF_POINTS = {
+    "volume_sampling": lambda x: scored(jdpp.volume_sampling(x, 4)),
+    "flat_limit_expand at an epsilon": lambda x: scored(jdpp.flat_limit_expand(GAUSSIAN(), x, size=4, epsilon=x[0, 0])),
     "flat_limit_expand": lambda x: scored(jdpp.flat_limit_expand(GAUSSIAN(), x, size=4)),
     "flat_limit_expand by power": lambda x: scored(jdpp.flat_limit_expand(MATERN(), x, power=3)),
     "select": lambda x: jdpp.select(x, 4, scores=x[:, 0], include=[1]),

@@ -1,0 +1,40 @@
+"""Selection from similarities that the user has computed, and from kernels that cannot serve."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial import distance
+
+import jdpp
+
+pytestmark = pytest.mark.tiny
+X = np.random.default_rng(0).normal(size=(40, 2))
+SQUARES, KERNEL = distance.cdist(X, X, "sqeuclidean"), jdpp.kernels.Gaussian()
+
+
+@pytest.mark.parametrize("pick", [jdpp.select, jdpp.summarize])
+def test_given_similarities_give_the_picks_of_their_kernel(pick):
+    expected, S = pick(X, 6, kernel=KERNEL).tolist(), np.exp(-SQUARES / 2)
+    assert pick(S, 6, kernel="precomputed").tolist() == pick(jdpp.Gram(KERNEL, X), 6).tolist() == expected
+    assert jax.jit(lambda S: pick(S, 6, kernel="precomputed"))(S).tolist() == expected
+    with pytest.raises(TypeError, match=r"jax\.numpy"):
+        pick(X, 6, kernel=lambda x, y: np.exp(-np.sum((x - y) ** 2)))
+
+
+def test_distances_are_no_similarities_and_cosines_cannot_spread_points():
+    with pytest.raises(jdpp.InvalidKernelError, match="not from a distance"):
+        jdpp.select(SQUARES + np.eye(40), 6, kernel="precomputed")
+    with pytest.warns(UserWarning, match="only directions"):
+        jdpp.select(X, 10)
+
+
+def test_the_length_scale_comes_from_the_allowed_rows():
+    rows = np.vstack([X, [[1e20, 0]], 50 * X])
+    assert jdpp.summarize(rows, 6, allowed=np.arange(81) < 40).tolist() == jdpp.summarize(X, 6).tolist()
+    assert jdpp.summarize(rows[:41], 6).tolist() == jdpp.summarize(np.vstack([X, [[1e9, 0]]]), 6).tolist()
+
+
+def test_caps_by_date():
+    days = np.datetime64("2024-01-01", "ns") + np.timedelta64(1, "D") * (np.arange(40) % 2)
+    picks = jdpp.select(X, 6, kernel=KERNEL, groups=days, max_per_group={days[0]: 1})
+    assert len(picks) == 6 and np.sum(picks % 2 == 0) == 1
