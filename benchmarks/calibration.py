@@ -28,6 +28,8 @@ FAMILIES: dict[str, Any] = {
     "bessel": lambda *both: continuous.Bessel(*both, 2.5),
 }
 FITS = (*FAMILIES, "beta_ginibre", "spline", "trend", "fit_continuous")
+# These get a fifth of the replicates.
+SLOW_FITS = ("beta_ginibre", "spline", "trend")
 SUBSET_FITS = ("fit", "fit_low_rank", "fit_picard", "fit_marginal", "fit_coupling")
 
 
@@ -155,6 +157,7 @@ def main(replicates: int, fits: list[str]) -> None:
         "fit", "converged: regular", "Poisson", "clustered", "worst shortfall", "intensity covered", "repulsion covered"
     )
     for fit in fits:
+        count = replicates // 5 if fit in SLOW_FITS else replicates
         # Without repulsion a β-Ginibre fit ends on its floor, and so does not converge.
         shares = {"regular": 1} if fit == "beta_ginibre" else {"regular": 0.6, "poisson": 0.2, "clustered": 0.2}
         runs = (
@@ -164,7 +167,7 @@ def main(replicates: int, fits: list[str]) -> None:
                 outcome
                 for shape, part in (("square", 0.75), ("holed", 0.25))
                 for outcome in outcomes(
-                    fit, shape, {data: round(replicates * part * share) for data, share in shares.items()}
+                    fit, shape, {data: round(count * part * share) for data, share in shares.items()}
                 )
             ]
         )

@@ -75,9 +75,9 @@ def log_weight(dpp: Process, subset: SubsetLike) -> Float[Array, "*batch"]:
     >>> round(float(jnp.exp(jdpp.log_weight(jdpp.LEnsemble([[2.0, 1.0], [1.0, 2.0]]), [0, 1]))), 4)
     3.0
     """
-    subsets = as_subset(subset, require_process(dpp).n)
     if isinstance(dpp, FixedSize) and not isinstance(dpp.size, int):
-        return log_weight(dpp.dpp, subsets) + jnp.where(subsets.size == dpp.size, 0, -jnp.inf)
+        return log_weight(dpp.dpp, subset) + jnp.where(as_subset(subset, dpp.n).size == dpp.size, 0, -jnp.inf)
+    subsets = as_subset(subset, require_process(dpp).n)
     return dispatch(_log_weight, dpp, subsets, unpad=_unpad(dpp.traits.entries_per_weight > 0, subsets))
 
 

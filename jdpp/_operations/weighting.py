@@ -51,7 +51,7 @@ def reweight(dpp: Process, log_qualities: ArrayLike) -> Process:
     logs = as_real(log_qualities, "log_qualities", (require_process(dpp).n,))
     inner = dpp.dpp if isinstance(dpp, FixedSize) else dpp
     if isinstance(inner, Reweighted):
-        inner, logs = inner.base, logs + inner.log_qualities
+        logs, inner = logs + inner.log_qualities, inner.base
     if not isinstance(inner, LEnsemble | Extended):
         inner = (to_extended if dpp.hermitian else to_l_ensemble)(inner)
 
