@@ -93,3 +93,4 @@ nav:
       - CHANGELOG.md
       - benchmarks.md
       - architecture.md
+      - contributing.md
