@@ -29,7 +29,7 @@ FAMILIES: dict[str, Any] = {
 }
 FITS = (*FAMILIES, "beta_ginibre", "spline", "trend", "fit_continuous")
 # These get a fifth of the replicates.
-SLOW_FITS = ("beta_ginibre", "spline", "trend")
+SLOW_FITS = ("beta_ginibre", "spline", "trend", "fit_low_rank")
 SUBSET_FITS = ("fit", "fit_low_rank", "fit_picard", "fit_marginal", "fit_coupling")
 
 
@@ -161,7 +161,7 @@ def main(replicates: int, fits: list[str]) -> None:
         # Without repulsion a β-Ginibre fit ends on its floor, and so does not converge.
         shares = {"regular": 1} if fit == "beta_ginibre" else {"regular": 0.6, "poisson": 0.2, "clustered": 0.2}
         runs = (
-            list(subset_outcomes(fit, replicates))
+            list(subset_outcomes(fit, count))
             if fit in SUBSET_FITS
             else [
                 outcome
