@@ -29,7 +29,7 @@ FAMILIES: dict[str, Any] = {
 }
 FITS = (*FAMILIES, "beta_ginibre", "spline", "trend", "fit_continuous")
 # These get a fifth of the replicates.
-SLOW_FITS = ("beta_ginibre", "spline", "trend", "fit_low_rank")
+SLOW_FITS = ("beta_ginibre", "spline", "trend", "fit_low_rank", "fit_coupling")
 SUBSET_FITS = ("fit", "fit_low_rank", "fit_picard", "fit_marginal", "fit_coupling")
 
 

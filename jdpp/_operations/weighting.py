@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_real, unboxed
 from jdpp._base.dispatch import construction, dispatch
-from jdpp._base.errors import InvalidKernelError
+from jdpp._base.errors import InvalidKernelError, PrecisionError
 from jdpp._base.limit import dense_fits
 from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp._matrices import LowRank, Ridge
@@ -26,7 +26,7 @@ def reweight(dpp: Process, log_qualities: ArrayLike) -> Process:
 
     For a Hermitian `LEnsemble`, at a fixed size or not, the log-qualities may span hundreds, as a network's cold logits
     do. Other processes, and matrices beyond `dense_limit`, have their kernel multiplied by the qualities, and so serve
-    what the floating-point type resolves of that.
+    what the floating-point type resolves of that. Under a trace, items that the type cannot tell apart count as copies.
 
     Args:
         dpp: any process.
@@ -57,6 +57,11 @@ def reweight(dpp: Process, log_qualities: ArrayLike) -> Process:
 
     def not_finite(*_: Any) -> NoReturn:
         values = np.asarray(lax.stop_gradient(logs))
+        if is_capped and np.all(values < np.inf):
+            raise PrecisionError(
+                f"With these log_qualities the process needs directions of its kernel that {inner.dtype} cannot "
+                f"resolve. Lower the size or the qualities, or pass the kernel as a LowRank."
+            )
         raise InvalidKernelError(
             f"log_qualities must be below infinity and not NaN, and in reach of {inner.dtype} for this kind of "
             f"process. They go from {values.min():g} to {values.max():g}."

@@ -1,7 +1,9 @@
 """An L-ensemble whose items have log-qualities that may span hundreds."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -80,30 +82,36 @@ class Reweighted(LEnsemble):
 @compiled("size")
 def reweighted(base: LEnsemble, log_qualities: Array, size: int | None, traced: Array | None = None) -> Reweighted:
     """With an L for samples of this size, or of any, or of a `traced` size that is at most `size`."""
-    L, noise = base.matrix, COPY_UNITS * tolerances.epsilon(base.dtype)
-    if isinstance(L, LowRank) and L.core is None:
-        rows, is_valid = L.factor, base.is_valid()
+    L, is_valid = base.matrix, base.is_valid() & jnp.all(log_qualities < jnp.inf)
+    noise: Any = COPY_UNITS * tolerances.epsilon(base.dtype)
+    if has_factor := isinstance(L, LowRank) and L.core is None:
+        rows = L.factor  # type: ignore[attr-defined]
     else:
-        dense, jitter = L.dense(), tolerances.rounding(base.dtype, base.n)
-        diagonal = lax.stop_gradient(jnp.real(jnp.diagonal(dense)))
-        rows = linalg.cholesky(
-            linalg.add_to_diagonal(dense, jnp.where(diagonal > 0, jitter * diagonal + base.noise_floor, 1))
-        )
-        rows, noise, is_valid = rows * (diagonal > 0)[:, None], (4 * jitter) ** 0.5, base.is_valid()
-    columns, half = linalg.adjoint(rows), tempering.cap(base.dtype) / 2
-    pivots = tempering.pivots_of(
-        columns, log_qualities, max(min(*rows.shape, base.n if size is None else size), 1), noise
-    )
+        diagonal = lax.stop_gradient(jnp.real(jnp.diagonal(dense := L.dense())))
+        jitter = jnp.where(diagonal > 0, tolerances.rounding(base.dtype, base.n) * diagonal + base.noise_floor, 1)
+        rows = linalg.cholesky(linalg.add_to_diagonal(dense, jitter)) * (diagonal > 0)[:, None]
+        noise = 2 * jnp.sqrt(jitter / jnp.maximum(diagonal, jitter))
+    # The result must serve in the caller's type.
+    columns, half = linalg.adjoint(rows), tempering.cap(jnp.float32 if base.precision.is_widened else base.dtype) / 2
+    steps = max(min(*rows.shape, base.n if size is None else size), 1)
+    pivots = tempering.pivots_of(columns, log_qualities, steps, noise)
     count: Any = size if traced is None else traced
     level = (
         pivots.strengths[jnp.clip(count, 1, len(pivots.strengths)) - 1] if size else jnp.zeros_like(pivots.strengths[0])
     )
+    if not has_factor:
+        # What the jitter adds to each pivot's probability. Of exact entries, float64 may also tell copies apart.
+        errors = (noise[pivots.columns] / 2 / pivots.shares) ** 2 * jax.nn.sigmoid(2 * (pivots.strengths - level))
+        is_valid &= ~jnp.any(errors > tolerances.LOST_MASS)
+        if base.precision.is_provisional and base.precision.is_exact:
+            is_valid &= ~jnp.any(2 * (log_qualities - level) + jnp.log(jitter) > math.log(tolerances.LOST_MASS**2))
     level = jnp.where(level > -jnp.inf, level, jnp.max(pivots.strengths, initial=0) - half)
     excess = jnp.maximum(pivots.strengths - level - half, 0) * (count != 0)
-    Q, R, rest = tempering.split(columns, pivots, excess > 0)
+    # Splitting off every pivot also takes the jitter out of the copies.
+    Q, R, rest = tempering.split(columns, pivots, excess > 0 if has_factor else pivots.strengths > -jnp.inf)
     exponents = log_qualities[None] - level
     factor = Q @ tempering.times_exp(R, exponents - excess[:, None]) + tempering.times_exp(rest, exponents)
-    factor = nan_unless(is_valid & jnp.all(log_qualities < jnp.inf), linalg.adjoint(factor))
+    factor = nan_unless(is_valid, linalg.adjoint(factor))
     fields = {
         "base": base,
         "log_qualities": log_qualities,

@@ -65,6 +65,34 @@ def test_cold_logits_with_copies_among_the_best(form, size):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("size", [None, 3])
+def test_warm_logits_do_not_bring_out_the_rounding_of_a_dense_kernel(size):
+    batch = np.outer([3, 6, 9], [1, 1, 0.5, 0.2, 0, -0.2, -0.5]).astype(np.float32)
+    with jax.enable_x64(False):
+        found = jax.jit(
+            jax.vmap(lambda F, x: jdpp.inclusion_probabilities(jdpp.reweight(process("dense", size, F), x)), (None, 0))
+        )(F, batch)
+    np.testing.assert_allclose(found, [special.softmax(log_weights(x, size)) @ MASKS for x in batch], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_smooth_kernel_near_its_numerical_rank_is_right_or_refused():
+    x, logits = np.linspace(0, 1, 7, dtype=np.float32), np.linspace(3, -3, 7, dtype=np.float32)
+    root = np.linalg.cholesky(np.exp(-(np.subtract.outer(x.astype(float), x) ** 2) / 2))
+
+    def inclusion(x, size):
+        dpp = FixedSize(LEnsemble(jdpp.Gram(jdpp.kernels.Gaussian(), x)), size)
+        return jdpp.inclusion_probabilities(jdpp.reweight(dpp, logits))
+
+    for size, is_served in [(3, True), (4, False), (6, False)]:
+        with jax.enable_x64(False):
+            eager, traced = inclusion(x, size), jax.jit(inclusion, static_argnums=1)(x, size)
+        expected = special.softmax(log_weights(logits, size, root)) @ MASKS
+        np.testing.assert_allclose(eager, expected, atol=1e-3)
+        assert np.allclose(traced, expected, atol=5e-3) or (not is_served and np.isnan(traced).all())
+
+
+@pytest.mark.slow
 def test_the_gradient_in_the_features_under_cold_logits():
     factor, direction = np.random.default_rng(1).normal(size=(2, 7, 5)).astype(np.float32)
 
