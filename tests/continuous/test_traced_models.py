@@ -16,7 +16,7 @@ DISTANCES = np.array([0, 1e-3, 0.1, 1, 3, 20])
 
 def test_a_traced_smoothness_gives_the_bessel_function_and_its_derivative(dtype):
     def exact(nu):
-        return np.where(DISTANCES > 0, reference.matern_shape(nu, (2 * nu) ** 0.5 * DISTANCES), 1)
+        return np.where(DISTANCES > 0, reference.matern_shape(nu, (2 * nu) ** 0.5 * (DISTANCES + (DISTANCES == 0))), 1)
 
     def values(nu):
         return jax.vmap(lambda r: kernels.Matern(nu)(0 * r[None], r[None]))(DISTANCES.astype(dtype))
