@@ -122,7 +122,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Whitened, Wh
     _, root, rows, step = result = whiten_factor(*primals)
     change = linalg.hermitian_part(adjoint(step) @ (adjoint(rows) @ tangents[0]) @ root)
     # `rows` is the factor times root @ step⁻¹, which is held fixed.
-    fixed = linalg.solve_triangular(step.T, root.T, lower=True).T
+    fixed = linalg.solve_triangular(*lax.stop_gradient((step.T, root.T)), lower=True).T
     return result, Whitened(2 * jnp.real(jnp.trace(change)), -root @ change, tangents[0] @ fixed, -step @ change)
 
 
