@@ -119,7 +119,8 @@ def _by_series(
     logs -= scipy.special.gammaln(powers + 1).sum(axis=1).astype(dtype) / 2
     log_scales, triangle = lax.stop_gradient(logs + degrees * log_rate), linalg.qr(lax.stop_gradient(monomials))[1]
     pivots = tempering.pivots_of(triangle, log_scales, size, ZERO_UNITS * tolerances.epsilon(dtype) + 4 * noise)
-    level, half = pivots.strengths[-1], (-math.log(unit) - 2) / 2
+    # Rounding grows with the root of the number of points, and must stay far below the last direction that is needed.
+    level, half = pivots.strengths[-1], (-math.log(unit) - 2 - math.log(min(max(len(x) / 10_000, 1), 30))) / 2
     is_strong = pivots.strengths > level + half
     Q, R, rest = tempering.split(monomials, pivots, is_strong)
 
