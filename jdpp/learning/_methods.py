@@ -156,7 +156,9 @@ def _searched(search: _Search, found: Evaluation, scan: Scan | None, memory: int
     is_finite = jnp.isfinite(found.value + now)
     gains = is_finite & (found.value < best.value - SUFFICIENT_GAIN * length * slope)
     is_taken = gains & ((now <= FLATTER_SLOPE * slope) | (search.trials >= CHOOSY_TRIALS))
-    is_lost = (length * slope <= tolerances.rounding(length.dtype, 0) * jnp.abs(best.value)) & (now < slope / 2)
+    # Once the gain is lost in rounding, a shorter step cannot show one. Under `vmap` all would wait for those trials.
+    is_lost = length * slope <= tolerances.rounding(length.dtype, 0) * jnp.abs(best.value)
+    is_lost &= (now < slope / 2) | (search.trials > 0)
     is_step = is_taken | (~gains & (is_lost | ~(slope > 0))) | (search.trials >= MOST_TRIALS)
 
     low, high = jnp.where(gains, length, search.bounds[0]), jnp.where(gains, search.bounds[1], length)
