@@ -53,8 +53,8 @@ def at_epsilon() -> None:
     key = jax.random.key(0)
 
     def row(task: str, draw: Callable[..., jdpp.Subset], peer: Callable[[], object]) -> None:
-        draw().check()
         (warm, first), (baseline, _) = timing.warm_and_compile(draw, 3, 3), timing.warm_and_compile(peer, 3, 3)
+        draw().check()
         timing.print_row(task, timing.duration(warm), f"{warm / baseline:.1f}", timing.duration(first))
 
     def plain(features: jax.Array, size: int) -> jdpp.Subset:
