@@ -40,9 +40,7 @@ def near_flat(given: Any, points: Array, lengthscale: Array, epsilon: Any, size:
     """For centred `points`, which are the `given` ones in the working type."""
     n, dimension, dtype = *points.shape, points.dtype
     least = _degree_for(size, dimension)
-    longest = max(
-        degree for degree in range(HIGHEST_DEGREE + 1) if count_up_to(degree, dimension) <= max(MOST_TERMS, 1)
-    )
+    longest = max(degree for degree in range(HIGHEST_DEGREE + 1) if count_up_to(degree, dimension) <= MOST_TERMS)
     if longest <= least:
         raise ValueError(
             f"epsilon cannot be served in {dimension} dimensions at size {size}: the series would need more than "
@@ -87,19 +85,19 @@ def _degree_for(size: int, dimension: int) -> int:
 
 def _widely(given: Any, points: Array, lengthscale: Array, epsilon: Any, size: int, degree: int) -> tuple[Array, Array]:
     """Concrete values are expanded in float64, where monomials serve three times the degree."""
-    unit = tolerances.epsilon(points.dtype)
+    unit, cap = tolerances.epsilon(points.dtype), tempering.cap(points.dtype)
     if not is_concrete(points, lengthscale, epsilon) or points.dtype != np.float32 or "tpu" in platforms(points):
-        return _by_series(points, lengthscale, jnp.asarray(epsilon, points.dtype), size, degree, unit, unit)
+        return _by_series(points, lengthscale, jnp.asarray(epsilon, points.dtype), size, degree, unit, cap)
     exact = np.asarray(given).reshape(points.shape)
     with widening.float64():
         wide = (jnp.asarray(np.asarray(x, float)) for x in (exact, lengthscale, epsilon))
         noise = unit if exact.dtype == np.float32 else tolerances.epsilon(float)
-        return widening.cast_down(_by_series(*wide, size, degree, noise, unit))  # type: ignore[call-arg, arg-type]
+        return widening.cast_down(_by_series(*wide, size, degree, noise, cap))  # type: ignore[call-arg, arg-type]
 
 
-@compiled("size", "degree", "noise", "unit")
+@compiled("size", "degree", "noise", "cap")
 def _by_series(
-    points: Array, lengthscale: Array, epsilon: Array, size: int, degree: int, noise: float, unit: float
+    points: Array, lengthscale: Array, epsilon: Array, size: int, degree: int, noise: float, cap: float
 ) -> tuple[Array, Array]:
     """A factor with the law of L, and an estimate of its error. The points came with the relative `noise`."""
     dtype, powers = points.dtype, exponents_up_to(degree, points.shape[1])
@@ -120,7 +118,7 @@ def _by_series(
     log_scales, triangle = lax.stop_gradient(logs + degrees * log_rate), linalg.qr(lax.stop_gradient(monomials))[1]
     pivots = tempering.pivots_of(triangle, log_scales, size, ZERO_UNITS * tolerances.epsilon(dtype) + 4 * noise)
     # Rounding grows with the root of the number of points, and must stay far below the last direction that is needed.
-    level, half = pivots.strengths[-1], (-math.log(unit) - 2 - math.log(min(max(len(x) / 10_000, 1), 30))) / 2
+    level, half = pivots.strengths[-1], (cap - math.log(min(max(len(x) / 10_000, 1), 30))) / 2
     is_strong = pivots.strengths > level + half
     Q, R, rest = tempering.split(monomials, pivots, is_strong)
 
