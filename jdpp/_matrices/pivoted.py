@@ -16,7 +16,7 @@ from jdpp._matrices.matrix import Matrix, take_rows
 # From this many entries in a pivoted factor, a step that reads only the filled rows beats one product with all. It
 # takes this many in one pass.
 ROW_BY_ROW_ENTRIES, ROWS_A_PASS = 2**19, 8
-# Up to this many gains, one slow pass for the best item beats several fast ones.
+# Up to this many gains, one slow pass for the best item beats several fast ones on a CPU.
 ONE_PASS_ITEMS = 1024
 
 
@@ -68,6 +68,10 @@ class Objective(NamedTuple):
     diversity: Array | None = None
     guide: Guide | None = None
 
+    @property
+    def is_open(self) -> Array:
+        return self.merit > -np.inf
+
     def gains(self, residual: Array) -> Array:
         if self.diversity is None:
             gains = jnp.where(residual > self.floor, self.merit + residual, -np.inf)
@@ -96,7 +100,8 @@ class Leader(NamedTuple):
     @classmethod
     def of(cls, objective: Objective, residual: Array) -> "Leader":
         gains, pivots = objective.gains(residual), objective.pivots(residual)
-        if len(gains) > ONE_PASS_ITEMS:
+
+        def in_passes() -> Leader:
             gain, item = first_largest(gains)
             return cls(gain, item, take_rows(pivots, item))
 
@@ -104,8 +109,14 @@ class Leader(NamedTuple):
             wins = lax.gt(first.gain, second.gain) | lax.eq(first.gain, second.gain) & lax.lt(first.item, second.item)
             return cls(*(lax.select(wins, *pair) for pair in zip(first, second, strict=True)))
 
-        nobody = cls(*(np.array(x, like) for x, like in ((-np.inf, gains.dtype), (0, np.int32), (1, pivots.dtype))))  # type: ignore[arg-type]
-        return lax.reduce(cls(gains, lax.iota(np.int32, len(gains)), pivots), nobody, better, [0])
+        def in_one_pass() -> Leader:
+            nobody = (np.array(x, like) for x, like in ((-np.inf, gains.dtype), (0, np.int32), (1, pivots.dtype)))
+            return lax.reduce(cls(gains, lax.iota(np.int32, len(gains)), pivots), cls(*nobody), better, [0])  # type: ignore[arg-type]
+
+        if len(gains) <= ONE_PASS_ITEMS:
+            return in_one_pass()
+        # Devices can combine only plain reductions without gathering the items.
+        return loops.by_platform(cpu=in_passes, default=in_passes if meshes.devices_behind(gains) > 1 else in_one_pass)
 
 
 class Path(NamedTuple):
@@ -152,15 +163,16 @@ def eliminate(
     `diagonal` stands in for the matrix's own, so it may hold a ridge. The search also ends where `goes_on` of the
     step, its leader and the residual is false.
     """
-    State = tuple[Array, Leader, Objective, Pivoted]
+    # An accelerator launches a kernel for each array of the state, so the picks' pivots wait in the residual.
+    State = tuple[Array, Leader, Objective, Array, Array, Array, Array | None]
 
     def is_alive(state: State) -> Array:
-        step, leader, _, (path, *_) = state
+        step, leader, objective, residual, *_ = state
         alive = (step < limit) & (leader.gain > -np.inf)
-        return alive if goes_on is None else alive & goes_on(step, leader, path.residual)
+        return alive if goes_on is None else alive & goes_on(step, leader, jnp.where(objective.is_open, residual, 0))
 
     def take_one(state: State) -> State:
-        step, (gain, item, pivot), objective, ((taken, items, pivots, residual), rows, columns) = state
+        step, (gain, item, pivot), objective, residual, items, rows, columns = state
         alive = is_alive(state)
 
         def reduced(line: Array, weights: Array, earlier: Array) -> Array:
@@ -171,19 +183,22 @@ def eliminate(
         column = jnp.conj(row) if columns is None else reduced(matrix.column(item), _column(rows, item), columns)
         picked = jnp.where(alive, item, matrix.n)
         objective = objective.after(Pick(step, picked, entries, row, gain, residual))
-        residual = jnp.where(lax.iota(np.int32, matrix.n) == picked, 0, residual - jnp.real(row * column))
-        path = Path(taken, put(items, step, picked), put(pivots, step, jnp.where(alive, pivot, 0)), residual)
+        residual = jnp.where(objective.is_open, residual - jnp.real(row * column), residual)
         if on_step is not None:
             on_step(step)
-        steps = Pivoted(path, put(rows, step, row), None if columns is None else put(columns, step, column))
-        return step + 1, Leader.of(objective, residual), objective, steps
+        factors = put(rows, step, row), None if columns is None else put(columns, step, column)
+        return step + 1, Leader.of(objective, residual), objective, residual, put(items, step, picked), *factors
 
-    rows = jnp.zeros((size, matrix.n), matrix.dtype)
-    steps = Pivoted(Path.empty(diagonal, size), rows, None if hermitian else rows)
-    if size:
-        start = steps.path.taken, Leader.of(objective, diagonal), objective, steps
-        steps = loops.at_most(size, lambda state: any_in_batch(is_alive(state)), take_one, start)[3]
-    return steps._replace(path=steps.path._replace(taken=jnp.sum(steps.path.items < matrix.n, dtype=jnp.int32)))
+    empty, rows = Path.empty(diagonal, size), jnp.zeros((size, matrix.n), matrix.dtype)
+    if not size:
+        return Pivoted(empty, rows, None if hermitian else rows)
+    start = empty.taken, Leader.of(objective, diagonal), objective, diagonal, empty.items, rows
+    _, _, last, residual, items, rows, columns = loops.at_most(
+        size, lambda state: any_in_batch(is_alive(state)), take_one, (*start, None if hermitian else rows)
+    )
+    pivots = jnp.where(items < matrix.n, take_rows(objective.pivots(residual), items), 0)
+    residual = jnp.where(objective.is_open & ~last.is_open, 0, residual)
+    return Pivoted(Path(jnp.sum(items < matrix.n, dtype=jnp.int32), items, pivots, residual), rows, columns)
 
 
 def pivoted(

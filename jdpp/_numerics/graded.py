@@ -2,13 +2,16 @@
 
 The usual routines make errors relative to the largest entry. After a QR factorisation that takes the large rows and
 columns first, the QR iteration keeps the relative accuracy of each (Drmač, 2017). Only LAPACK has that, so elsewhere
-one-sided Jacobi does the same (Demmel and Veselić, 1992), many times more slowly.
+one-sided Jacobi on the triangular factor does the same (Drmač and Veselić, 2008).
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jdpp._base import loops
+from jdpp._base.indexing import argmax, put
 from jdpp._numerics import linalg
 from jdpp._numerics.linalg import abs_squared, adjoint
 from jdpp._numerics.rotations import orthogonalized_rows
@@ -31,30 +34,58 @@ def _by_qr_iteration(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_rotations(matrix: Array) -> tuple[Array, Array, Array]:
-    """Rotations of the columns keep the accuracy of rows, so graded columns become the rows of a triangular factor."""
-    if len(matrix) < matrix.shape[1]:
-        return _rotated(matrix)
-    rows, columns = (jnp.max(jnp.abs(matrix), axis=axis) for axis in (1, 0))
-    of_rows, of_columns = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in (rows, columns))
-    (basis, triangle), is_turned = linalg.qr(matrix), of_columns < of_rows
-    turned = jnp.pad(adjoint(triangle), ((0, len(rows) - len(columns)), (0, 0)))
-    left, squares, right = _rotated(jnp.where(is_turned, turned, matrix))
-    return jnp.where(is_turned, basis @ right, left), squares, jnp.where(is_turned, left[: len(columns)], right)
-
-
-def _rotated(matrix: Array) -> tuple[Array, Array, Array]:
-    n, order = len(matrix), jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
-    # With the long rows first, the triangular factor has graded columns too, and few sweeps are left to do.
-    rotation, triangle = linalg.qr(adjoint(matrix[order]))
-    count = len(triangle)
-    columns = jnp.concatenate([jnp.conj(triangle), jnp.eye(count, dtype=matrix.dtype)], axis=1)
-    columns = orthogonalized_rows(columns, n)
-    squares = jnp.sum(abs_squared(columns[:, :n]), axis=1)
+    (n, width), order = matrix.shape, jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
+    reflected, pivots = _pivoted_householder(matrix[order].T)
+    count = min(n, width)
+    # Row j of the triangular factor is zero in the columns that were pivots before step j.
+    triangle = jnp.where(pivots.steps[None, :] < jnp.arange(count)[:, None], 0, reflected[:, :count].T)
+    rows = orthogonalized_rows(jnp.concatenate([triangle, jnp.eye(count, dtype=matrix.dtype)], axis=1), width)
+    squares = jnp.sum(abs_squared(rows[:, :width]), axis=1)
     descending = jnp.argsort(-squares)
-    squares, columns = squares[descending], columns[descending]
-    used = (squares > 0)[None, :]
-    left = jnp.where(used, columns[:, :n].T * lax.rsqrt(squares)[None, :], 0)
-    others = linalg.qr(left)[0]
-    for _ in range(2):
-        others -= left @ (adjoint(left) @ others)
-    return jnp.where(used, left, others)[jnp.argsort(order)], squares, rotation @ columns[:, n:].T
+    squares, rows = squares[descending], jnp.conj(rows[descending])
+
+    def reflect(left: Array, step: Array) -> tuple[Array, None]:
+        normal = _normal(reflected[pivots.columns[step]], step, pivots.heads[step])
+        return left - jnp.outer(left @ jnp.conj(normal), pivots.weights[step] * normal), None
+
+    left = jnp.pad(rows[:, width:], ((0, 0), (0, n - count)))
+    left = loops.scan(reflect, left, jnp.arange(count, dtype=jnp.int32), reverse=True)[0]
+    right = jnp.where(squares[None, :] > 0, rows[:, :width].T * lax.rsqrt(squares)[None, :], 0)
+    return jnp.zeros_like(left.T).at[order].set(left.T, unique_indices=True), squares, right
+
+
+class _Pivots(NamedTuple):
+    """For each column, the step that took it. For each step, its column and its reflection I - weight v vᴴ."""
+
+    steps: Array
+    columns: Array
+    # What divides the rest of the column to give v, whose first entry is 1.
+    heads: Array
+    weights: Array
+
+
+def _normal(column: Array, step: Array, head: Array) -> Array:
+    places = lax.iota(jnp.int32, len(column))
+    return jnp.where(places > step, column / head, places == step)
+
+
+def _pivoted_householder(columns: Array) -> tuple[Array, _Pivots]:
+    """QR of `columns`ᵀ that takes the longest column first. Each keeps its place, and its normal below the diagonal."""
+    count, places = min(columns.shape), lax.iota(jnp.int32, columns.shape[1])
+
+    def reflect(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        columns, steps = state
+        tails = jnp.where(places[None, :] >= step, columns, 0)
+        lengths = jnp.where(steps < count, -1, jnp.sum(abs_squared(tails), axis=1))
+        pivot = argmax(lengths)
+        column, length = columns[pivot], jnp.sqrt(lengths[pivot])
+        phase = jnp.where(column[step] == 0, 1, jnp.sign(column[step]))
+        head = jnp.where(length > 0, column[step] + phase * length, 1)
+        weight, normal = jnp.where(length > 0, jnp.abs(head) / length, 0), _normal(column, step, head)
+        steps = steps.at[pivot].set(step)
+        columns -= jnp.outer(jnp.where(steps < count, 0, columns @ jnp.conj(normal)), weight * normal)
+        return (put(columns, pivot, jnp.where(places == step, -phase * length, column)), steps), (pivot, head, weight)
+
+    start = columns, jnp.full(len(columns), count, jnp.int32)
+    (columns, steps), taken = loops.scan(reflect, start, jnp.arange(count, dtype=jnp.int32))
+    return columns, _Pivots(steps, *taken)

@@ -50,18 +50,28 @@ def orthonormalize(matrix: Array, use: Callable[[Orthonormalized], T], *, singul
     """
     matrix = lax.stop_gradient(matrix)
 
-    def refine(state: tuple[int, Orthonormalized]) -> tuple[int, Orthonormalized]:
+    def refine(state: tuple[Array, Orthonormalized]) -> tuple[Array, Orthonormalized]:
         passes, last = state
-        return passes + 1, _after(last, _one_pass(last.partial @ last.finish, REFINED_CONDITION))
+        most = jnp.where(passes > 0, REFINED_CONDITION, _first_condition(matrix.dtype))
+        return passes + 1, _after(last, _one_pass(last.partial @ last.finish, most))
 
-    def repeated() -> Orthonormalized:
-        def unfinished(state: tuple[int, Orthonormalized]) -> Array:
+    def repeated(passes: int, first: Orthonormalized) -> T:
+        def unfinished(state: tuple[Array, Orthonormalized]) -> Array:
             return (state[0] < ORTHONORMAL_PASSES) & ~state[1].converged
 
-        return while_any(unfinished, refine, (1, first._replace(is_singular=None)))[1]
+        return use(while_any(unfinished, refine, (jnp.int32(passes), first._replace(is_singular=None)))[1])
 
-    first = _first_pass(matrix, singular)
-    return loops.cond(any_in_batch(~first.converged), lambda: use(repeated()), lambda: use(first))
+    def with_first_apart() -> T:
+        first = _first_pass(matrix, singular)
+        return loops.cond(any_in_batch(~first.converged), lambda: repeated(1, first), lambda: use(first))
+
+    def in_one_loop() -> T:
+        """Half the code, for one more product of the tall matrix."""
+        identity, zero = jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.zeros((), jnp.finfo(matrix.dtype).dtype)
+        none = Orthonormalized(matrix, identity, identity, identity, zero, jnp.ones(len(identity), bool), zero > 0)
+        return repeated(0, none)
+
+    return loops.by_platform(cpu=with_first_apart, default=in_one_loop)
 
 
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -93,11 +103,15 @@ def _after(last: Orthonormalized, this: Orthonormalized) -> Orthonormalized:
     )
 
 
+def _first_condition(dtype: jnp.dtype) -> float:
+    return tolerances.accuracy(dtype) / tolerances.epsilon(dtype) / 8
+
+
 def _first_pass(matrix: Array, singular: bool = False) -> Orthonormalized:
-    return _one_pass(matrix, tolerances.accuracy(matrix.dtype) / tolerances.epsilon(matrix.dtype) / 8, singular)
+    return _one_pass(matrix, _first_condition(matrix.dtype), singular)
 
 
-def _one_pass(matrix: Array, max_condition: float, singular: bool = False) -> Orthonormalized:
+def _one_pass(matrix: Array, max_condition: Array | float, singular: bool = False) -> Orthonormalized:
     gram = linalg.gram(matrix)
     lengths = jnp.sqrt(jnp.real(jnp.diagonal(gram)))
     live, is_even = lengths != 0, None
@@ -108,7 +122,7 @@ def _one_pass(matrix: Array, max_condition: float, singular: bool = False) -> Or
     # The eigenvalue -1 keeps the zero columns apart from the others, so that they can stay in their places.
     correlations = linalg.pad_with_identity(gram / lengths[:, None] / lengths[None, :], live)
     values, vectors = linalg.eigh(jnp.where(live[:, None], correlations, -correlations))
-    places = jnp.argsort(jnp.argsort(live))
+    places = jnp.where(live, jnp.sum(~live) + jnp.cumsum(live), jnp.cumsum(~live)) - 1
     values, vectors = jnp.where(live, values[places], 1), jnp.where(jnp.outer(live, live), vectors[:, places], 0)
     floor = tolerances.rounding(matrix.dtype, len(values)) * jnp.max(values)
     roots = jnp.sqrt(jnp.maximum(values, floor))

@@ -1,6 +1,6 @@
 """Finding equal rows, by 64 bits that stand for each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import is_sparse
+from jdpp._matrices.matrix import take_rows
+from jdpp._matrices.pivoted import Pick
 
 
 def fingerprints(rows: Any) -> Array:
@@ -38,9 +40,31 @@ def repeats(xp: Any, prints: Any, merit: Any) -> Any:
     return is_same[xp.argsort(order)]
 
 
+def _delays(xp: Any, merit: Any) -> Any:
+    """For each item that may have to wait, the least shift that outweighs the merits and the log-residuals."""
+    is_free = (merit > -np.inf) & (merit < tolerances.INCLUDED_MERIT)
+    return xp.where(is_free, xp.ptp(xp.where(is_free, merit, 0)) + np.finfo(merit.dtype).maxexp, 0)
+
+
 def with_copies_last(xp: Any, prints: Any, merit: Any) -> Any:
     """Copies have equal residuals, so a search takes the best of them first. The others can wait from the start."""
-    is_free = (merit > -np.inf) & (merit < tolerances.INCLUDED_MERIT)
-    # The least shift that outweighs the merits and the log-residuals, so that the copies keep their order.
-    shift = xp.ptp(xp.where(is_free, merit, 0)) + np.finfo(merit.dtype).maxexp
-    return xp.where(is_free & repeats(xp, prints, merit), merit - shift, merit)
+    return merit - xp.where(repeats(xp, prints, merit), _delays(xp, merit), 0)
+
+
+class CopiesLast(NamedTuple):
+    """The `Guide` that delays the copies of each pick. It needs no sort, which a GPU takes a second to compile."""
+
+    prints: Array
+    delays: Array
+    is_copy: Array
+
+    @classmethod
+    def of(cls, prints: Array, merit: Array, applies: Array) -> "CopiesLast":
+        return cls(prints, jnp.where(applies, _delays(jnp, merit), 0), jnp.zeros(len(merit), bool))
+
+    def steered(self, gains: Array, pivots: Array) -> Array:
+        return gains - jnp.where(self.is_copy, self.delays, 0)
+
+    def after(self, pick: Pick) -> "CopiesLast":
+        is_equal = self.prints == take_rows(self.prints, pick.item)[None, :]
+        return self._replace(is_copy=self.is_copy | is_equal[:, 0] & is_equal[:, 1])

@@ -19,8 +19,8 @@ from jdpp._greedy.progress import Report
 from jdpp._greedy.window import windowed_search
 from jdpp._matrices import Dense, Gram, validity
 from jdpp._matrices.matrix import take_rows
-from jdpp._matrices.pivoted import Objective, Path, eliminate
-from jdpp._select.copies import fingerprints, with_copies_last
+from jdpp._matrices.pivoted import Guide, Objective, Path, eliminate
+from jdpp._select.copies import CopiesLast, fingerprints, with_copies_last
 from jdpp._select.cosine import Cosine
 from jdpp._select.rules import Rules
 
@@ -122,8 +122,8 @@ def _items(
     own, rows = similarity.diagonal(), rows_of(similarity)
     floor, merit = residual_floor(jnp, own, ridge, size), merit.astype(own.dtype)
 
-    def path_of(merit: Array, rules: Rules | None = None) -> Path:
-        objective = Objective(merit, floor, diversity, rules)
+    def path_of(merit: Array, guide: Guide | None = None) -> Path:
+        objective = Objective(merit, floor, diversity, guide)
         if window is None:
             return route(similarity, own + floor, objective, size, size, report)
         return windowed_search(similarity, own + floor, objective, size, window - 1, report)
@@ -140,9 +140,16 @@ def _items(
         )
         return jnp.array(False), has_copies, jnp.where(has_copies, deferred, merit), path
 
-    if rules is None:
+    def retried() -> Path:
         start = jnp.array(True), jnp.array(True), merit, Path.empty(own, size)
-        path = loops.while_loop(lambda state: any_in_batch(state[1]), attempt, start)[3]
+        return loops.while_loop(lambda state: any_in_batch(state[1]), attempt, start)[3]
+
+    def guided() -> Path:
+        return path_of(merit, CopiesLast.of(fingerprints(rows), merit, diversity > 0))
+
+    if rules is None:
+        # A guide would keep a CPU from searching in blocks.
+        path = loops.by_platform(cpu=retried, default=guided)
     else:
         path = path_of(merit, rules.started(jnp, merit, own, fingerprints(rows), diversity))
     if isinstance(source, Cosine):
