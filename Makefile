@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
-.PHONY: demo docs serve-docs test test-slow test-accelerator test-oldest test-newest lint benchmarks
+.PHONY: demo docs serve-docs test test-slow test-accelerator test-tpu test-oldest test-newest lint benchmarks gpu-compiler
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
@@ -27,6 +27,9 @@ test-slow: $(VENV)/installed
 test-accelerator: $(VENV)/installed
 	$(PYTEST) --as-accelerator @tests/portability/accelerator.txt
 
+test-tpu: $(VENV)/installed
+	$(PYTEST) --as-tpu @tests/portability/accelerator.txt
+
 test-oldest test-newest: test-%: $(VENV)/%/installed
 	$(VENV)/$*/bin/pytest -q -p no:cacheprovider @tests/portability/versions.txt
 
@@ -39,6 +42,11 @@ benchmarks: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks.report $(if $(DATA),--data $(DATA))
 
+gpu-compiler: $(VENV)/installed $(VENV)/cuda/installed
+	$(VENV)/cuda/bin/pip install --quiet --no-deps jax-cuda13-pjrt==0.10.2 jax-cuda13-plugin==0.10.2
+	$(BIN)/python -m benchmarks.report --python $(VENV)/cuda/bin/python gpu_compiler
+	$(VENV)/cuda/bin/python -m benchmarks.gpu_compiler verbs
+
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
@@ -46,7 +54,8 @@ $(VENV)/installed: pyproject.toml
 
 $(VENV)/oldest/installed: PINS = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 $(VENV)/newest/installed: override PYTHON = $(NEWEST_PYTHON)
-$(VENV)/oldest/installed $(VENV)/newest/installed: pyproject.toml
+$(VENV)/cuda/installed: PINS = jax==0.10.2
+$(VENV)/oldest/installed $(VENV)/newest/installed $(VENV)/cuda/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' $(PINS)
 	touch $@

@@ -2,6 +2,7 @@
 
 import gc
 import os
+from importlib import import_module
 from importlib.metadata import version
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -25,6 +26,11 @@ gc.set_threshold(200_000, 50, 50)
 def pytest_addoption(parser):
     parser.addoption("--xla-defaults", action="store_true", help="compile as users do, `tiny` tests too")
     parser.addoption("--as-accelerator", action="store_true", help="run the code for GPUs and TPUs, on the CPU")
+    parser.addoption("--as-tpu", action="store_true", help="the same, with a TPU's algorithms and its range of float64")
+
+
+def is_accelerator(config):
+    return config.getoption("--as-accelerator") or config.getoption("--as-tpu")
 
 
 def pytest_configure(config):
@@ -34,14 +40,16 @@ def pytest_configure(config):
     flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
     if not config.getoption("--xla-defaults"):
         os.environ["XLA_FLAGS"] = " ".join([os.environ["JDPP_USERS_XLA_FLAGS"], *flags]).strip()
-    if config.getoption("--as-accelerator"):
+    if is_accelerator(config):
         # That code batches LAPACK calls, which can hang a pool of few threads.
         os.environ["PJRT_NPROC"] = "16"
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _platform(request):
-    with compilation.changed(on_cpu=False if request.config.getoption("--as-accelerator") else None):
+    if request.config.getoption("--as-tpu"):
+        import_module("tests.portability.tpu").imitate()
+    with compilation.changed(on_cpu=False if is_accelerator(request.config) else None):
         yield
 
 

@@ -1,8 +1,9 @@
 """Run the commands that docs/benchmarks.md names in its comments, and write their output and its picture there.
 
-python -m benchmarks.report [--data FOLDER] [WORD ...]
+python -m benchmarks.report [--data FOLDER] [--python PATH] [WORD ...]
 
-With words, only the commands that hold one of them run. Those that need files run only with --data.
+With words, only the commands that hold one of them run. Those that need files run only with --data, and the one
+that needs NVIDIA's compiler only with --python.
 """
 
 import argparse
@@ -45,12 +46,16 @@ def draw_ratios(page: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", help="the folder that DATA stands for")
+    parser.add_argument("--python", help="the interpreter of another environment")
     parser.add_argument("words", nargs="*")
     options = parser.parse_args()
     for command in re.findall(BLOCK.format(".*?"), PAGE.read_text(), re.DOTALL):
-        if any(word in command for word in options.words or [""]) and (options.data or "DATA" not in command):
+        can_run = (options.data or "DATA" not in command) and (options.python or "gpu_compiler" not in command)
+        if can_run and any(word in command for word in options.words or [""]):
             start, words = time.perf_counter(), [word.replace("DATA", options.data or "") for word in command.split()]
-            output = subprocess.run([sys.executable, *words], check=True, stdout=subprocess.PIPE, text=True).stdout
+            output = subprocess.run(
+                [options.python or sys.executable, *words], check=True, stdout=subprocess.PIPE, text=True
+            ).stdout
             page = PAGE.read_text()
             old = re.search(BLOCK.format(re.escape(command)), page, re.DOTALL)
             assert old is not None

@@ -27,6 +27,8 @@ LAYERS = [
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = [path for path in (ROOT / "jdpp").rglob("*.py") if path != ROOT / "jdpp" / "__init__.py"]
+# Without the plain JAX that the check of speed compares with.
+LIBRARY = [path for path in SOURCES if path.name != "_by_hand.py"]
 
 
 def imported_parts(path):
@@ -77,12 +79,12 @@ def test_no_package_uses_the_underscore_members_of_another():
 
 def test_control_flow_goes_through_the_wrappers_that_shard_map_needs():
     raw = re.compile(r"(?<!`)lax\.(while_loop|scan|fori_loop|cond|switch)\(")
-    assert [path.name for path in SOURCES if raw.search(path.read_text())] == ["loops.py"]
+    assert [path.name for path in LIBRARY if raw.search(path.read_text())] == ["loops.py"]
 
 
 def test_only_the_guarded_wrappers_call_lapack():
     routine = re.compile(r"(jnp|lax|scipy)\.linalg\.(?!norm)|from jax\.scipy\.linalg import (?!block_diag)")
-    offenders = [path.name for path in SOURCES if routine.search(path.read_text()) and path.parent.name != "_numerics"]
+    offenders = [path.name for path in LIBRARY if routine.search(path.read_text()) and path.parent.name != "_numerics"]
     assert not offenders
 
 

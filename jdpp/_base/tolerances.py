@@ -1,14 +1,38 @@
 """Thresholds of accuracy that several modules share. One that serves a single module stands there."""
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
+
+from jdpp._base import compilation
+
+
+class Limits(NamedTuple):
+    """As in `finfo`."""
+
+    eps: float
+    tiny: float
+    max: float
+    minexp: int
+    maxexp: int
+
+
+def limits(dtype: DTypeLike) -> Limits:
+    """Those of `dtype` on the default device. A TPU's float64 is a pair of float32, with their range and 48 bits."""
+    own = jnp.finfo(dtype)
+    is_pair = own.bits == 64 and not compilation.current().on_cpu and jax.default_backend() == "tpu"
+    reach = jnp.finfo(jnp.float32) if is_pair else own
+    return Limits(
+        2.0**-47 if is_pair else float(own.eps), float(reach.tiny), float(reach.max), reach.minexp, reach.maxexp
+    )
 
 
 def epsilon(dtype: DTypeLike) -> float:
     """Spacing of `dtype` at 1."""
-    return float(jnp.finfo(dtype).eps)
+    return limits(dtype).eps
 
 
 def rounding(dtype: DTypeLike, terms: int = 1) -> float:

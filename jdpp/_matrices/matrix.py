@@ -208,7 +208,7 @@ class Factorable(Matrix):
     def projection_noise(self, basis: Array) -> Array:
         """The noise of each item in `_projected(basis)`. It is the item's own unless the basis mixes others in."""
         fixed, sizes = lax.stop_gradient(self), jnp.abs(lax.stop_gradient(basis))
-        scales = jnp.sqrt(jnp.maximum(jnp.abs(fixed.diagonal()), jnp.finfo(self.dtype).tiny ** 0.9))
+        scales = jnp.sqrt(jnp.maximum(jnp.abs(fixed.diagonal()), tolerances.limits(self.dtype).tiny ** 0.9))
         own = fixed.weighted(1 / scales).explicit().rounding_floor() * (scales + sizes @ (scales @ sizes)) ** 2
         return jnp.where(jnp.sum(sizes**2, axis=1) == 1, 0, jnp.fmin(own, fixed.rounding_floor()))
 

@@ -84,7 +84,9 @@ class Objective(NamedTuple):
         return self._replace(merit=merit, guide=None if self.guide is None else self.guide.after(pick))
 
     def pivots(self, residual: Array) -> Array:
-        return jnp.where(residual > self.floor, residual, jnp.maximum(self.floor, jnp.finfo(residual.dtype).tiny))
+        return jnp.where(
+            residual > self.floor, residual, jnp.maximum(self.floor, tolerances.limits(residual.dtype).tiny)
+        )
 
     def among(self, items: Array) -> "Objective":
         return self._replace(merit=take_rows(self.merit, items), floor=take_rows(self.floor, items))

@@ -26,7 +26,7 @@ def _definite_by_construction(matrix: Matrix) -> bool:
 def leeway(matrix: Matrix, norm: Array | float, floor: Array) -> Array:
     """How far an eigenvalue of a matrix of this norm may stray out of range."""
     size = matrix.rank_bound if matrix.is_factored else matrix.n
-    return matrix.slack(size) * norm + 4 * jnp.max(floor) + jnp.finfo(matrix.dtype).tiny
+    return matrix.slack(size) * norm + 4 * jnp.max(floor) + tolerances.limits(matrix.dtype).tiny
 
 
 def _item_leeway(matrix: Matrix, floor: Array) -> Array:

@@ -92,7 +92,7 @@ def dense_eigen(matrix: Array, floor: Array | float, precision: Precision, size:
 
     def by_scaling() -> Eigen:
         # Underflow has taken entries from the rows of weaker items, so those count as zero.
-        weakest = float(jnp.finfo(matrix.dtype).tiny) / tolerances.epsilon(matrix.dtype)
+        weakest = tolerances.limits(matrix.dtype).tiny / tolerances.epsilon(matrix.dtype)
         magnitudes = _item_magnitudes(matrix, floor)
         roots = jnp.sqrt(jnp.where(magnitudes > weakest, magnitudes, 0))
         inverse = jnp.where(roots > 0, 1 / roots, 0)
@@ -125,8 +125,7 @@ def plain_eigen(matrix: Array, floor: Array | float, precision: Precision) -> Ei
     matrix = matrix[order[:, None], order[None, :]] / scale
     values, vectors = padded_eigh(linalg.hermitian_part(matrix), precision)
     # Noise is judged per eigenvector, so that diag(1e20, 1) keeps its small eigenvalue. Asymmetry counts as noise.
-    lift = float(jnp.finfo(matrix.dtype).max) ** 0.4
-    residual = jnp.sqrt(jnp.sum(abs_squared(lift * (matrix @ vectors - vectors * values[None, :])), axis=0)) / lift
+    residual = linalg.norm(matrix @ vectors - vectors * values[None, :], axis=0)
     diagonal = jnp.abs(jnp.diagonal(matrix))
     typical = jnp.sqrt(jnp.sum(diagonal) * (diagonal @ abs_squared(vectors)))
     from_entries = jnp.minimum(typical, (jnp.sqrt(diagonal) @ jnp.abs(vectors)) ** 2)
@@ -192,7 +191,7 @@ def factor_eigen(factor: Array, floor: Array | float, precision: Precision, size
 
 def _underflow(values: Array) -> Array:
     """What flushing to zero may take from the eigenvalues of a matrix that is not zero."""
-    return jnp.any(values != 0).astype(values.dtype) * jnp.finfo(values.dtype).tiny * (4 + len(values))
+    return jnp.any(values != 0).astype(values.dtype) * tolerances.limits(values.dtype).tiny * (4 + len(values))
 
 
 def _along(floor: Array | float, vectors: Array) -> Array:
@@ -211,7 +210,7 @@ def _where(flag: Array, first: Eigen, second: Eigen) -> Eigen:
 def _fallback_if(needed: Array, plain: Eigen, careful: Callable[[], Eigen], precision: Precision) -> Eigen:
     """`careful()` where it is needed. A provisional attempt leaves that to the next, which may have float64."""
     if precision.is_provisional:
-        largest, reach = jnp.max(plain.raw, initial=0), jnp.finfo(plain.raw.dtype).max ** USABLE_RANGE
+        largest, reach = jnp.max(plain.raw, initial=0), tolerances.limits(plain.raw.dtype).max ** USABLE_RANGE
         needed |= (largest > reach) | ((largest > 0) & (largest < 1 / reach))
         return plain._replace(raw=nan_unless(~needed, plain.raw))
     return loops.cond(any_in_batch(needed), lambda: _where(needed, careful(), plain), lambda: plain)

@@ -58,10 +58,10 @@ def pad_with_identity(matrix: Array, keep: Array) -> Array:
     return jnp.where(keep[:, None] & keep[None, :], matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def norm(values: Array) -> Array:
-    """Frobenius norm that neither overflows nor underflows."""
-    largest = jnp.max(jnp.abs(values), initial=0)
-    return largest * jnp.sqrt(jnp.sum(abs_squared(values / jnp.where(largest > 0, largest, 1))))
+def norm(values: Array, axis: int | None = None) -> Array:
+    """Frobenius norm, or the lengths along an axis, that neither overflows nor underflows."""
+    largest = jnp.max(jnp.abs(values), axis, keepdims=True, initial=0)
+    return largest.squeeze(axis) * jnp.sqrt(jnp.sum(abs_squared(values / jnp.where(largest > 0, largest, 1)), axis))
 
 
 def one_at_a_time(routine: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,5 @@
 """The factorisations for which JAX's own routine falls short on some platform. `linalg` wraps them."""
 
-import functools
 from typing import Any
 
 import jax
@@ -60,13 +59,40 @@ def eliminated(matrix: Array) -> tuple[Array, Array, Array]:
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """CUDA's SVD of a tall matrix may make the whole square factor first, so there a QR comes before it."""
-    direct: Any = functools.partial(jnp.linalg.svd, full_matrices=False)
 
     def after_qr(matrix: Array) -> tuple[Array, Array, Array]:
         Q, R = jnp.linalg.qr(matrix)
-        left, values, right = direct(R)
+        left, values, right = _direct_svd(R)
         return Q @ left, values, right
 
     if len(matrix) < 2 * matrix.shape[1]:
-        return direct(matrix)
-    return loops.by_platform(matrix, cpu=lambda matrix: tuple(direct(matrix)), default=after_qr)
+        return _direct_svd(matrix)
+    return loops.by_platform(matrix, cpu=_direct_svd, default=after_qr)
+
+
+def _direct_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """JAX's SVD for TPU rests on its `eigh`, and so has float32's accuracy in float64 too."""
+
+    def builtin(matrix: Array) -> Any:
+        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+    if jnp.finfo(matrix.dtype).bits == 32 or not matrix.size or compilation.current().on_cpu:
+        return builtin(matrix)
+    return lax.platform_dependent(matrix, tpu=lambda matrix: varied(rotated_svd(matrix)), default=builtin)
+
+
+@jax.jit
+def rotated_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, by one-sided Jacobi on the rows of a triangular factor."""
+    if len(matrix) < matrix.shape[1]:
+        left, values, right = rotated_svd(matrix.T)
+        return right.T, values, left.T
+    width, scale = matrix.shape[1], jnp.max(jnp.abs(matrix))
+    Q, R = jnp.linalg.qr(matrix / jnp.where(scale > 0, scale, 1))
+    rows = orthogonalized_rows(jnp.concatenate([R, jnp.eye(width, dtype=R.dtype)], axis=1), width)
+    rows = rows[jnp.argsort(-jnp.linalg.norm(rows[:, :width], axis=1))]
+    # The rows are orthogonal already. A factorisation also completes those that are zero.
+    right, diagonal = jnp.linalg.qr(rows[:, :width].T)
+    phases = jnp.where(jnp.diagonal(diagonal) == 0, 1, jnp.sign(jnp.diagonal(diagonal)))
+    values = scale * jnp.linalg.norm(rows[:, :width], axis=1)
+    return Q @ jnp.conj(rows[:, width:].T), values, phases[:, None] * right.T

@@ -54,7 +54,7 @@ def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:
     squares, epsilon = (values / values[:, :1]) ** 2, tolerances.epsilon(values.dtype)
     is_accurate = 8 * epsilon < tolerances.accuracy(values.dtype) * squares[:, -1]
     is_distinct = squares[:, :-1] - squares[:, 1:] > tolerances.TIED_UNITS * epsilon
-    is_in_range = values[:, -1] > jnp.finfo(values.dtype).tiny ** 0.25
+    is_in_range = values[:, -1] > tolerances.limits(values.dtype).tiny ** 0.25
     return (left, values, right), jnp.all(is_accurate & is_in_range) & jnp.all(is_distinct)
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_inexact
 from jdpp._base.attempts import unchanged
 from jdpp._base.buckets import with_rows
@@ -64,7 +65,7 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
             return size_law.given_size_by_spectrum(inner, size, statistic)
         # A sum of positive terms, which keeps the digits of tiny probabilities.
         spectrum = inner.spectral_form(size)
-        on = spectrum.on / jnp.sqrt(jnp.max(spectrum.on, initial=jnp.finfo(spectrum.on.dtype).tiny))
+        on = spectrum.on / jnp.sqrt(jnp.max(spectrum.on, initial=tolerances.limits(spectrum.on.dtype).tiny))
         used = on * polynomials.log_coefficient_and_slopes(spectrum.off, on, size)[2]
         return nan_unless(spectrum.is_valid(size), linalg.abs_squared(spectrum.vectors) @ used)
 

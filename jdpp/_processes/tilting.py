@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops
+from jdpp._base import loops, tolerances
 from jdpp._numerics import polynomials
 from jdpp._processes.marginal import Marginal
 from jdpp._processes.process import Process
@@ -41,14 +41,14 @@ def search(moments_at: Callable[[Array], Moments], start: Array, mean: Array | i
 
     Newton's method inside a bracket, which doubles its reach until it has one: one evaluation a step.
     """
-    limit = math.log(jnp.finfo(start.dtype).max) / 2
+    limit = math.log(tolerances.limits(start.dtype).max) / 2
 
     def step(state: _Search) -> _Search:
         found, variance, resolved, tolerance = moments_at(state.tilt)
         miss = found - mean
         too_high = jnp.where(resolved, miss > 0, state.tilt > start)
         low, high = jnp.where(too_high, state.low, state.tilt), jnp.where(too_high, state.tilt, state.high)
-        stride = miss / jnp.maximum(variance, jnp.finfo(miss.dtype).tiny)
+        stride = miss / jnp.maximum(variance, tolerances.limits(miss.dtype).tiny)
         newton = state.tilt - jnp.clip(stride, -state.reach, state.reach)
         tilt = jnp.where(resolved & (low < newton) & (newton < high), newton, (low + high) / 2)
         at_wall = (high - low < 1) & (~resolved | (jnp.abs(state.tilt - start) > limit - 1))

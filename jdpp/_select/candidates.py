@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import is_masked, is_sparse, unboxed
 from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
@@ -174,7 +175,7 @@ def with_scales(features: np.ndarray, allowed: np.ndarray, dtype: np.dtype) -> t
         return _sparse_with_scales(features, allowed, dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         rows = np.ascontiguousarray(features, dtype)
-        squares, limits = np.vecdot(rows, rows), np.finfo(dtype)
+        squares, limits = np.vecdot(rows, rows), tolerances.limits(dtype)
     if limits.tiny / limits.eps < squares.min() and squares.max() <= limits.max:
         return rows, squares**-0.5
     require_finite(features, allowed)

@@ -43,7 +43,7 @@ def repeats(xp: Any, prints: Any, merit: Any) -> Any:
 def _delays(xp: Any, merit: Any) -> Any:
     """For each item that may have to wait, the least shift that outweighs the merits and the log-residuals."""
     is_free = (merit > -np.inf) & (merit < tolerances.INCLUDED_MERIT)
-    return xp.where(is_free, xp.ptp(xp.where(is_free, merit, 0)) + np.finfo(merit.dtype).maxexp, 0)
+    return xp.where(is_free, xp.ptp(xp.where(is_free, merit, 0)) + tolerances.limits(merit.dtype).maxexp, 0)
 
 
 def with_copies_last(xp: Any, prints: Any, merit: Any) -> Any:

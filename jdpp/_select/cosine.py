@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jdpp._base import checks, loops
+from jdpp._base import checks, loops, tolerances
 from jdpp._base.batching import any_in_batch
 from jdpp._matrices.lazy import Lazy
 from jdpp._matrices.matrix import take_rows
@@ -21,7 +21,7 @@ class Cosine(Lazy):
     @classmethod
     def of(cls, features: Array, allowed: Array) -> "Cosine":
         """Rows that are not `allowed` may hold anything, and their entries mean nothing."""
-        squares, limits = jnp.einsum("nd,nd->n", features, features), jnp.finfo(features.dtype)
+        squares, limits = jnp.einsum("nd,nd->n", features, features), tolerances.limits(features.dtype)
         in_range = (squares > limits.tiny / limits.eps) & (squares <= limits.max)
 
         def inverse_lengths() -> Array:

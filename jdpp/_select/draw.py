@@ -37,7 +37,7 @@ def _process(source: Source, merit: Array, settings: Array, size: int, included:
     # The law does not change if qualities are relative to the last one that the plain ranking takes.
     has_choice = jnp.sum(merit > -jnp.inf) > size
     gaps, reach = merit - jnp.where(has_choice, leading[-1], 0), LOG_QUALITY_REACH
-    log_squares = jnp.minimum(gaps / jnp.maximum(diversity, jnp.finfo(merit.dtype).tiny ** 0.5), reach)
+    log_squares = jnp.minimum(gaps / jnp.maximum(diversity, tolerances.limits(merit.dtype).tiny ** 0.5), reach)
     qualities = jnp.where(has_choice & _is_free(merit) & (log_squares > -reach), jnp.exp(log_squares / 2), 0)
     L: Matrix = Ridge(similarity, ridge)
     if included:

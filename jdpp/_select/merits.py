@@ -83,7 +83,7 @@ def _lowest_regular(xp: Any, scores: Any, count: Any) -> Any:
 
 def _before_the_cast(scores: np.ndarray, dtype: np.dtype) -> tuple[Any, Any, Any]:
     """Concrete scores about their median, as a sum of two parts, and their ranks. Any may prove to be barred."""
-    is_finite, reach = np.isfinite(scores), float(np.finfo(dtype).max) / 8
+    is_finite, reach = np.isfinite(scores), tolerances.limits(dtype).max / 8
     values = np.where(is_finite, scores, 0).astype(np.float64)
     gaps = values / 2 - (np.quantile(values[is_finite], 0.5, method="lower") / 2 if is_finite.any() else 0)
     sizes = np.abs(gaps[is_finite & (gaps != 0)])
@@ -116,9 +116,9 @@ def _traced(
         scores = given.astype(float)
         low, ranks = rounded_away(given, scores), _ranks(jnp, given).astype(dtype)
     diversity = jnp.asarray(diversity, dtype)
-    is_finite, limits = jnp.isfinite(scores), jnp.finfo(scores.dtype)
+    is_finite, limits = jnp.isfinite(scores), tolerances.limits(scores.dtype)
     valid = jnp.all(is_finite | ~allowed) & (diversity >= 0) & (diversity <= 1) & (ridge >= 0) & (ridge < np.inf)
-    scores = jnp.where(allowed & is_finite, scores, limits.min)
+    scores = jnp.where(allowed & is_finite, scores, -limits.max)
     total, lowest = jnp.sum(allowed, dtype=jnp.int32), jnp.min(scores, where=allowed, initial=limits.max)
     is_lopsided = any_in_batch(_is_lopsided(scores, total, lowest, jnp.max(scores)))
     regular = allowed & (scores >= loops.cond(is_lopsided, lambda: _lowest_regular(jnp, scores, total), lambda: lowest))

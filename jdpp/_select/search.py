@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jdpp._base import loops, tuning
+from jdpp._base import loops, tolerances, tuning
 from jdpp._base.batching import any_in_batch, map_in_chunks
 from jdpp._base.checks import all_hold
 from jdpp._base.tracing import compiled, precise
@@ -59,7 +59,7 @@ def rows_of(similarity: Gram | Cosine) -> Any:
 
 def residual_floor(xp: Any, diagonal: Any, ridge: Any, size: int) -> Any:
     """The ridge, below which no residual falls. It is at least the rounding noise, or past the rank that would grow."""
-    limits = np.finfo(diagonal.dtype)
+    limits = tolerances.limits(diagonal.dtype)
     # Errors of √size units in each of size² entries have a norm of about `size` units.
     return xp.maximum(diagonal * (max(size, FEWEST_RIDGE_UNITS) * limits.eps), ridge + limits.tiny**0.5)
 

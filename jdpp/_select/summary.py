@@ -197,7 +197,8 @@ class _Unexplained(NamedTuple):
 
     def steered(self, gains: Array, pivots: Array) -> Array:
         # Where no target gains any more, the largest pivot decides.
-        return gains + jnp.log(jnp.maximum(self.squares / pivots, tolerances.epsilon(pivots.dtype) ** 3 * pivots))
+        limits = tolerances.limits(pivots.dtype)
+        return gains + jnp.log(jnp.maximum(self.squares / pivots, max(limits.eps**3, limits.tiny**0.55) * pivots))
 
     def after(self, pick: Pick) -> "_Unexplained":
         rows, pivot = put(self.rows, pick.step, pick.row), take_rows(pick.residual, pick.item)

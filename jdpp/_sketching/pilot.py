@@ -66,7 +66,7 @@ class Model(NamedTuple):
         spectrum = Spectrum(np.maximum(values[::-1], 0), tail)
         # A little short of the size, which no scale reaches if it is the rank.
         scale = 1.0 if size is None else 0.0 if size == p else spectrum.scale_to(size - p - 0.25)
-        in_range = not scale or abs(math.log(scale)) < math.log(np.finfo(pair.real_dtype).max) / 2 - 1
+        in_range = not scale or abs(math.log(scale)) < math.log(tolerances.limits(pair.real_dtype).max) / 2 - 1
         error = tolerances.epsilon(pair.real_dtype) * scale * float(moments.magnitude) if in_range else math.inf
         return cls(pair, size, rotated, Spectrum(scale * spectrum.values, scale * tail), scale, error)
 

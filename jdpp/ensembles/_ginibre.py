@@ -86,7 +86,7 @@ def polynomial_roots(coefficients: Array) -> Array:
         start = jnp.broadcast_to(coefficients[-1], points.shape), jnp.zeros_like(points), jnp.ones_like(ranks)
         value, slope, _ = loops.scan(horner, start, (coefficients[:-1], jnp.sqrt(ranks + 1)), reverse=True)[0]
         x, y = (part[None, :] - part[:, None] for part in (jnp.real(points), jnp.imag(points)))
-        squared = jnp.maximum(x**2 + y**2, jnp.finfo(dtype).tiny)
+        squared = jnp.maximum(x**2 + y**2, tolerances.limits(dtype).tiny)
         pull = lax.complex(jnp.sum(x / squared, axis=0), -jnp.sum(y / squared, axis=0))
         step = divided(value, slope - value * pull)
         # Two guesses that are close to each other also take small steps.

@@ -38,7 +38,7 @@ class Tridiagonal(NamedTuple):
     def sweep(self, places: Array) -> tuple[Array, Array]:
         """The number of negative pivots at each place, and the derivative of the log-determinant."""
         (x, y), (x_slope, y_slope) = jax.jvp(self.shifts, (places,), (jnp.ones_like(places),))
-        info = jnp.finfo(places.dtype)
+        info = tolerances.limits(places.dtype)
 
         def eliminate(
             state: tuple[Array, ...], row: tuple[Array, Array, Array | None]
@@ -72,7 +72,7 @@ class _Brackets(NamedTuple):
 def roots(sweep: Callable[[Array], tuple[Array, Array]], size: int, low: Array, high: Array, unit: Array) -> Array:
     """The ascending roots between `low` and `high`. Rounding is relative to a root, or to `unit` if that is larger."""
     ranks, epsilon = jnp.arange(size, dtype=low.dtype), tolerances.epsilon(low.dtype)
-    unit = jnp.maximum(unit, jnp.finfo(low.dtype).tiny ** 0.25)
+    unit = jnp.maximum(unit, tolerances.limits(low.dtype).tiny ** 0.25)
 
     def resolution(places: Array) -> Array:
         return 4 * epsilon * jnp.maximum(jnp.abs(places), unit)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, tuning
+from jdpp._base import checks, tolerances, tuning
 from jdpp._base.arguments import as_count, as_inexact, as_points
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.checks import Check, guarded
@@ -181,5 +181,5 @@ def _solve(nodes: Array, data: Array, keep: Array, beta: float, degree: int) -> 
     magnitude = jnp.where(border, 1 + degree, jnp.abs(system))
     solvable = (jnp.sum(keep) >= count) & ~determinants.determinant(system, magnitude).is_zero
     miss = jnp.max(jnp.abs(system @ coefficients - right)[: len(nodes)])
-    miss /= jnp.maximum(jnp.max(jnp.abs(right)), jnp.finfo(nodes.dtype).tiny)
+    miss /= jnp.maximum(jnp.max(jnp.abs(right)), tolerances.limits(nodes.dtype).tiny)
     return spline._replace(_coefficients=coefficients.reshape(-1, *data.shape[1:])), solvable, lax.stop_gradient(miss)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jdpp._base import loops
+from jdpp._base import loops, tolerances
 from jdpp._base.indexing import put
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics.linalg import one_at_a_time
@@ -45,7 +45,7 @@ class Arcs(NamedTuple):
         if weights is None:
             return cls(starts, names, heads[names], None, degrees[:n])
         owners, positions = tails[names], jnp.arange(len(tails), dtype=jnp.int32)
-        offsets, lengths, tiny = positions - starts[owners], degrees[owners], jnp.finfo(weights.dtype).tiny
+        offsets, lengths, tiny = positions - starts[owners], degrees[owners], tolerances.limits(weights.dtype).tiny
 
         def merge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             stride, sums, shares = state

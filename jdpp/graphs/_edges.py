@@ -10,7 +10,7 @@ import scipy
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jdpp._base import checks, loops
+from jdpp._base import checks, loops, tolerances
 from jdpp._base.arguments import as_count, as_inexact, is_sparse, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError
@@ -135,7 +135,9 @@ def within_range(value: Any, name: str) -> tuple[Array, Array | None]:
         return array, None
     given = np.asarray(unboxed(value), float)
     mantissas, exponents = np.frexp(given)
-    if np.all(np.abs(exponents) < jnp.finfo(array.dtype).maxexp // 2) or not np.all((given >= 0) & (given < np.inf)):
+    if np.all(np.abs(exponents) < tolerances.limits(array.dtype).maxexp // 2) or not np.all(
+        (given >= 0) & (given < np.inf)
+    ):
         return array, None
     return as_inexact(mantissas.astype(array.dtype), name), jnp.asarray(exponents, jnp.int32)
 

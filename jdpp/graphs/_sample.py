@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import compilation
+from jdpp._base import compilation, tolerances
 from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.checks import all_hold, enforce
 from jdpp._base.dispatch import dispatch
@@ -190,7 +190,7 @@ def _of_arcs(tails: Array, n: int, runs: list[tuple[Any, Any, int]]) -> tuple[Ar
     weights, exponents = jnp.frexp(weights)
     exponents += jnp.concatenate([jnp.full(length, 0 if x is None else x, jnp.int32) for _, x, length in runs])
     levels = jax.ops.segment_max(exponents, tails, n + 1)
-    return jnp.ldexp(weights, jnp.maximum(exponents - levels[tails], jnp.finfo(dtype).minexp + 2)), levels[:n]
+    return jnp.ldexp(weights, jnp.maximum(exponents - levels[tails], tolerances.limits(dtype).minexp + 2)), levels[:n]
 
 
 @compiled("shape")

@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 
+from jdpp._base import compilation
 from jdpp._numerics import linalg, routines
+from jdpp._numerics.graded import graded_svd
 
 
 def gram(a):
@@ -68,3 +71,30 @@ def test_the_lu_for_a_tpu_reproduces_its_matrix(rank):
         np.testing.assert_allclose(found, expected, atol=1e-12)
     text = jax.jit(linalg.inverse).trace(A).lower(lowering_platforms=("tpu",)).as_text()
     assert "LuDecomposition" not in text
+
+
+@pytest.mark.parametrize(("n", "width", "rank"), [(9, 5, 5), (4, 7, 4), (6, 6, 3), (3, 1, 1), (3, 2, 0)])
+def test_the_svd_for_a_tpu(n, width, rank):
+    rng = np.random.default_rng(0)
+    A = 1e200 * rng.normal(size=(n, rank)) @ (rng.normal(size=(rank, width)) + 1j * rng.normal(size=(rank, width)))
+    left, values, right = map(np.asarray, routines.rotated_svd(A))
+    np.testing.assert_allclose(values / 1e200, np.linalg.svd(A / 1e200, compute_uv=False), atol=1e-13)
+    np.testing.assert_allclose(left * values @ right / 1e200, A / 1e200, atol=1e-13)
+    for vectors in (left, right.T):
+        np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(len(values)), atol=1e-13)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize(("n", "width", "of_rows", "of_columns"), [(9, 5, 12, 0), (9, 5, 0, 12), (4, 7, 6, 6)])
+def test_a_graded_svd_keeps_every_singular_value(n, width, of_rows, of_columns, on_cpu):
+    rng = np.random.default_rng(0)
+    rows, columns = (rng.permutation(np.logspace(-span, 0, k)) for span, k in ((of_rows, n), (of_columns, width)))
+    A = (rows[:, None] * (rng.normal(size=(n, width)) + 1j * rng.normal(size=(n, width))) * columns).astype("c8")
+    with compilation.changed(on_cpu=on_cpu):
+        left, squares, right = map(np.asarray, jax.jit(graded_svd)(A))
+    with mpmath.workdps(60):
+        exact = np.array(mpmath.svd_c(mpmath.matrix(A.tolist()), compute_uv=False).tolist(), float).ravel()
+    np.testing.assert_allclose(np.sqrt(squares), exact, rtol=2e-5)
+    np.testing.assert_allclose(left.conj().T @ left, np.eye(len(exact)), atol=2e-6)
+    error = np.abs(left * np.sqrt(squares) @ right.conj().T - A)
+    assert np.all(error < 2e-5 * rows[:, None] * columns)

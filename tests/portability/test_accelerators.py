@@ -81,7 +81,7 @@ def test_a_batch_of_tall_factors_stays_small_and_its_svds_are_batched():
 
 @pytest.mark.slow
 def test_the_counts_of_kernels_and_waits():
-    most = {"1,000 draws of 20": (1000, 4), "one pattern of 100 points": (2500, 20), "greedy search for 100": (2500, 0)}
+    most = {"1,000 draws of 20": (1000, 4), "one pattern of 100 points": (2500, 20), "greedy search for 100": (1200, 0)}
     rows = [line.strip("| ").split(" | ") for line in run_python("-m", "benchmarks.launches", *most).splitlines()[2:]]
     assert len(rows) == len(most)
     for name, kernels, waits, _ in rows:
@@ -93,6 +93,10 @@ SAME_DRAWS = {
     "a batch of kernels": lambda: jax.vmap(lambda F: jdpp.sample(KEY, low_rank(F, 3)).indices)(
         FEATURES.reshape(6, -1, 12)
     ),
+    "greedy search": lambda: (
+        jdpp.greedy_order(low_rank(np.tile(FEATURES, (4, 1)) * np.arange(1200.0)[:, None]), 20).items
+    ),
+    "select among copies": lambda: jdpp.select(FEATURES[np.arange(40) % 9], 12, scores=np.cos(np.arange(40.0))),
     "a pattern": lambda: continuous.sample(KEY, continuous.Gaussian(60, 0.005, dim=1), continuous.Box(0, 1)).points,
 }
 
@@ -111,3 +115,34 @@ def test_uncommitted_arrays_follow_the_default_device(monkeypatch):
     monkeypatch.setattr(compilation, "jax", SimpleNamespace(**vars(jax) | {"config": config}))
     assert compilation.platforms((loose, KEY, FEATURES)) == ["tpu"] and not compilation.is_on_cpu(loose)
     assert compilation.is_on_cpu((loose, committed))
+
+
+ON_A_TPU = """
+import jax, numpy as np, jdpp
+from tests.portability import table, tpu
+jax.config.update("jax_enable_x64", True)
+tpu.imitate(branches={})
+rng = np.random.default_rng(1)
+"""
+RANK_THREE = """
+F = rng.normal(size=(6, 3))
+draw = jax.jit(lambda L: jdpp.sample(jax.random.key(0), jdpp.FixedSize(jdpp.LEnsemble(L), 4)))
+print(jdpp.Status(int(draw(F @ F.T).status)).name)
+"""
+SPREAD_OVER_EIGHT_ORDERS = """
+values, (U, V) = np.geomspace(1e8, 1, 12), (np.linalg.qr(rng.normal(size=(n, 12)))[0] for n in (30, 12))
+spectral = jdpp.to_spectral(jdpp.LEnsemble(jdpp.LowRank(U * values @ V.T)))
+print(abs(jdpp.inclusion_probabilities(spectral) - U**2 @ (values**2 / (1 + values**2))).max() < 1e-6)
+for name in ("log_prob", "greedy_order", "select", "summarize", "rescale", "ensembles.hermite"):
+    function, argument = table.row(name, table.rows()[name][0], np.float64)
+    jax.jit(function).lower(argument)
+# JAX's `nan_to_num` leaves an infinity where it would have put the largest number.
+print(set(np.abs(tpu.lost_constants)) <= {np.finfo(float).max})
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="the imitation knows the inside of this version")
+def test_float64_under_the_algorithms_and_the_range_of_a_tpu():
+    assert run_python("-c", ON_A_TPU.format(False) + RANK_THREE).split() == ["INVALID_KERNEL"]
+    assert run_python("-c", ON_A_TPU.format(True) + SPREAD_OVER_EIGHT_ORDERS).split() == ["True", "True"]

@@ -1,13 +1,17 @@
 """Notebooks, Flax, `checkify`, and the self-check that users run."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 from jax.experimental import checkify
+from scipy import stats
 
 import jdpp
 from jdpp import check
 from jdpp._sampling.eigenvectors import chain_rule
+from jdpp.check import _by_hand, _speed
 from tests.isolated import run_python
 
 FEATURES = np.random.default_rng(0).normal(size=(2, 300, 8)).astype("f4")
@@ -80,3 +84,33 @@ def test_the_self_check_catches_a_broken_sampler(monkeypatch, capsys):
     assert check.main() == 1
     jax.clear_caches()
     assert "FAILED law of the chain rule: p = " in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_table_of_speed_has_a_row_for_each_job(monkeypatch, capsys):
+    monkeypatch.setattr(_speed, "JOBS", {"draws": lambda: _speed.prepared_draws(10, 3, 30, 5)})
+    with jax.enable_x64(False):
+        assert check.main(["--speed"]) == 0
+    name, *figures = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
+    assert name == "draws" and [float(x.split()[0]) >= 0 for x in figures] == [True] * 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "job",
+    [lambda: _speed.gradient(4, 3, 30, 5), lambda: _speed.selection(8, 50, 20), lambda: _speed.mapped_fit(2, 50, 8)],
+)
+def test_the_hand_written_side_computes_the_same(job):
+    with jax.enable_x64(False):
+        ours, by_hand, arguments = job()
+        np.testing.assert_allclose(jax.jit(by_hand)(*arguments), jax.jit(ours)(*arguments), atol=0.03)
+
+
+@pytest.mark.slow
+def test_the_hand_written_draws_have_the_law():
+    factor, subsets = np.random.default_rng(0).normal(size=(6, 4)), list(itertools.combinations(range(6), 2))
+    law = np.array([np.linalg.det(factor[list(pair)] @ factor[list(pair)].T) for pair in subsets])
+    keys = jax.random.split(jax.random.key(0), 50_000)
+    draws = np.sort(jax.vmap(_by_hand.draw, (0, None))(keys, _by_hand.prepare(jax.numpy.asarray(factor), 2)))
+    counts = [np.all(draws == pair, axis=1).sum() for pair in subsets]
+    assert stats.chisquare(counts, len(keys) * law / law.sum()).pvalue > 1e-3

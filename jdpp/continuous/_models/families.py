@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import assign, given_as, static, static_if_number
@@ -342,5 +343,5 @@ class PowerExponential(ParametricFamily):
         return transforms.of_power_exponential(self.nu, self.dim, z)
 
     def unit_spectrum(self, w: Array) -> Array:
-        capped = jnp.clip(w, jnp.finfo(w.dtype).tiny ** 0.25, EXP_UNDERFLOW ** (1 / self.nu))
+        capped = jnp.clip(w, tolerances.limits(w.dtype).tiny ** 0.25, EXP_UNDERFLOW ** (1 / self.nu))
         return jnp.exp(-jnp.where(w > 0, capped**self.nu, 0))

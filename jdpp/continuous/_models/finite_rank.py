@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_points, as_real
 from jdpp._base.batching import apply_in_chunks, map_in_chunks
 from jdpp._base.errors import InvalidKernelError
@@ -303,7 +304,7 @@ def _in_fixed_frame(functions: Bumps, nodes: Array, weights: Array) -> tuple[Arr
     products = functions.inner_products(nodes, weights)
     rotation = linalg.eigh(lax.stop_gradient(products))[1][:, ::-1]
     products = linalg.hermitian_part(rotation.T @ products @ rotation)
-    floor = epsilon(products.dtype) * lax.stop_gradient(products[0, 0]) + jnp.finfo(products.dtype).tiny ** 0.25
+    floor = epsilon(products.dtype) * lax.stop_gradient(products[0, 0]) + tolerances.limits(products.dtype).tiny ** 0.25
     eigenvalues = jnp.maximum(jnp.diagonal(products), floor)
     return (
         eigenvalues,

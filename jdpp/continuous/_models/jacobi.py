@@ -12,7 +12,7 @@ from jax.scipy.special import xlog1py
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jdpp._base import tuning
+from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError, Status
@@ -128,7 +128,7 @@ def _exponents(value: Any, name: str, dim: int) -> tuple[float, ...]:
 def _functions(model: JacobiEnsemble, points: Array) -> Array:
     outside = jnp.any(jnp.abs(points) > 1, axis=1, keepdims=True)
     # A draw can round to an end where the weight is infinite.
-    edge = 1 - jnp.finfo(points.dtype).epsneg
+    edge = 1 - tolerances.epsilon(points.dtype) / 2
     return jnp.where(outside, 0, model._products(jnp.clip(points, -edge, edge), weighted=True))
 
 

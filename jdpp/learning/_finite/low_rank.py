@@ -226,7 +226,7 @@ def _log_tries(factor: Array, core: Array) -> Array:
     # Eigenvectors have no derivative at its paired eigenvalues. That of the root solves a Sylvester equation.
     values, vectors = linalg.eigh(lax.stop_gradient(squared))
     roots = jnp.sqrt(jnp.maximum(values, 0))
-    sums = roots[:, None] + roots[None, :] + unit**0.5 * roots[-1] + jnp.finfo(roots.dtype).tiny
+    sums = roots[:, None] + roots[None, :] + unit**0.5 * roots[-1] + tolerances.limits(roots.dtype).tiny
     change = vectors.T @ (squared - lax.stop_gradient(squared)) @ vectors / sums
     modulus = vectors @ linalg.add_to_diagonal(change, roots) @ vectors.T
     return linalg.slogdet(linalg.hermitian_part(M) + modulus)[1] - linalg.slogdet(M)[1]

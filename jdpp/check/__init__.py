@@ -1,10 +1,10 @@
 """`python -m jdpp.check` tests the installed package on the default device, and prints a text for a bug report."""
 
+import argparse
 import itertools
 import platform
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 
 import jdpp
+from jdpp.check._speed import table
 
 __all__: list[str] = []
 
@@ -55,7 +56,7 @@ def _greedy(factor: np.ndarray, size: int = 10) -> Outcome:
     return found == exact, f"{np.sum(np.equal(found, exact))} of {size} picks agree"
 
 
-def _speed(function: Callable[..., Any], *arguments: Any) -> Outcome:
+def _timed(function: Callable[..., Any], *arguments: Any) -> Outcome:
     program, arguments, seconds = jax.jit(function), jax.device_put(arguments), []
     for _ in range(6):
         start = time.perf_counter()
@@ -76,17 +77,25 @@ def _checks() -> Iterator[tuple[str, Callable[[], Outcome]]]:
     yield "law of sequential draws, nonsymmetric", lambda: _draws(L + (A - A.T) / 2, "sequential")
     yield "gradient of log_prob", lambda: _gradient(L)
     yield "greedy search", lambda: _greedy(factor.astype(float))
-    yield "a draw of 20 from a new 10,000 x 64", lambda: _speed(jdpp.sample, key, large)
-    yield "1,000 such draws, prepared", lambda: _speed(lambda *x: jdpp.sample(*x, shape=1000), key, jdpp.prepare(large))
-    yield "greedy search for 20", lambda: _speed(jdpp.greedy_map, large)
+    yield "a draw of 20 from a new 10,000 x 64", lambda: _timed(jdpp.sample, key, large)
+    yield "1,000 such draws, prepared", lambda: _timed(lambda *x: jdpp.sample(*x, shape=1000), key, jdpp.prepare(large))
+    yield "greedy search for 20", lambda: _timed(jdpp.greedy_map, large)
 
 
-def main() -> int:
+def main(arguments: Sequence[str] = ()) -> int:
     """Print the report, and return the exit status."""
+    parser = argparse.ArgumentParser("python -m jdpp.check", description="Test jdpp on the default device.")
+    parser.add_argument("--speed", action="store_true", help="print a table of times beside hand-written JAX instead")
+    options = parser.parse_args(arguments)
     device, failures = jax.numpy.zeros(0).devices().pop(), 0
     print(f"jdpp {jdpp.__version__}", *(f"{x} {metadata.version(x)}" for x in ("jax", "jaxlib", "optax")), sep=", ")
     print(f"numpy {np.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"{device.device_kind} ({device.platform}), one of {jax.device_count()}, {jax.numpy.result_type(float)}")
+    if options.speed:
+        print()
+        for line in table():
+            print(line, flush=True)
+        return 0
     for name, check in _checks():
         try:
             passed, figure = check()
@@ -96,7 +105,3 @@ def main() -> int:
         print(f"{'ok' if passed else 'FAILED':7}{name}: {figure}", flush=True)
     print(f"{failures} failed. Please report this text." if failures else "All passed.")
     return int(failures > 0)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
