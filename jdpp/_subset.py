@@ -1,6 +1,6 @@
 """Subsets of a ground set, padded to a static shape."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, KeysView, ValuesView
 from typing import Any, TypeAlias
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int32
 
 from jdpp._base.arguments import as_count, unboxed, without_wrapping
 from jdpp._base.errors import LimitError, Status
+from jdpp._base.labels import labels_of, require_aligned
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, round_up, unguarded
 from jdpp._matrices.matrix import mask_of
@@ -272,7 +273,10 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
 
     Concrete input is checked and trimmed: to its largest size if `tight`, else to a width that similar sizes share.
     """
-    subset = unboxed(subset)
+    if labels_of(subset) is not None and subset.ndim == 1 and subset.dtype.kind == "b":  # type: ignore[union-attr]
+        require_aligned(items=None, **{name: subset})
+    # JAX would take a generator or a view of a dictionary for one leaf, and warn.
+    subset = list(subset) if isinstance(subset, Iterator | ValuesView | KeysView) else unboxed(subset)
     # Constants inside a jitted function would otherwise turn into tracers and lose their size.
     with eagerly_if_concrete(subset):
         converted = _convert(subset, n, name)
@@ -292,7 +296,7 @@ def as_subset(subset: SubsetLike, n: int, name: str = "subset", *, tight: bool =
 @unguarded()
 def as_ordered_items(items: SubsetLike, n: int) -> tuple[Array, Array]:
     """One non-empty set as exactly its indices, in the order given, and whether they are well formed."""
-    items = unboxed(items)
+    items = list(items) if isinstance(items, Iterator | ValuesView | KeysView) else unboxed(items)
     subset = as_subset(items, n, "items", tight=True)
     if subset.shape or not subset.max_size:
         raise ValueError(f"items must be one non-empty set of items, not {subset}. For a batch use jax.vmap.")

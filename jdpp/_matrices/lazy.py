@@ -15,6 +15,7 @@ from jdpp._base.arguments import as_inexact, as_numbers, rounded, unboxed, witho
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.buckets import with_rows
 from jdpp._base.coordinates import long_integers, rounded_away
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.precision import assign_rounded
 from jdpp._base.pytree import as_pytree, assign, static
@@ -97,6 +98,7 @@ class Gram(Lazy):
         weights: ArrayLike | None = None,
         low_bits: Array | None = None,
     ) -> None:
+        require_aligned(points=points, weights=weights)
         if isinstance(kernel, type) or not callable(kernel):
             raise TypeError(
                 f"kernel must be a function of two points, such as jdpp.kernels.Gaussian(), not {kernel!r}."

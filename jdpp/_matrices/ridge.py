@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base import checks, tolerances
 from jdpp._base.arguments import as_real
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.labels import require_aligned
 from jdpp._base.precision import adopt
 from jdpp._base.pytree import assign, given_as
 from jdpp._base.tracing import eagerly_if_concrete, is_concrete, nan_unless
@@ -47,6 +48,7 @@ class Ridge(Factorable):
     shift: Array = given_as("diagonal")
 
     def __init__(self, matrix: MatrixLike, diagonal: ArrayLike) -> None:
+        require_aligned(matrix=matrix, diagonal=diagonal)
         base, shift = wrap(matrix), as_real(diagonal, "diagonal")
         if shift.shape[-1:] not in ((), (base.n,)) or (shift.ndim > 1 and not base.is_stacked):
             raise ValueError(f"diagonal must be one number or {base.n} of them, not {jax.typeof(shift)}.")

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jdpp._base.arguments import as_numbers
+from jdpp._base.labels import labels_of, require_columns_in_order
 from jdpp._base.precision import assign_rounded, traceable
 from jdpp._base.pytree import unchecked
 from jdpp._base.tracing import compiled
@@ -20,6 +21,7 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
     """Any accepted form of a square matrix as a `Matrix`."""
     if isinstance(matrix, Matrix):
         return matrix
+    require_columns_in_order(name, matrix, f"{name}.index", labels_of(matrix))
     array = as_numbers(matrix, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         hint = " For features, one row an item, use jdpp.LowRank(features)." if array.ndim == 2 else ""

@@ -1,5 +1,6 @@
 """Inclusion probabilities and the law of the size."""
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
@@ -9,8 +10,9 @@ from jdpp._base.arguments import as_inexact
 from jdpp._base.attempts import unchanged
 from jdpp._base.buckets import with_rows
 from jdpp._base.dispatch import dispatch
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
-from jdpp._matrices import Matrix
+from jdpp._matrices import Dense, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg, polynomials
 from jdpp._processes import Design, Process, require_process, size_law
 from jdpp._processes.traced_size import filled
@@ -72,6 +74,32 @@ def _probability(dpp: Process, statistic: size_law.Statistic) -> Array:
     if dpp.hermitian and not dpp.traits.is_ridged:
         return with_derivative_of(fast, smooth)(dpp.varying.explicit())
     return smooth(dpp.varying.explicit())
+
+
+def pairs_among(dpp: Process, items: Array) -> tuple[Array, Array]:
+    """For each row of `items`, its block of pair probabilities. Also each item's covariance with the size."""
+
+    def of_kernel(z: Array, R: Matrix) -> Array:
+        return jax.vmap(lambda row: _pairs(z, Dense(R.block(row, row))))(items)
+
+    if dpp.traits.fixed_size is not None:
+        return _probability(dpp, of_kernel), jnp.zeros(dpp.n, dpp.real_dtype)
+    K = dpp.marginal_form().factorable
+    return jnp.real(of_kernel(jnp.ones((), dpp.real_dtype), K)), size_covariances(K)
+
+
+def size_covariances(K: Matrix) -> Array:
+    """The diagonal of K - K²."""
+
+    def of_square(K: Matrix) -> Array:
+        if isinstance(K, Ridge):
+            shifts = K.shifts.astype(K.dtype)
+            return of_square(K.base) + shifts * (2 * K.base.diagonal() + shifts)
+        if isinstance(K, LowRank):
+            return LowRank(K.factor, K.core_times(linalg.gram(K.factor) @ K.full_core)).diagonal()
+        return jnp.sum(K.dense() * K.dense().T, axis=1)
+
+    return jnp.real(K.diagonal() - of_square(K))
 
 
 def _within_unit_interval(probabilities: Array) -> Array:
@@ -259,6 +287,7 @@ def generating_function(dpp: Process, x: ArrayLike) -> Inexact[Array, "..."]:
     >>> jdpp.generating_function(jdpp.Marginal([[0.25]]), [0.0, 1.0, 2.0]).tolist()
     [0.75, 1.0, 1.25]
     """
+    require_aligned(dpp=None, x=x)
     points = as_inexact(x, "x")
     if is_concrete(points) and is_concrete(finite := jnp.all(jnp.isfinite(points))) and not finite:
         raise ValueError("x must be finite.")

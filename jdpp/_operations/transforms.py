@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_inexact
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import dense_fits, require_dense_fits
 from jdpp._base.tracing import compiled, concrete, nan_unless
 from jdpp._matrices import Dense
@@ -270,6 +271,7 @@ def thin(dpp: Process, probability: ArrayLike) -> Marginal:
     >>> jdpp.thin(jdpp.Marginal([[0.5]]), 0.25).K.tolist()
     [[0.125]]
     """
+    require_aligned(dpp=None, probability=probability)
     n, kept = require_process(dpp).n, as_inexact(probability, "probability")
     if kept.shape not in ((), (n,)) or jnp.iscomplexobj(kept):
         raise ValueError(f"probability must be one real number or {n} of them, not {jax.typeof(kept)}.")

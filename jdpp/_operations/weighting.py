@@ -12,6 +12,7 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import as_count, as_real, unboxed
 from jdpp._base.dispatch import construction, dispatch
 from jdpp._base.errors import InvalidKernelError, PrecisionError
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import dense_fits
 from jdpp._base.tracing import compiled, is_concrete, nan_unless
 from jdpp._matrices import LowRank, Ridge
@@ -46,6 +47,7 @@ def reweight(dpp: Process, log_qualities: ArrayLike) -> Process:
     >>> jdpp.inclusion_probabilities(dpp).round(3).tolist()
     [1.0, 0.5, 0.5]
     """
+    require_aligned(dpp=None, log_qualities=log_qualities)
     if isinstance(dpp, FixedSize) and not isinstance(dpp.size, int):
         return FixedSize(reweight(dpp.dpp, log_qualities), dpp.size, max_size=dpp.max_size)
     logs = as_real(log_qualities, "log_qualities", (require_process(dpp).n,))

@@ -177,7 +177,7 @@ def range_check(probabilities: Array) -> Check:
 def largest_size(probabilities: Array, strata: Strata) -> tuple[Array, Array]:
     """The total of the strata's sums, each rounded up unless it is an integer to rounding; and whether all are."""
     probabilities = jnp.clip(lax.stop_gradient(probabilities), 0, 1)
-    size, miss = _nearest_size(probabilities, strata)
+    size, miss = nearest_size(probabilities, strata)
     uncertain = strata.total(jnp.where(probabilities < 1, probabilities, 0))
     is_whole = jnp.abs(miss) <= jnp.minimum(
         tolerances.rounding(miss.dtype, 16) * uncertain,
@@ -190,7 +190,7 @@ def _room(probabilities: Array) -> Array:
     return jnp.minimum(probabilities, 1 - probabilities)
 
 
-def _nearest_size(probabilities: Array, strata: Strata) -> tuple[Array, Array]:
+def nearest_size(probabilities: Array, strata: Strata) -> tuple[Array, Array]:
     """The integer nearest to the sum of each item's stratum, and by how much it exceeds the sum."""
     opens, high, low = _carry(probabilities, jnp.zeros_like(probabilities), strata)
     high, low = high[strata.lasts], low[strata.lasts]
@@ -226,7 +226,7 @@ def _carry(probabilities: Array, corrections: Array, strata: Strata) -> tuple[Ar
 
 @compiled()
 def _exchanges(probabilities: Array, is_whole: Array, strata: Strata) -> Exchanges:
-    size, miss = _nearest_size(probabilities, strata)
+    size, miss = nearest_size(probabilities, strata)
     room = _room(probabilities)
     is_free, all_room = room > 0, strata.total(room)
     corrections = room * jnp.where(is_whole, miss, 0) / jnp.where(all_room > 0, all_room, 1)

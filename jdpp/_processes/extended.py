@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jdpp._base import loops, tolerances
 from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import Check, all_hold
+from jdpp._base.labels import require_aligned
 from jdpp._base.precision import assign_rounded
 from jdpp._base.pytree import assign
 from jdpp._base.tracing import eagerly_if_concrete, nan_unless
@@ -63,6 +64,7 @@ class Extended(KernelProcess):
     def __init__(
         self, L: MatrixLike, V: ArrayLike, *, active: ArrayLike | None = None, atol: ArrayLike | None = None
     ) -> None:
+        require_aligned(L=L, V=V)
         matrix, columns = self._assign_matrix(L, atol, per_item=True), saddle.as_columns(V)
         if columns.shape[-2] != matrix.n:
             raise ValueError(f"V must have one row for each of L's {matrix.n} items, not shape {columns.shape}.")

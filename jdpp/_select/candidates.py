@@ -51,6 +51,7 @@ def _stacked(rows: list[Any], name: str) -> np.ndarray:
 
 def as_rows(features: Any, name: str, *, on_a_line: bool) -> Any:
     """One row an item. A sparse matrix stays sparse, and a masked array shows what lies under its mask."""
+    features = unboxed(features) if is_sparse(features) and not all(features.shape) else features
     rows = features.tocsr() if is_sparse(features) else as_array(_under_mask(features), name)
     if rows.ndim != 2 and not (rows.ndim == 1 and (on_a_line or not rows.size)):
         raise ValueError(f"{name} must have shape (n, dimension), not {rows.shape}. For a batch use jax.vmap.")

@@ -15,6 +15,7 @@ from jdpp._base import compilation, tolerances, tuning
 from jdpp._base.arguments import as_count, as_key, is_sparse, unboxed
 from jdpp._base.buckets import bucket
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.labels import require_aligned
 from jdpp._base.precision import traceable
 from jdpp._base.tracing import is_concrete, is_staging, unguarded
 from jdpp._greedy.progress import progress
@@ -88,6 +89,7 @@ def select(
     >>> jdpp.select(features, 2, scores=[0.9, 0.8, 0.5]).tolist()
     [0, 2]
     """
+    require_aligned(features=features, scores=scores, allowed=allowed, groups=groups)
     features, kernel = candidates.with_kernel(features, kernel)
     rows = candidates.as_rows(features, "features", on_a_line=kernel is not None)
     n, size = rows.shape[0], as_count(size, "size")
@@ -111,6 +113,9 @@ def select(
         )
     is_wide = rows.dtype.kind in "iub" or rows.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else np.dtype(np.float32)
+    if rules is not None and isinstance(bound := rules.max_similarity, jax.core.Tracer):
+        # The merits are the one place that fails for a traced option out of range.
+        diversity = jnp.where((bound >= 0) & (bound <= 1), diversity, np.nan)
     merit = merits(values, mask, included, diversity, ridges[0], dtype)
     window = window if window and window < size else None
     key = None if key is None or len(included) == size else as_key(key, "key")

@@ -10,6 +10,7 @@ import numpy as np
 
 from jdpp._base import tolerances
 from jdpp._base.arguments import as_count
+from jdpp._base.labels import is_missing
 from jdpp._base.tracing import is_concrete
 from jdpp._matrices.pivoted import Pick
 from jdpp._select import candidates
@@ -106,6 +107,5 @@ def _as_groups(groups: Any, caps: Any, n: int) -> tuple[Any, Any]:
         raise ValueError(f"groups must have one label for each of the {n} rows of features.")
     numbers: dict[Any, int] = {}
     codes = np.array([numbers.setdefault(label, len(numbers)) for label in given], np.int32)
-    # NaN, and pandas' NA, do not equal themselves.
-    rooms = [listed.get(x, usual) if x is not None and str(x == x) == "True" else n for x in numbers]
+    rooms = [n if is_missing(x) else listed.get(x, usual) for x in numbers]
     return codes, xp.asarray(rooms, np.int32)[codes]

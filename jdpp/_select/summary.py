@@ -19,6 +19,7 @@ from jdpp._base.batching import map_in_chunks, while_any
 from jdpp._base.checks import all_hold
 from jdpp._base.coordinates import centred
 from jdpp._base.indexing import argmax, put
+from jdpp._base.labels import labels_of, require_aligned, require_columns_in_order
 from jdpp._base.precision import traceable
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, on_host, unguarded
 from jdpp._matrices import Gram, validity
@@ -79,6 +80,8 @@ def summarize(
     >>> jdpp.summarize([0.0, 0.1, 0.2, 5.0, 5.1, 5.2, 5.15, 5.05, 9.0], 2, kernel=jdpp.kernels.Gaussian()).tolist()
     [4, 1]
     """
+    require_aligned(features=features, allowed=allowed)
+    require_columns_in_order("targets", targets, "features.columns", labels_of(features, 1))
     features, kernel = candidates.with_kernel(features, kernel)
     if isinstance(kernel, candidates.Lookup) and targets is not None:
         raise ValueError("Given similarities say nothing about other points. Leave targets out, or pass a kernel.")

@@ -5,18 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jdpp._base.arguments import as_count, as_points, as_real, unboxed
+from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.checks import Check, all_hold, finite
 from jdpp._base.coordinates import centred
 from jdpp._base.dispatch import dispatch
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, nan_unless
 from jdpp._numerics.hilbert import hilbert_order
 from jdpp._processes import Design
 from jdpp._processes.design import Strata, largest_size
+from jdpp.estimation._strata import as_strata
 
 
 def design(
@@ -36,8 +37,8 @@ def design(
         probabilities: (n,), each in [0, 1].
         points: (n, d) or (n,), in units in which Euclidean distance makes sense. Of more than three coordinates the
             six leading principal components count. Without points, the items repel in the order given.
-        strata: (n,) labels, or numbers under a trace. The strata are sampled independently, and what is said above of
-            the size holds for each.
+        strata: a label for each item, or several columns of labels whose combinations are the strata. Under a trace
+            they are numbers. The strata are sampled independently, and what is said of the size holds for each.
         max_size: the padded length of a sample. By default the sum rounded up, or n if the probabilities are traced.
 
     Returns:
@@ -53,13 +54,14 @@ def design(
         >>> sorted(set(map(tuple, jdpp.sample(jax.random.key(0), dpp, shape=100).to_list())))
         [(0, 1), (0, 3), (1, 2), (2, 3)]
     """
+    require_aligned(probabilities=probabilities, points=points, strata=strata)
     chances = as_real(probabilities, "probabilities")
     if chances.ndim != 1 or not chances.size:
         raise ValueError(f"probabilities must have shape (n,), one for each item, not {jax.typeof(chances)}.")
     cloud = None if points is None else as_points(centred(points))
     if cloud is not None and len(cloud) != len(chances):
         raise ValueError(f"points must have one row for each of the {len(chances)} items, not shape {cloud.shape}.")
-    labels = None if strata is None else _as_labels(strata, len(chances))
+    labels = None if strata is None else as_strata(strata, len(chances))[0]
     with eagerly_if_concrete(chances, labels):
         size, is_whole, firsts = _sizes(chances, labels)
     if max_size is None:
@@ -71,17 +73,6 @@ def design(
 
     unsorted = Design(chances, None, is_whole, as_count(max_size, "max_size", 1), firsts)  # type: ignore[arg-type]
     return dispatch(lambda parts: _along_curve(*parts), (unsorted, labels, cloud), checks=lambda parts: checks(*parts))
-
-
-def _as_labels(strata: Any, n: int) -> Any:
-    labels = strata if isinstance(strata, jax.core.Tracer) else np.asarray(unboxed(strata))
-    if labels.shape != (n,):
-        raise ValueError(f"strata must have one label for each of the {n} items, not shape {labels.shape}.")
-    if isinstance(labels, jax.core.Tracer):
-        return labels
-    if missing := [item for item, label in enumerate(labels.tolist()) if label is None or label != label]:
-        raise ValueError(f"strata has no label for item {missing[0]}. Give it a stratum, or one of its own.")
-    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
 
 @compiled()
@@ -99,4 +90,5 @@ def _along_curve(unsorted: Design, labels: Array | None, points: Array | None, c
     order = jnp.arange(unsorted.n, dtype=jnp.int32) if points is None else hilbert_order(points)
     result = unsorted._replace(order=order if labels is None else order[jnp.argsort(labels[order])])
     checks = [*result.checks(), *([] if points is None else [finite(points, "points")])]
-    return nan_unless(all_hold(checks), result) if check else result
+    is_labelled = True if labels is None else jnp.all(labels >= 0)
+    return nan_unless(all_hold(checks) & is_labelled, result) if check else result

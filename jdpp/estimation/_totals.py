@@ -1,7 +1,9 @@
 """The estimator of Horvitz and Thompson."""
 
 import math
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jdpp._base import tolerances
 from jdpp._base.arguments import as_real, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
+from jdpp._base.labels import labels_of, require_aligned
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
 from jdpp._matrices.matrix import take_rows
 from jdpp._operations.moments import inclusion_probabilities
-from jdpp._processes import Process, require_process
+from jdpp._processes import Design, Process, require_process
 from jdpp._subset import Subset, SubsetLike, as_subset, resized
 
 
@@ -55,8 +59,9 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
     Args:
         dpp: the process that the subset was drawn from.
         subset: a `Subset`, a mask or indices, with any batch axes.
-        values: one row for each sampled item, in the order of `subset` and after its batch axes. Or (n, ...), of which
-            only the rows in the subset are read; a first axis of length n always means that.
+        values: one row for each sampled item, in the order of `subset` and after its batch axes. Lists of
+            different lengths go with lists of indices like them. An array of n rows holds the values of all items, of
+            which only the sampled ones are read.
 
     Returns:
         An array of shape (*batch, ...). Under a trace it is NaN for a draw that failed.
@@ -69,16 +74,21 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
         >>> float(jdpp.estimation.total(jdpp.Marginal([[0.5, 0.0], [0.0, 0.25]]), [1], [7.0, 3.0]))
         12.0
     """
-    return dispatch(_total, dpp, *sampled_rows(require_process(dpp).n, subset, values), checks=possible)
+    return dispatch(_total, dpp, *sampled_rows(dpp, subset, values), checks=possible)
 
 
-def sampled_rows(n: int, subset: SubsetLike, values: ArrayLike) -> tuple[Subset, Array]:
+def sampled_rows(dpp: Process, subset: SubsetLike, values: ArrayLike) -> tuple[Subset, Array]:
     """The subset, and the values in its slots."""
-    array = as_real(values, "values")
+    n, array = require_process(dpp).n, as_real(_padded(values, 0) if _is_ragged(subset) else values, "values")
     with eagerly_if_concrete(subset, array):
-        if array.shape[:1] == (n,):
-            return (slots := as_subset(subset, n)), _taken(slots, array)
+        if array.shape[:1] == (n,) and not _is_ragged(values):
+            require_aligned(dpp=None, values=values)
+            slots = as_subset(subset, n)
+            _warn_of_absent_items(dpp, slots)
+            return slots, _taken(slots, array)
         slots = _slots(subset, n)
+        if _is_ragged(subset):
+            slots = slots._replace(indices=jnp.asarray(_padded(subset, n), jnp.int32))
         batch, largest = (
             array.shape[: len(slots.shape)],
             int(np.max(slots.size, initial=0)) if is_concrete(slots) else None,
@@ -88,7 +98,50 @@ def sampled_rows(n: int, subset: SubsetLike, values: ArrayLike) -> tuple[Subset,
                 f"values must have one row for each of the {n} items, or for each of the "
                 f"{slots.max_size if largest is None else largest} sampled ones, not shape {array.shape}."
             )
+        if _is_ragged(values) and list(map(len, values)) != np.asarray(slots.size).tolist():  # type: ignore[arg-type]
+            raise ValueError(f"Each list of values must be as long as its subset, and those have {slots.size} items.")
+        _require_in_order(subset, slots, values)
+        _warn_of_absent_items(dpp, slots)
         return resized(slots, array.shape[len(batch)]), array
+
+
+def _is_ragged(lists: Any) -> bool:
+    """Whether these are sequences of different lengths, whose order says where their values are."""
+    is_nested = isinstance(lists, list | tuple) and all(isinstance(x, list | tuple) or np.ndim(x) for x in lists)
+    return is_nested and is_concrete(lists) and len(set(map(len, lists))) > 1
+
+
+def _padded(lists: Any, fill: int) -> Any:
+    if not _is_ragged(lists):
+        return lists
+    longest = np.asarray(max(lists, key=len))
+    return np.array([[*np.asarray(rows), *np.full_like(longest[len(rows) :], fill)] for rows in lists])
+
+
+def _require_in_order(subset: SubsetLike, slots: Subset, values: ArrayLike) -> None:
+    if labels_of(subset) is not None and len(labels_of(subset)) == slots.max_size:
+        require_aligned(subset=subset, values=values)
+    elif (labels := labels_of(values)) is not None and is_concrete(slots) and not slots.shape:
+        items = np.asarray(slots.indices)[: len(labels)].tolist()
+        if labels.tolist() != items and set(labels.tolist()) == set(items):
+            raise ValueError(
+                "The labels of values are the sampled items, but in another order than the subset. To go by them, "
+                "pass values.loc[list(subset)]. To go by position, pass values.to_numpy()."
+            )
+
+
+def _warn_of_absent_items(dpp: Process, slots: Subset) -> None:
+    """No error, since the total of a domain is such a call too."""
+    if not isinstance(dpp, Design) or not is_concrete(dpp, slots) or dpp.traits.is_stacked:
+        return
+    sums = np.bincount(np.asarray(dpp.strata.firsts), np.asarray(dpp.probabilities)[np.asarray(dpp.order)])
+    fewest, sizes = np.floor(sums + tolerances.rounding(dpp.dtype) * sums / 4).sum(), np.asarray(slots.size)
+    if len(short := sizes[(np.asarray(slots.status) == Status.OK) & (sizes < fewest)]):
+        warnings.warn(
+            f"The subset has {short[0]} items, but the design draws at least {fewest:.0f}. The others count as zero. "
+            "If they were drawn but not measured, estimate their values or correct the weights.",
+            stacklevel=4,
+        )
 
 
 @compiled()

@@ -12,12 +12,13 @@ from jdpp._base.batching import any_in_batch
 from jdpp._base.checks import finite
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.dispatch import dispatch
+from jdpp._base.labels import require_aligned
 from jdpp._base.precision import Rounded, assign_rounded
 from jdpp._base.pytree import unchecked
 from jdpp._base.tracing import compiled, is_concrete, nan_unless, with_derivative_of
 from jdpp._matrices import Factorable, LowRank, Matrix, Ridge
 from jdpp._numerics import linalg
-from jdpp._operations.moments import inclusion_probabilities
+from jdpp._operations.moments import inclusion_probabilities, size_covariances
 from jdpp._processes import Design, Process, Projection, require_process, size_law
 from jdpp._processes.generating import cyclic_product
 from jdpp.estimation._totals import as_values, in_one_type
@@ -46,6 +47,7 @@ def variance(dpp: Process, values: ArrayLike) -> Float[Array, "..."]:
         >>> jdpp.estimation.variance(one_of_two, [[1.0, 1.0], [1.0, 3.0]]).tolist()
         [0.0, 4.0]
     """
+    require_aligned(dpp=None, values=values)
     assign_rounded(given := unchecked(_Values, has_lost_digits=None), array=as_numbers(values, "values"))
     as_values(given.array, require_process(dpp).n)
     if not is_concrete(given) and not is_concrete(lost := rounded_away(values, given.array)):
@@ -104,22 +106,13 @@ def _plus_constant(dpp: Process, K: Factorable, centred: Array, mean: Array, of_
         absent, present = spectrum.probabilities
         return linalg.abs_squared(spectrum.vectors) @ (absent * present)
 
-    covariances = jnp.real(K.diagonal() - _diagonal_of_square(K))
+    covariances = size_covariances(K)
     if dpp.hermitian and not (dpp.traits.is_ridged or dpp.precision.is_provisional):
         noise = dpp.slack(K.n) * jnp.sum(jnp.abs(K.diagonal())) + K.n * jnp.max(dpp.noise_floor)
         is_rough = any_in_batch(_is_rough(noise * mean**2, with_covariances(covariances)))
         fixed = lax.stop_gradient(covariances)
         covariances = (covariances - fixed) + loops.cond(is_rough, by_spectrum, lambda: fixed)
     return with_covariances(covariances)
-
-
-def _diagonal_of_square(K: Matrix) -> Array:
-    if isinstance(K, Ridge):
-        shifts = K.shifts.astype(K.dtype)
-        return _diagonal_of_square(K.base) + shifts * (2 * K.base.diagonal() + shifts)
-    if isinstance(K, LowRank):
-        return LowRank(K.factor, K.core_times(linalg.gram(K.factor) @ K.full_core)).diagonal()
-    return jnp.sum(K.dense() * K.dense().T, axis=1)
 
 
 def _repulsion(K: Matrix, terms: Array) -> Array:

@@ -16,6 +16,7 @@ from jdpp._base.checks import Check, guarded
 from jdpp._base.coordinates import rounded_away
 from jdpp._base.dispatch import construction
 from jdpp._base.errors import PrecisionError, Status
+from jdpp._base.labels import require_aligned
 from jdpp._base.pytree import Pytree, static, unchecked
 from jdpp._base.tolerances import error_limit, rounding
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
@@ -121,6 +122,7 @@ def interpolate(
     >>> jdpp.flat.interpolate([0.0, 1.0, 3.0], [0.0, 2.0, 0.0], beta=1)([0.5, 2.5]).round(4).tolist()
     [1.0, 0.5]
     """
+    require_aligned(points=points, values=values)
     cloud, data, beta = as_points(points), as_inexact(values, "values"), as_beta(beta)
     n, dimension = cloud.shape
     if data.ndim not in (1, 2) or len(data) != n:

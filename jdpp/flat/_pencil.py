@@ -3,6 +3,7 @@
 from jax.typing import ArrayLike
 
 from jdpp._base.arguments import as_count
+from jdpp._base.labels import require_aligned
 from jdpp._matrices import MatrixLike
 from jdpp._processes import Extended, FixedSize, LEnsemble, Process
 
@@ -28,6 +29,7 @@ def pencil_limit(A: MatrixLike, V: ArrayLike, *, size: int | None = None, power:
     >>> jdpp.inclusion_probabilities(dpp).round(6).tolist()
     [1.0, 0.5, 0.5]
     """
+    require_aligned(A=A, V=V)
     if (size is None) == (power is None):
         raise ValueError("Pass exactly one of size (a limit at a fixed size) and power (one of varying size).")
     extended = Extended(A, V)

@@ -14,6 +14,7 @@ from jdpp._base import checks, loops, tolerances
 from jdpp._base.arguments import as_count, as_inexact, is_sparse, unboxed
 from jdpp._base.checks import Check
 from jdpp._base.errors import InvalidKernelError
+from jdpp._base.labels import labels_of, require_aligned, require_columns_in_order
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import is_concrete
 
@@ -36,6 +37,7 @@ def edge_list(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
     >>> edges.tolist(), weights.tolist()
     ([[0, 1], [1, 2]], [2.0, 1.0])
     """
+    require_columns_in_order("adjacency", adjacency, "adjacency.index", labels_of(adjacency))
     matrix = scipy.sparse.csr_array(adjacency if is_sparse(adjacency) else np.asarray(unboxed(adjacency)))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"An adjacency matrix must be square, not of shape {matrix.shape}.")
@@ -67,6 +69,7 @@ class Graph(Pytree):
     @classmethod
     def of(cls, edges: Any, num_nodes: int | None, weights: ArrayLike | None) -> "Graph":
         """From what users pass. It checks shapes and types, and leaves the values to `checks`."""
+        require_aligned(edges=edges, weights=weights)
         if is_sparse(edges):
             if weights is not None or num_nodes not in (None, edges.shape[0]):
                 raise ValueError(

@@ -14,6 +14,7 @@ from jdpp._base.arguments import as_inexact, is_sparse
 from jdpp._base.checks import Check, guarded, undecided
 from jdpp._base.dispatch import construction, dispatch
 from jdpp._base.errors import InvalidKernelError, PrecisionError, precision_advice
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tolerances import error_limit
 from jdpp._base.tracing import compiled, is_concrete
@@ -107,6 +108,7 @@ def forest_roots(laplacian: MatrixLike, q: ArrayLike) -> Marginal:
     >>> [round(p, 5) for p in jdpp.inclusion_probabilities(dpp).tolist()]
     [0.75, 0.75, 1.0]
     """
+    require_aligned(laplacian=laplacian, q=q)
     if is_sparse(laplacian):
         n, remedy = np.shape(laplacian)[0], "Draw roots with jdpp.graphs.sample_forest_roots"  # type: ignore[arg-type]
         require_dense_fits(n, n, jnp.result_type(float), remedy)

@@ -16,6 +16,7 @@ from jdpp._base.checks import all_hold, enforce
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import LimitError, Status
 from jdpp._base.indexing import argmax
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, is_concrete, is_staging, unguarded
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics.linalg import one_at_a_time
@@ -73,7 +74,7 @@ def sample_tree(
     def error(subsets: Subset, key: Array, graph: Graph, _: Array) -> Exception:
         enforce(graph.checks())
         enforce([connectivity(graph.labels())])
-        return _too_slow(steps, "A bridge is in every tree whatever its weight, so it can be raised.")
+        return _too_slow(steps, "jdpp.sample(key, jdpp.graphs.spanning_tree(...)) does not walk.")
 
     graph = _with_an_edge(graph)
     return _walked(_trees, key, graph, _blocks(steps, 2 * len(graph.edges)), error=error, shape=as_shape(shape))
@@ -116,6 +117,7 @@ def sample_forest_roots(
     >>> 2 in jdpp.graphs.sample_forest_roots(jax.random.key(0), [[0, 1]], 3, 0.5).to_list()  # node 2 stands alone
     True
     """
+    require_aligned(nodes=None, q=q)
     key, graph = as_key(key), Graph.of(edges, num_nodes, weights)
     rates, exponents = within_range(q, "q")
     rates, steps = as_real(rates, "q", (), (graph.n,)), _as_steps(max_steps, graph)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jdpp._base.arguments import as_real
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.dispatch import dispatch
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense, LowRank, Matrix, validity
@@ -121,6 +122,7 @@ def shared_coupling(dpp: Process, probability: ArrayLike) -> Coupling:
     >>> jdpp.nonsymmetric.cross_covariance(jdpp.nonsymmetric.shared_coupling(jdpp.Marginal([[0.5]]), 0.0)).tolist()
     [[-0.25]]
     """
+    require_aligned(dpp=None, probability=probability)
     p = as_real(probability, "probability", (), (require_dpp(dpp, "shared_coupling").n,))
     return Coupling(dispatch(_shared, dpp, p, checks=_union_checks))
 

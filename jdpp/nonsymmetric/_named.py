@@ -13,6 +13,7 @@ from jdpp._base.arguments import as_count, as_key, as_real, as_shape
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import status_of
+from jdpp._base.labels import require_aligned
 from jdpp._base.limit import require_dense_fits
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import LowRank
@@ -169,6 +170,7 @@ def rank_one(u: ArrayLike, v: ArrayLike) -> Marginal:
     >>> jdpp.inclusion_probabilities(jdpp.nonsymmetric.rank_one([1.0, -1.0], [0.5, -0.25])).tolist()
     [0.5, 0.25]
     """
+    require_aligned(u=u, v=v)
     u, v = _two_vectors(u, v)
     return dispatch(_rank_one, u, v, checks=lambda u, v: _mass_checks(u, v, False))
 
@@ -201,6 +203,7 @@ def perturbed_uniform(u: ArrayLike, v: ArrayLike) -> Marginal:
     >>> jdpp.nonsymmetric.perturbed_uniform([1.0, 1.0], [0.5, -0.5]).K.tolist()
     [[0.25, 0.25], [-0.25, 0.75]]
     """
+    require_aligned(u=u, v=v)
     u, v = _two_vectors(u, v)
     return dispatch(_perturbed_uniform, u, v, checks=lambda u, v: _mass_checks(u, v, True))
 
@@ -234,6 +237,7 @@ def sample_perturbed_uniform(key: Array, u: ArrayLike, v: ArrayLike, *, shape: i
     >>> jdpp.nonsymmetric.sample_perturbed_uniform(jax.random.key(0), [1.0], [-1.0]).to_list()
     [0]
     """
+    require_aligned(u=u, v=v)
     u, v = _two_vectors(u, v)
     return dispatch(
         _sample_perturbed_uniform,

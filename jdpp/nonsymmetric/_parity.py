@@ -13,6 +13,7 @@ from jdpp._base.arguments import as_count, as_inexact
 from jdpp._base.checks import Check
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import MatrixLike, as_dense
 from jdpp._matrices.dense import shifted_solve
@@ -148,6 +149,7 @@ def expected_product(dpp: Process, x: ArrayLike) -> Inexact[Array, ""]:
     >>> float(jdpp.nonsymmetric.expected_product(jdpp.Marginal([[0.5, 0.0], [0.0, 0.5]]), [3.0, 0.0]))
     1.0
     """
+    require_aligned(dpp=None, x=x)
     n, factors = require_dpp(dpp, "expected_product").n, as_inexact(x, "x")
     if factors.shape != (n,):
         raise ValueError(f"x must hold one number for each of the {n} items, not have shape {factors.shape}.")

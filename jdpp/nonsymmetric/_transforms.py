@@ -11,6 +11,7 @@ from jdpp._base.arguments import as_real
 from jdpp._base.checks import Check, all_hold
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import InvalidKernelError, Status
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._matrices import Dense
 from jdpp._numerics import determinants, linalg
@@ -83,6 +84,7 @@ def flip(dpp: Process, probability: ArrayLike) -> Marginal:
     >>> jdpp.nonsymmetric.flip(jdpp.Marginal([[1.0]]), 0.25).K.tolist()
     [[0.75]]
     """
+    require_aligned(dpp=None, probability=probability)
     p = as_real(probability, "probability", (), (require_dpp(dpp, "flip").n,))
     return dispatch(_flip, dpp, p, checks=lambda _, p: [within(p, "probability")])
 

@@ -121,15 +121,11 @@ ON_A_TPU = """
 import jax, numpy as np, jdpp
 from tests.portability import table, tpu
 jax.config.update("jax_enable_x64", True)
-tpu.imitate(branches={})
+tpu.imitate()
 rng = np.random.default_rng(1)
-"""
-RANK_THREE = """
 F = rng.normal(size=(6, 3))
 draw = jax.jit(lambda L: jdpp.sample(jax.random.key(0), jdpp.FixedSize(jdpp.LEnsemble(L), 4)))
 print(jdpp.Status(int(draw(F @ F.T).status)).name)
-"""
-SPREAD_OVER_EIGHT_ORDERS = """
 values, (U, V) = np.geomspace(1e8, 1, 12), (np.linalg.qr(rng.normal(size=(n, 12)))[0] for n in (30, 12))
 spectral = jdpp.to_spectral(jdpp.LEnsemble(jdpp.LowRank(U * values @ V.T)))
 print(abs(jdpp.inclusion_probabilities(spectral) - U**2 @ (values**2 / (1 + values**2))).max() < 1e-6)
@@ -144,5 +140,4 @@ print(set(np.abs(tpu.lost_constants)) <= {np.finfo(float).max})
 @pytest.mark.slow
 @pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="the imitation knows the inside of this version")
 def test_float64_under_the_algorithms_and_the_range_of_a_tpu():
-    assert run_python("-c", ON_A_TPU.format(False) + RANK_THREE).split() == ["INVALID_KERNEL"]
-    assert run_python("-c", ON_A_TPU.format(True) + SPREAD_OVER_EIGHT_ORDERS).split() == ["True", "True"]
+    assert run_python("-c", ON_A_TPU).split() == ["INVALID_KERNEL", "True", "True"]

@@ -11,18 +11,15 @@ FLOAT32 = np.finfo(np.float32)
 lost_constants = []
 
 
-def imitate(*, branches=True):
-    """Without `branches`, jdpp does not learn of the change."""
+def imitate():
     lowerings = mlir._platform_specific_lowerings["cpu"]
     for routine in ("cholesky", "geqrf", "householder_product", "lu", "svd", "triangular_solve"):
         lowerings.pop(getattr(linalg, routine + "_p"))
     mlir.register_lowering(linalg.eigh_p, eigh._eigh_tpu_lowering, platform="cpu")
-
     as_attribute = mlir._numpy_array_attribute
     mlir._numpy_array_attribute = lambda constant: as_attribute(in_range(constant))
-    if branches:
-        jax.default_backend = lambda: "tpu"
-        jax.lax.platform_dependent = lambda *arguments, default, tpu=None, **_: (tpu or default)(*arguments)
+    jax.default_backend = lambda: "tpu"
+    jax.lax.platform_dependent = lambda *arguments, default, tpu=None, **_: (tpu or default)(*arguments)
     jax.clear_caches()
 
 

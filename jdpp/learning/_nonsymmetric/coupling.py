@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import precise
 from jdpp._operations.conversions import to_l_ensemble
 from jdpp._processes import LEnsemble, Process
@@ -96,6 +97,7 @@ def fit_coupling(
     >>> round(float(fitted.model.strength), 2)
     0.6
     """
+    require_aligned(first=first, second=second)
     if isinstance(build, Process) != (params is None) or not (callable(build) or isinstance(build, Process)):
         raise TypeError("fit_coupling takes a function and its starting parameters, or a fixed process and None.")
     if unsupported := options.keys() & {"validation", "penalty", "return_params"}:
