@@ -1,17 +1,19 @@
-"""Reading subsets from a text table."""
+"""Reading subsets from a text table or a data frame."""
 
 import operator
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from jdpp._base.arguments import PathLike, as_count
+from jdpp._base.arguments import as_count
 from jdpp._base.errors import LimitError
 from jdpp._subset import Subset
 from jdpp._tables import text
 from jdpp._tables.basket_cells import WHOLE, canonical
-from jdpp._tables.basket_layouts import Layout, baskets_of
+from jdpp._tables.basket_headers import split_header
+from jdpp._tables.basket_layouts import Options, baskets_of
 from jdpp._tables.text import Columns, Row
 
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?|-\d+")
@@ -42,8 +44,9 @@ class Baskets(NamedTuple):
 
 
 def read_baskets(
-    path: PathLike,
+    path: Any,
     *,
+    layout: Literal["rows", "long", "wide"] | None = None,
     basket: Columns | None = None,
     item: Columns | None = None,
     ids: Iterable[int | str] | None = None,
@@ -54,15 +57,16 @@ def read_baskets(
     delimiter: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    skip: int = 0,
 ) -> Baskets:
-    """The baskets of a text table, with the map between the file's ids and items.
+    """The baskets of a table, with the map between its ids and items.
 
-    A row lists the ids of one basket, as numbers or names; or the table is long, with a row for each id of each
-    basket; or it holds 0 and 1, with a column for each item. Each option is worked out from the file, and where the
-    file could mean two things, a `ValueError` or a warning names the option that settles it.
+    Where a table can mean two things, a `ValueError` names the option that settles it.
 
     Args:
-        path: the file.
+        path: a text file, or a data frame of pandas or polars.
+        layout: "rows" if each row lists the ids of one basket, and "long" if it has one id of one basket. "wide" if
+            each item has a column, which holds true and false, yes and no, or quantities.
         basket: the column that identifies a basket, by name or by position from 0; or several, such as
             `["customer", "date"]`. Rows that agree in them make one basket, wherever they stand.
         item: the column of ids, by name or position; or several, if a row holds several ids.
@@ -70,13 +74,14 @@ def read_baskets(
             every id that occurs, sorted, so numbering from 0 and from 1 give the same subsets.
         drop_above: leave out the baskets with more distinct ids than this. All baskets are padded to the longest, so
             this bounds the memory.
-        blank_lines: "empty" reads a blank line as an empty basket. The default skips it, and warns if it lies between
-            baskets.
+        blank_lines: "empty" reads a blank line as an empty basket. "skip" passes over it. One between baskets needs
+            this option.
         header: whether the first row holds the names of columns.
         row_names: whether the first column names the baskets. False also makes each row a basket.
         delimiter: one character; " " stands for any white space.
         separator: the character between ids that share a cell, as in `"tea,jam"`; "" keeps every cell whole.
-        encoding: needed only for names in a legacy code page.
+        encoding: that of the file, if it is not UTF-8.
+        skip: the number of lines to pass over first.
 
     Returns:
         `Baskets(subsets, ids)`.
@@ -100,34 +105,48 @@ def read_baskets(
         raise ValueError(f"blank_lines must be 'skip' or 'empty', not {blank_lines!r}.")
     if separator is not None and (not isinstance(separator, str) or len(separator) > 1):
         raise ValueError(f"separator must be one character, or '' to keep cells whole, not {separator!r}.")
-    layout = Layout(header, row_names, text.as_columns(basket, "basket"), text.as_columns(item, "item"), separator)
-    limit = None if drop_above is None else as_count(drop_above, "drop_above")
-    with text.reading("baskets", path) as doubts:
-        lines, declared = text.read_lines(path, encoding)
-        delimiter = delimiter or declared or text.find_delimiter(lines, decimal_commas=False)
-        rows = [text.split(line, delimiter) for line in lines]
-        baskets, columns = baskets_of([row for row in rows if not row.is_blank], layout, doubts)
-        blanks = [row._replace(cells=[]) for row in rows if row.is_blank and baskets and row.line > baskets[0].line]
-        if blank_lines == "empty":
-            top = min((row.line for row in rows if not row.is_blank), default=0)
-            below_header = top if not baskets or baskets[0].line > top else 0
-            blanks = [row._replace(cells=[]) for row in rows if row.is_blank and row.line > below_header]
-            baskets = sorted(baskets + blanks)
-        elif blank_lines is None and basket is None and blanks and blanks[0].line < baskets[-1].line:
-            doubts.append(
-                f"Line {blanks[0].line} is blank and was skipped. Pass blank_lines='empty' if such a line is an "
-                "empty basket, or 'skip' if it is not."
+    if layout not in (None, "rows", "long", "wide") or (layout == "rows" and basket is not None):
+        raise ValueError(f"layout must be 'long' or 'wide', or else 'rows' without basket=, not {layout!r}.")
+    options = Options(
+        layout, header, row_names, text.as_columns(basket, "basket"), text.as_columns(item, "item"), separator
+    )
+    limit, blanks = None if drop_above is None else as_count(drop_above, "drop_above"), []
+    with text.reading("baskets", path):
+        if text.is_path(path):
+            lines, _, declared = text.read_lines(path, encoding or "utf-8", skip)
+            delimiter = delimiter or declared or text.find_delimiter(text.unquoted(lines))
+            every = [text.split(line, delimiter) for line in lines if not text.is_blank(line, delimiter)]
+            titles, rows = split_header(every, header, options.basket + options.item)
+            top = max(row.line for row in every[: every.index(rows[0])]) if titles and rows else 0
+            blanks = [Row(x.number, []) for x in lines if text.is_blank(x, delimiter) and x.number > top]
+            if layout is None:
+                text.require_no_summary(rows, "pass layout= if it is a basket")
+        else:
+            titles, rows = text.read_frame(path, skip)
+        if not rows:
+            raise ValueError("The table holds no baskets.")
+        baskets, columns = baskets_of(titles, rows, options)
+        inner = [row.line for row in blanks if rows[0].line < row.line < rows[-1].line]
+        if blank_lines is None and inner and len(baskets) == len(rows) and basket is None:
+            raise ValueError(
+                f"Line {inner[0]} is blank, which is ambiguous. Pass blank_lines='empty' if such a line is an empty "
+                "basket, or blank_lines='skip' if it is not."
             )
-        if not baskets:
-            raise ValueError("The file holds no baskets.")
-        baskets = _bounded(baskets, limit, doubts)
-        lists, found = _index(baskets, columns, None if ids is None else _as_ids(ids), layout, doubts)
-    return Baskets(Subset.from_lists(lists, len(found)), found)
+        baskets = _bounded(sorted(baskets + blanks) if blank_lines == "empty" else baskets, limit)
+        is_trusted = bool(layout or columns or options.item)
+        found = _found_ids(baskets, columns, is_trusted) if ids is None else _as_ids(ids)
+        items = {canonical(str(name)): item for item, name in enumerate(found)}
+        for row in baskets:
+            if unknown := [cell for cell in row.cells if cell not in items]:
+                raise ValueError(f"Line {row.line}: {unknown[0]!r} is not among the {len(found)} given ids. Add it.")
+    return Baskets(
+        Subset.from_lists([sorted({items[cell] for cell in row.cells}) for row in baskets], len(found)), found
+    )
 
 
-def _bounded(baskets: list[Row], limit: int | None, doubts: list[str]) -> list[Row]:
+def _bounded(baskets: list[Row], limit: int | None) -> list[Row]:
     """The baskets within the limit. Without one, says so before a long basket multiplies the memory of the rest."""
-    sizes = [len(set(map(canonical, row.cells))) for row in baskets]
+    sizes = [len(set(row.cells)) for row in baskets]
     if limit is not None:
         if min(sizes) > limit:
             raise ValueError(f"The smallest basket has {min(sizes)} ids, more than drop_above={limit}. Raise it.")
@@ -142,7 +161,7 @@ def _bounded(baskets: list[Row], limit: int | None, doubts: list[str]) -> list[R
         )
         if slots > _SLOTS_TO_REFUSE:
             raise LimitError(message)
-        doubts.append(message)
+        warnings.warn(message, stacklevel=3)
     return baskets
 
 
@@ -153,58 +172,29 @@ def _as_ids(ids: Iterable[int | str]) -> tuple[int | str, ...]:
     return given
 
 
-def _index(
-    baskets: list[Row], columns: list[str], ids: tuple[int | str, ...] | None, layout: Layout, doubts: list[str]
-) -> tuple[list[list[int]], tuple[int | str, ...]]:
-    """The items of each basket, and the id of each item."""
-    first_line = dict.fromkeys(columns, baskets[0].line - 1)
-    for row in baskets:
-        for cell in row.cells:
-            first_line.setdefault(cell, row.line)
-    spelling = {cell: canonical(text.require_decoded(cell, line)) for cell, line in first_line.items()}
-    if ids is None:
-        lines = {spelling[cell]: line for cell, line in first_line.items()}
-        ids = _found_ids(lines, doubts, in_order=bool(columns), may_mix=bool(columns or layout.item))
-    items = {canonical(str(name)): item for item, name in enumerate(ids)}
-    lists = []
-    for row in baskets:
-        unknown = [cell for cell in row.cells if spelling[cell] not in items]
-        if unknown:
-            raise ValueError(f"Line {row.line}: {unknown[0]!r} is not among the {len(ids)} given ids. Add it to ids.")
-        lists.append(sorted({items[spelling[cell]] for cell in row.cells}))
-    repeats = [row.line for row, distinct in zip(baskets, lists, strict=True) if len(distinct) < len(row.cells)]
-    if repeats and layout.basket is None:
-        doubts.append(
-            f"An id repeats in {len(repeats)} basket(s), first on line {repeats[0]}, and was counted once. If a "
-            "column names the baskets, pass it as basket=."
-        )
-    return lists, ids
-
-
-def _found_ids(lines: dict[str, int], doubts: list[str], *, in_order: bool, may_mix: bool) -> tuple[int | str, ...]:
-    """The ground set from each id and its first line: integers if all ids are, else strings."""
-    if not lines:
+def _found_ids(baskets: list[Row], columns: list[str], is_trusted: bool) -> tuple[int | str, ...]:
+    """Integers if all ids are, and else strings. Odd ones are refused unless the cells are known to be ids."""
+    lines = {name: row.line for row in reversed(baskets) for name in row.cells}
+    names = columns or sorted(lines, key=lines.__getitem__)
+    if not names:
         raise ValueError("Every basket is empty, so the items are unknown. Pass ids=.")
-    words = [name for name in lines if not WHOLE.fullmatch(name)]
-    if not words:
-        return tuple(map(int, lines) if in_order else sorted(map(int, lines)))
-    if all(_FRACTION.fullmatch(word) for word in words):
+    if not (words := [name for name in names if not WHOLE.fullmatch(name)]):
+        return tuple(map(int, names) if columns else sorted(map(int, names)))
+    if not columns and all(map(_FRACTION.fullmatch, words)):
         raise ValueError(
             f"Line {lines[words[0]]}: {words[0]!r} is neither a whole number from 0 nor a name. Remove padding and "
             "thousands separators, or pass delimiter= or ids=. For coordinates use jdpp.read_points."
         )
-    if len(words) < len(lines) and not may_mix and not all(word.isdecimal() for word in words):
-        doubts.append(
-            f"The ids mix numbers with names such as {words[0]!r} on line {lines[words[0]]}, so all were read as "
-            "names. Pass header=True, or basket= and item=, if those are not ids, or ids= if they are."
+    remedy, folded = "Pass ids= or layout= if that is meant.", dict[str, str]()
+    if not is_trusted and len(words) < len(names) and not all(map(str.isdecimal, words)):
+        raise ValueError(
+            f"The ids mix numbers with names such as {words[0]!r} on line {lines[words[0]]}, which is ambiguous. "
+            f"{remedy} Otherwise pass header=True, skip=, or basket= and item=."
         )
-    folded: dict[str, str] = {}
-    for name in words:
-        twin = folded.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if twin != name:
-            doubts.append(
-                f"{twin!r} on line {lines[twin]} and {name!r} on line {lines[name]} were read as two items. Spell "
-                "them alike if they are one, or pass ids= if they are not."
+    for name in () if is_trusted else words:
+        if (twin := folded.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            raise ValueError(
+                f"{twin!r} on line {lines[twin]} and {name!r} on line {lines[name]} would be two items, which is "
+                f"ambiguous. {remedy} Otherwise spell them alike."
             )
-            break
-    return tuple(lines if in_order else sorted(lines))
+    return tuple(columns or sorted(names))

@@ -1,196 +1,182 @@
-"""From the lines of a file of points to a table: its delimiter, its header and rows of one width."""
+"""The header of a table of points, and the columns that hold its coordinates and marks."""
 
 import re
 from collections import Counter
 from typing import NamedTuple
 
-from jdpp._tables import numbers, text
-from jdpp._tables.text import MISSING, Line, Row
+from jdpp._tables import text
+from jdpp._tables.numbers import is_number
+from jdpp._tables.text import Line, Row
 
-LONGITUDE, LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
-EAST, NORTH = {"x", "east", "easting"}, {"y", "north", "northing"}
+_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_EAST, _NORTH = {"x", "east", "easting", *_LONGITUDE}, {"y", "north", "northing", *_LATITUDE}
+_UP = {"z", "up", "alt", "altitude", "elev", "elevation", "depth", "height"}
+_MARKS = re.compile(r"marks?(\..*)?|labels?|type|class|species|group|category|weights?", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 
 
 class Table(NamedTuple):
-    titles: list[str] | None
+    """Rows of one width. A table without a header has blank titles, and `names` are the columns of row names."""
+
+    titles: list[str]
     rows: list[Row]
-    width: int
+    names: set[int]
 
     def column(self, position: int) -> list[str]:
         return [row.cells[position] for row in self.rows]
 
-    def position(self, column: str | int) -> int:
-        return text.position(column, self.titles or [], self.width)
-
     def is_numeric(self, position: int) -> bool:
         """By majority, so that one typing error is reported, and does not turn a coordinate into a mark."""
-        cells = [cell for cell in self.column(position) if cell not in MISSING]
-        return 2 * sum(map(numbers.is_number, cells)) >= len(cells)
+        cells = list(filter(None, self.column(position)))
+        return 2 * sum(map(is_number, cells)) >= len(cells)
 
-    def is_unused(self, position: int) -> bool:
-        return not (self.titles and self.titles[position]) and not any(self.column(position))
+    def others(self, *taken: int | None) -> list[int]:
+        """The columns that hold something, apart from these and the row names."""
+        used = (at for at, title in enumerate(self.titles) if title or any(self.column(at)))
+        return [at for at in used if at not in taken and at not in self.names]
 
-    def holds_row_names(self, position: int) -> bool:
-        if self.titles is not None and text.names_rows(self.titles[position]):
-            return True
-        return position == 0 and bool(self.rows) and all(row.labelled for row in self.rows)
-
-
-def words_of(title: str) -> set[str]:
-    """The words of `decimalLongitude`, `lon_dd` or `x (m)`, in lower case."""
-    return set(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", title).lower()))
-
-
-def holds_several_numbers(cell: str) -> bool:
-    return len(cell.split()) > 1 and all(map(numbers.is_number, cell.split())) and not numbers.is_number(cell)
+    def shown(self, positions: list[int]) -> list[str | int]:
+        return [self.titles[at] or at for at in positions]
 
 
 def find_delimiter(lines: list[Line], decimal: str | None) -> str:
-    delimiter = text.find_delimiter(lines, decimal_commas=decimal != ".")
-    filled = [line for line in lines if line.text.strip()]
-    if delimiter == "\t" and _mixes_tabs_and_spaces([line.text.strip() for line in filled]):
-        return " "
-    titled = bool(filled) and not numbers.is_number(filled[0].text.strip())
-    body = filled[titled:]
-    if delimiter != "," or decimal == "." or not body or (titled and "," in filled[0].text):
+    texts = text.unquoted(lines)
+    delimiter = text.find_delimiter(texts, [mark for mark in "\t;|," if texts and mark in texts[-1]])
+    if delimiter == "\t" and len({len(line.split()) for line in texts}) == 1:
+        # Columns that were aligned by eye: the words make a table, and the tabs alone do not.
+        are_joined = any(
+            not is_number(cell) and all(map(is_number, cell.split() or "-")) for cell in texts[-1].split("\t")
+        )
+        return " " if are_joined or len({line.count("\t") for line in texts}) > 1 else delimiter
+    with_commas = [word for line in texts for word in line.split() if "," in word]
+    if delimiter != "," or decimal == "." or not all(map(_DECIMAL_COMMA.fullmatch, with_commas)):
         return delimiter
-    if not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", line.text.strip()) for line in body):
-        return delimiter
-    if decimal is None:
-        example = next(line for line in body if "," in line.text)
+    if decimal is None and len(texts[-1].split()) == 1:
         raise ValueError(
-            f"Line {example.number}: {example.text.strip()!r} is ambiguous, one number with a decimal comma or two "
-            "numbers. Pass decimal=',' or delimiter=','."
+            f"{texts[-1]!r} is ambiguous, one number with a decimal comma or two numbers. Pass decimal=',' or "
+            "delimiter=','."
         )
-    return ";"
+    return " "
 
 
-def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
-    """Whether the words make a table and the tabs alone do not, as in columns that were aligned by eye."""
-    body = [line for line in lines if any(map(numbers.is_number, line.split()))]
-    if len({len(line.split()) for line in body}) != 1:
-        return False
-    above = lines[: lines.index(body[0])]
-    header = [line for line in above[-1:] if len(line.split()) == len(body[0].split())]
-    if len({line.count("\t") for line in header + body}) > 1:
-        # Unless the rest is a caption above cells with spaces in them.
-        return all(
-            len(cell.split()) < 2 or numbers.is_number(cell.split()[0]) for line in body for cell in line.split("\t")
-        )
-    return all(any(holds_several_numbers(cell) and "." in cell for cell in line.split("\t")) for line in body)
-
-
-def table_of(rows: list[Row], header: bool | None, names: set[str], doubts: list[str]) -> Table:
-    """Set captions, the header and units apart from the data. `names` are titles that the caller has asked for."""
+def table_of(rows: list[Row], comments: list[Row], header: bool | None, wanted: set[str]) -> Table:
+    """`wanted` are the titles that the caller has asked for."""
     if not rows:
         raise ValueError("The file is empty. A pattern without points needs a header, which gives its dimension.")
-    start = next((index for index, row in enumerate(rows) if _is_data(row)), len(rows))
-    if header is False:
-        start = 0
-    elif start < len(rows) and _is_header_with_numbers(rows, start, header, names):
-        start += 1
-    above, rows = rows[:start], rows[start:]
-    known = _headers_by_name(above, names, len(rows[0].cells) if rows else 0)
-    if not rows and len(above) > 1 and not known:
-        raise ValueError("No column holds numbers. Check the file, or pass delimiter=.")
-    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0] if rows else len((known or above)[-1].cells)
+    width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    while header is not False and len(rows) > 1 and _is_caption(rows[0]) and len(rows[-1].filled) > 1:
+        rows = rows[1:]
+    if header is None:
+        header = _is_header(rows, wanted)
+    top, rows = (rows[0], rows[1:]) if header else (_in_comment(comments, rows[0]), rows)
+    width = width if rows or top is None else len(top.cells)
     for row in rows:
         if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(f"Line {row.line} has {len(row.cells)} cells, where most have {width}: {row.cells}.")
-    top, gaps = _header(above, known, Table(None, rows, width), doubts)
-    return Table(None if top is None else _titles(top, rows, width), gaps + rows, width)
-
-
-def _header(above: list[Row], known: list[Row], data: Table, doubts: list[str]) -> tuple[Row | None, list[Row]]:
-    """The header among the rows above the first number, and those of them that are points with missing values."""
-    if not above:
-        return None, []
-    numeric = [at for at in range(data.width) if not data.is_unused(at) and data.is_numeric(at)]
-    worded = [at for at in range(data.width) if not data.is_numeric(at)]
-
-    def is_gap(row: Row) -> bool:
-        return len(row.cells) >= data.width and bool(numeric) and all(row.cells[at] in MISSING for at in numeric)
-
-    # Captions come above the header, and units below it.
-    top = max(known or [row for row in above if not is_gap(row)], default=None)
-    below = [row for row in above if top is None or row.line > top.line]
-    # Without a header, only a spelled-out NA tells a point from a padded caption.
-    gaps = [row for row in below if is_gap(row) and (top or any(row.cells[at] for at in numeric))]
-    full = [row for row in above if len(row.cells) >= data.width and all(row.cells[at] for at in numeric)]
-    for row in (row for row in (below if known or top is None else full[1:]) if row not in gaps):
-        labelled = bool(worded) and all(row.cell(at) for at in worded)
-        if labelled or (top and not any(re.search(r"[^\W\d]|[°%]", row.cell(at)) for at in numeric)):
-            doubts.append(
-                f"Line {row.line}, {row.cells[:6]}, holds no numbers and was not read as a point. Mend it if it is "
-                "one, or remove it."
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells, where most have {width}: {row.cells[:8]}. Mend it, pass "
+                f"over it with skip={row.line} if the table begins below, or pass delimiter=."
             )
-    return top, gaps
+    first, titles = [row.cells[0] for row in rows], [""] * width if top is None else top.cells
+    is_named = bool(rows) and all(row.is_named for row in rows)
+    if len(titles) == width - 1 and not any(row.cells[-1] for row in rows):
+        titles = [*titles, ""]
+    # R's write.table gives the row names no title.
+    elif len(titles) == width - 1 and (is_named or text.counts_rows(first) or not any(map(is_number, first))):
+        titles = ["", *titles]
+    if top is not None and (len(titles) < width or any(titles[width:])):
+        raise ValueError(
+            f"Line {top.line} has {len(titles)} names, {titles[:8]}, for {width} columns. Pass delimiter=, or "
+            f"skip={top.line} if it is no header."
+        )
+    titles = [titles[0].removeprefix("#") or titles[0], *titles[1:width]]
+    return titled(titles, rows, is_named)
 
 
-def _headers_by_name(above: list[Row], names: set[str], width: int) -> list[Row]:
-    """Units such as `degrees east` and captions can pass for titles, so plain names go first, then the top full row."""
-    loose = [row for row in above if _names_axes(row, names)]
-    asked = [row for row in loose if names and names <= set(row.cells)]
-    plain = [row for row in loose if {"x", "y"} <= {cell.lower() for cell in row.cells}]
-    return (
-        asked
-        or plain
-        or [row for row in loose if sum(map(bool, row.cells)) >= width - 1 and len(row.cells) >= width][:1]
-    )
+def titled(titles: list[str], rows: list[Row], is_named: bool = False) -> Table:
+    names = {
+        at for at, title in enumerate(titles) if any(titles) and text.ROW_NAMES.fullmatch(title) and (title or not at)
+    }
+    return Table(titles, rows, names | {0} if is_named else names)
 
 
-def _names_axes(row: Row, names: set[str]) -> bool:
-    east, north = (
-        {at for at, cell in enumerate(row.cells) if words_of(cell) & words}
-        for words in (EAST | LONGITUDE, NORTH | LATITUDE)
-    )
-    return bool(east - north and north - east) or bool(names and names <= set(row.cells))
+def _is_caption(row: Row) -> bool:
+    return len(row.filled) == 1 and bool(row.cells[0]) and not is_number(row.cells[0])
 
 
-def _is_header_with_numbers(rows: list[Row], start: int, header: bool | None, names: set[str]) -> bool:
-    """Whether the first row with a number in it is the header, as `x,y,2019` is."""
-    top, below = rows[start], rows[start + 1 : start + 2]
-    if any(_names_axes(row, names) for row in rows[:start]):
-        return False
-    if (names and names <= set(top.cells)) or (not start and (header or _is_numbered_header(rows))):
+def _is_header(rows: list[Row], wanted: set[str]) -> bool:
+    top, cells = rows[0], rows[0].cells
+    if top.filled and not any(map(is_number, cells)):
         return True
-    words = [at for at, cell in enumerate(top.cells) if cell not in MISSING and not numbers.is_number(cell)]
-    only_captions_above = all(sum(map(bool, row.cells)) == 1 < len(top.cells) for row in rows[:start])
-    return any(numbers.is_number(row.cell(at)) for row in below for at in words) and (
-        _names_axes(top, names) or bool(header and only_captions_above)
-    )
-
-
-def _is_data(row: Row) -> bool:
-    return any(map(numbers.is_number, row.cells)) or all(cell in MISSING for cell in row.cells)
-
-
-def _is_numbered_header(rows: list[Row]) -> bool:
-    """pandas calls unnamed columns 0, 1, 2, ..."""
-    first = rows[0].cells
-    if len(first) > 1 and not first[0] and text.counts_rows(first[1:]) and all(row.cells[0] for row in rows[1:]):
+    if (wanted or {"x", "y"}) <= set(cells) and not any(
+        cell in row.cells for row in rows[1:] for cell in wanted or "xy"
+    ):
         return True
-    only_fractions = len(rows) > 1 and all("." in cell or "," in cell for row in rows[1:] for cell in row.cells)
-    if first[0] == "0" and text.counts_rows(first) and only_fractions:
-        raise text.ambiguous_header(rows[0], "point", "the column names that pandas writes")
+    # pandas calls unnamed columns 0, 1, 2, ..., and gives its index no title.
+    if not cells[0] and cells[1:2] == ["0"] and text.counts_rows(cells[1:]) and all(row.cells[0] for row in rows[1:]):
+        return True
+    has_fractions = len(rows) > 1 and all(re.search("[.,]", cell) for row in rows[1:] for cell in row.cells)
+    if cells[0] == "0" and text.counts_rows(cells) and has_fractions:
+        raise text.ambiguous_header(top, "point")
     return False
 
 
-def _titles(top: Row, rows: list[Row], width: int) -> list[str] | None:
-    """The names of the columns, or None if the line above the data is only a caption."""
-    titles, first = top.cells, [row.cells[0] for row in rows]
-    if len(titles) == width - 1:
-        # R's write.table gives the row names no title.
-        if all(row.labelled for row in rows) or text.counts_rows(first) or not any(map(numbers.is_number, first)):
-            return ["", *titles]
-        if not any(row.cells[-1] for row in rows):
-            return [*titles, ""]
-    named = sum(map(bool, titles))
-    if named == 1 and titles[0] and any(cell for row in rows for cell in row.cells[1:]):
-        return None
-    if len(titles) < width or any(titles[width:]):
-        raise ValueError(
-            f"Line {top.line} has {len(titles)} names, {titles}, for {width} columns. Mend or remove it, or pass "
-            "delimiter=."
-        )
-    return titles[:width]
+def _in_comment(comments: list[Row], first: Row) -> Row | None:
+    """The header that `numpy.savetxt` writes: a comment right above the data, with a name for each column."""
+    for row in comments:
+        if row.line == first.line - 1 and len(row.cells) == len(first.cells) and not any(map(is_number, row.cells)):
+            return row
+    return None
+
+
+def _words(title: str) -> set[str]:
+    """Those of `decimalLongitude`, `lon_dd` or `x (m)`, in lower case."""
+    return set(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", title).lower()))
+
+
+def coordinate_columns(table: Table, marks: int | bool) -> list[int]:
+    """Those that the titles name, or all columns if they are numbers and nothing stands beside them."""
+    titles, free = table.titles, table.others(None if isinstance(marks, bool) else marks)
+    # R calls a column of row names X when it has read and written it again, so lower case goes first.
+    for letters in ("xyz", "XYZ"):
+        named = [at for letter in letters for at in free if titles[at] == letter]
+        if len(named) >= 2 and len(set(table.shown(named))) == len(named):
+            return named
+    free = [at for at in free if not _MARKS.fullmatch(titles[at])]
+    numeric = [at for at in free if table.is_numeric(at)]
+    if not numeric:
+        raise ValueError("No column holds numbers. Pass delimiter=, or skip= for lines above the table.")
+
+    def having(words: set[str]) -> list[int]:
+        return [at for at in numeric if _words(titles[at]) & words]
+
+    east, north, up = having(_LONGITUDE), having(_LATITUDE), having(_UP)
+    if len(east) == len(north) == 1 and east != north:
+        axes = east + north + (up if len(up) == 1 == len(numeric) - 2 else [])
+        if sorted(axes) == numeric != axes:
+            raise _ambiguous(table, "The order of the coordinates is", axes, numeric)
+        return axes
+    likely = having(_EAST)[:1] + having(_NORTH)[:1]
+    if len(numeric) > 1 < len(table.rows) and text.counts_rows(table.column(numeric[0])) and not likely:
+        raise _ambiguous(table, f"Column {numeric[0]} counts the rows, so it is", numeric[1:], numeric)
+    is_plain = not any(titles[at] for at in numeric) or text.are_numbered([titles[at] for at in numeric])
+    is_pair = len(numeric) == 2 and numeric[0] not in having(_NORTH) and numeric[1] not in having(_EAST)
+    has_codes = any(re.fullmatch(r"0\d+", cell) for at in numeric for cell in table.column(at))
+    if has_codes or len(free) - len(numeric) > (marks is True) or not (is_plain or is_pair or len(numeric) == 1):
+        fractional = [at for at in numeric if not all(map(str.isdecimal, table.column(at)))]
+        guess = likely if len(set(likely)) == 2 else (fractional if len(fractional) > 1 else numeric)[:2]
+        raise _ambiguous(table, "No title names the coordinates, so they are", guess, numeric)
+    return numeric
+
+
+def _ambiguous(table: Table, subject: str, likely: list[int], every: list[int]) -> ValueError:
+    other = f", or columns={table.shown(every)} for all numbers in the table's order" if every != likely else ""
+    return ValueError(f"{subject} ambiguous. Pass columns={table.shown(likely)}{other}.")
+
+
+def mark_column(table: Table, axes: list[int]) -> int:
+    spare = table.others(*axes)
+    named = [at for at in spare if _MARKS.fullmatch(table.titles[at])]
+    if len(named or spare) != 1:
+        problem = f"Any of {table.shown(spare)} could hold the marks" if spare else "No column is left for the marks"
+        raise ValueError(f"{problem}. Pass a column's name or position as marks=.")
+    return (named or spare)[0]

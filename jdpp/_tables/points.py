@@ -1,4 +1,4 @@
-"""Reading a point pattern from a text table."""
+"""Reading a point pattern from a text table or a data frame."""
 
 import re
 import unicodedata
@@ -7,17 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jdpp._base.arguments import PathLike
-from jdpp._tables import numbers, point_columns, point_tables, text
-from jdpp._tables.point_tables import Table
-from jdpp._tables.text import MISSING
-
-# Among fewer points, such as the corners of a square, one may well be the sum of the others.
-_FEWEST_SUMMED = 5
+from jdpp._tables import numbers, point_tables, text
+from jdpp._tables.text import Line
 
 
 def read_points(
-    path: PathLike,
+    path: Any,
     *,
     marks: bool | str | int = False,
     columns: Sequence[str | int] | None = None,
@@ -25,22 +20,23 @@ def read_points(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    skip: int = 0,
 ) -> Any:
-    """The points of a text table, one a row, as a float64 NumPy array (count, dim).
+    """The points of a table, one a row, as a float64 NumPy array (count, dim).
 
-    It reads what R, pandas, NumPy and spreadsheets write. The coordinates are the columns named x, y and z; or
-    longitude and latitude; or else all columns of numbers that are not row names or marks. Each
-    option is worked out from the file, and where the file could mean two things, a `ValueError` or a warning names
-    the line and the option that settles it.
+    It reads the text files that R, pandas, NumPy and spreadsheets write. The coordinates are the columns named x, y
+    and z, or longitude and latitude. A table that holds only numbers needs no such names if it has no header, or two
+    columns. Where a table can mean two things, a `ValueError` names the option that settles it.
 
     Args:
-        path: the file.
+        path: a text file, or a data frame of pandas or polars.
         marks: return (points, marks) instead. True takes the column that is left; or give its name or position.
         columns: the coordinates, by name or by position from 0. A column of row names counts as a position.
         header: whether the first row holds names.
         delimiter: one character; " " stands for any white space.
         decimal: "." or ",".
-        encoding: needed only for marks in a legacy code page.
+        encoding: that of the file, if it is not UTF-8.
+        skip: the number of lines to pass over first.
 
     Returns:
         The points, or (points, marks).
@@ -59,68 +55,48 @@ def read_points(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    wanted = text.as_columns(columns, "columns") or []
-    with text.reading("points", path) as doubts:
-        lines, declared = text.read_lines(path, encoding)
-        delimiter = delimiter or declared or point_tables.find_delimiter(lines, decimal)
-        rows = [row for line in lines if not (row := text.split(line, delimiter)).is_blank]
-        table = point_tables.table_of(rows, header, {name for name in wanted if isinstance(name, str)}, doubts)
-        chosen = None if isinstance(marks, bool) else table.position(marks)
-        axes = list(map(table.position, wanted)) or point_columns.coordinate_columns(table, chosen, doubts)
+    wanted = text.as_columns(columns, "columns")
+    with text.reading("points", path):
+        if text.is_path(path):
+            lines, comments, declared = text.read_lines(path, encoding or "utf-8", skip)
+            delimiter = delimiter or declared or point_tables.find_delimiter(lines, decimal)
+            rows = [text.split(line, delimiter) for line in lines if not text.is_blank(line, delimiter)]
+            notes = [text.split(Line(x.number, x.text.lstrip(" #")), delimiter) for x in comments if '"' not in x.text]
+            table = point_tables.table_of(rows, notes, header, {name for name in wanted if isinstance(name, str)})
+            text.require_no_summary(table.rows, "pass a data frame if it is a point")
+        else:
+            table, delimiter = point_tables.titled(*text.read_frame(path, skip)), ","
+        width = len(table.titles)
+        marks = marks if isinstance(marks, bool) else text.position(marks, table.titles, width)
+        axes = [text.position(name, table.titles, width) for name in wanted]
+        axes = axes or point_tables.coordinate_columns(table, marks)
         cells = [(row.line, row.cells[axis]) for row in table.rows for axis in axes]
         decimal = decimal or numbers.find_decimal(cells, delimiter)
-        # A header that has numbers among its titles passes for the first point.
-        suspect = table.rows[0].line if table.titles is None and header is None else None
-        values = [_coordinate(line, cell, decimal, may_be_title=line == suspect) for line, cell in cells]
-        table, points = _without_total(table, np.array(values).reshape(len(table.rows), len(axes)), doubts)
-        doubts += _doubt_of_rounding(cells)
+        points = np.array([_coordinate(*cell, decimal, cells[0][0], any(table.titles)) for cell in cells]).reshape(
+            -1, len(axes)
+        )
         if marks is False:
             return points
-        return points, _marks(table, point_columns.mark_column(table, axes) if chosen is None else chosen, decimal)
+        return points, _marks(table.column(point_tables.mark_column(table, axes) if marks is True else marks), decimal)
 
 
-def _without_total(table: Table, points: np.ndarray, doubts: list[str]) -> tuple[Table, np.ndarray]:
-    """Drop a last row that is both labelled and computed as a total, and warn of a row that is only one of these."""
-    labelled = [row for row in table.rows if any(map(text.names_summary, row.cells))]
-    if len(points) > 1 and labelled == table.rows[-1:]:
-        if any(np.allclose(points[-1], summary(points[:-1], 0), rtol=1e-3, atol=0) for summary in (np.sum, np.mean)):
-            doubts.append(f"Line {labelled[0].line} sums up the rows above it and was skipped.")
-            return table._replace(rows=table.rows[:-1]), points[:-1]
-    elif len(points) > _FEWEST_SUMMED and points[-1].all() and np.allclose(points[-1], points[:-1].sum(0), 1e-9, 0):
-        labelled = table.rows[-1:]
-    if labelled:
-        doubts.append(
-            f"Line {labelled[0].line}, {labelled[0].cells[:6]}, looks like a summary of other rows, but was read as a "
-            "point. Remove it if it is none."
-        )
-    return table, points
-
-
-def _doubt_of_rounding(cells: list[tuple[int, str]]) -> list[str]:
-    """Float64 holds Unix times down to microseconds exactly, but not nanoseconds."""
-    for line, cell in cells:
-        if len(cell) > 15 and cell.removeprefix("-").isdecimal() and int(cell) != float(cell):
-            return [f"Line {line}: float64 rounds {cell} to {float(cell):.0f}. Subtract an origin if that matters."]
-    return []
-
-
-def _coordinate(line: int, cell: str, decimal: str, *, may_be_title: bool) -> float:
+def _coordinate(line: int, cell: str, decimal: str, first_line: int, has_header: bool) -> float:
     value = numbers.parse(cell, decimal)
     if value is None or not np.isfinite(value):
-        problem = "a missing value" if cell in MISSING else f"not a finite number with the decimal mark {decimal!r}"
-        option = "header=True if it names the columns" if may_be_title and cell not in MISSING else "columns="
-        raise ValueError(f"Line {line}: {cell!r} is {problem}. Mend or remove that line, or pass {option}.")
+        problem = f"{cell[:40]!r} is not a finite number with the decimal mark {decimal!r}"
+        option = f"skip={line} and columns= by position" if has_header else f"header=True or skip={line}"
+        option = option if line == first_line and cell else "other columns="
+        raise ValueError(f"Line {line}: {problem if cell else 'a value is missing'}. Mend that line, or pass {option}.")
+    # Float64 holds Unix times down to microseconds exactly, but not nanoseconds.
+    if len(cell) > 15 and cell.removeprefix("-").isdecimal() and int(cell) != value:
+        raise ValueError(f"Line {line}: float64 would round {cell} to {value:.0f}. Subtract an origin first.")
     return value
 
 
-def _marks(table: Table, position: int, decimal: str) -> np.ndarray:
+def _marks(cells: list[str], decimal: str) -> np.ndarray:
     """Integers, or floats with NaN for a missing value, if all marks are numbers; otherwise strings."""
-    cells = table.column(position)
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in cells):
         return np.array([int(cell) for cell in cells], np.int64)
-    values = [np.nan if cell in MISSING else numbers.parse(cell, decimal) for cell in cells]
-    if None not in values:
-        return np.array(values, float)
-    names = [text.require_decoded(row.cells[position], row.line) for row in table.rows]
+    values = [numbers.parse(cell, decimal) if cell else np.nan for cell in cells]
     # An accent has two encodings, which would make two marks of one.
-    return np.array([unicodedata.normalize("NFC", name) for name in names])
+    return np.array([unicodedata.normalize("NFC", cell) for cell in cells] if None in values else values)

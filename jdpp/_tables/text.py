@@ -1,41 +1,27 @@
-"""From the bytes of a text table to its cells: encodings, line ends, delimiters and quotes."""
+"""From a text file or a data frame to rows of cells, and from the names of columns to their positions."""
 
-import codecs
 import contextlib
-import csv
 import operator
+import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from jdpp._base.arguments import PathLike
+import numpy as np
+
+from jdpp._base.arguments import PathLike, as_count
 from jdpp._base.errors import LimitError
+from jdpp._base.labels import is_missing
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 
-# How R, pandas, NumPy and spreadsheets spell a missing value.
-MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"})
-
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or zip archive. Export it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Export it as CSV",
-    b"\x1f\x8b": "compressed, or an R data file. Unpack it, or export it with write.csv",
-    b"\x93NUMPY": "a NumPy array. Read it with numpy.load",
-    b"\x89jdpp": "a saved object. Read it with jdpp.load",
-}
-_QUOTED = r'"(?:[^"]|"")*"'
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+# How R, pandas, NumPy and spreadsheets spell a missing value. In quotes it is a word like any other.
+MISSING = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"})
+QUOTED = r'"[^"]*(?:""[^"]*)*"'
+ROW_NAMES = re.compile(r"|#|id|index|no\.?|row[ ._]?(names?|id)?|unnamed: 0|\.\.\.1", re.IGNORECASE)
+SUMMARY = re.compile(r"((grand |sub-? ?)?total[se]?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_COMMENT = re.compile(r" *#+( |$)|```")
 
 
 class Line(NamedTuple):
@@ -46,138 +32,142 @@ class Line(NamedTuple):
 
 
 class Row(NamedTuple):
-    """The trimmed cells of a line, and whether the first was the only one in quotes among the numbers."""
+    """The cells of a line, with "" for a missing value. `is_named` if a number in quotes leads bare ones, as in R."""
 
     line: int
     cells: list[str]
-    labelled: bool
+    is_named: bool = False
 
     @property
-    def is_blank(self) -> bool:
-        return not any(self.cells)
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
 
     def cell(self, position: int) -> str:
         """Blank beyond the end of a short row."""
         return self.cells[position] if position < len(self.cells) else ""
 
 
+class Listed(str):
+    """A cell of a data frame that holds several values."""
+
+    values: list[str]
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
 @contextlib.contextmanager
-def reading(what: str, path: PathLike) -> Iterator[list[str]]:
-    """Names the file in errors, and yields a list of doubts that become warnings if there is no error."""
-    doubts: list[str] = []
+def reading(what: str, source: Any) -> Iterator[None]:
+    """Names the file in errors."""
     try:
-        yield doubts
+        yield
     except ValueError as error:
         kind = LimitError if isinstance(error, LimitError) else ValueError
-        raise kind(f"Cannot read {what} from {path}. {error}") from None
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=4)
+        where = source if is_path(source) else "the data frame, whose rows count as lines from 1"
+        raise kind(f"Cannot read {what} from {where}. {error}") from None
 
 
-def read_lines(path: PathLike, encoding: str | None) -> tuple[list[Line], str | None]:
-    """The lines without comments, and the delimiter that a spreadsheet's `sep=` line declares."""
-    text = _decode(Path(path).read_bytes(), encoding)
-    # Joined files have a mark in the middle, and DOS ended a file with Ctrl-Z.
-    texts = re.split("\r*\n|\r", text.replace("\ufeff", "").removesuffix("\x1a"))
-    lines = [Line(number, text) for number, text in enumerate(texts[:-1] if not texts[-1] else texts, 1)]
-    lines = [line for line in lines if not re.match(r" *#+( |$)|```", line.text)]
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text) if lines else None
-    return (lines[1:], declared[1]) if declared else (lines, None)
+def read_frame(frame: Any, skip: int) -> tuple[list[str], list[Row]]:
+    """The titles and rows of a DataFrame or Series of pandas or polars."""
+
+    def as_cell(value: Any) -> str:
+        if isinstance(value, list | tuple | set | frozenset | np.ndarray):
+            (cell := Listed("[...]")).values = [as_cell(part) for part in value]
+            return cell
+        return "" if is_missing(value) else str(value)
+
+    frame = frame.to_frame() if hasattr(frame, "to_frame") else frame
+    if not hasattr(frame, "columns"):
+        raise TypeError(f"Expected a path or a data frame, not {type(frame).__name__}.")
+    if len(set(titles := [str(title) for title in frame.columns])) < len(titles):
+        raise ValueError(f"Each column needs a title of its own, and they have {titles}.")
+    columns = (map(as_cell, frame[title].to_list()) for title in frame.columns)
+    return titles, [Row(line, list(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)][skip:]
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
-    for start, remedy in _NOT_TEXT.items():
-        if data.startswith(start):
-            raise ValueError(f"The file is {remedy}.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and 10 * data.count(0) > len(data):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+def read_lines(path: PathLike, encoding: str, skip: int) -> tuple[list[Line], list[Line], str | None]:
+    """The lines of the table, the comments, and the delimiter that a spreadsheet's `sep=` line declares."""
+    remedy = "Pass its encoding, such as encoding='cp1252' or 'utf-16'. Read a workbook or an archive with pandas."
     try:
-        # Bytes of an unknown code page matter only if they end up in the result: see `require_decoded`.
-        text = data.decode("utf-8", "surrogateescape") if encoding is None else data.decode(encoding)
-    except UnicodeDecodeError as error:
-        raise ValueError(
-            f"The file is not {encoding} text ({error.reason} at byte {error.start}). Pass encoding=."
-        ) from None
+        text = Path(path).read_text(encoding)
+    except UnicodeError as error:
+        raise ValueError(f"The file is not {encoding} text: {error}. {remedy}") from None
     if re.search("[\0-\x08]", text):
-        raise ValueError("The file holds control characters, so it is not a text table. Export it as CSV.")
-    return text
+        raise ValueError(f"As {encoding} text, the file holds control characters. {remedy}")
+    # Each of several joined files may begin with a byte order mark.
+    texts = text.replace("\ufeff", "").removesuffix("\x1a").removesuffix("\n").split("\n")
+    every = [Line(*pair) for pair in enumerate(texts, 1)][as_count(skip, "skip") :]
+    lines, comments = ([x for x in every if bool(_COMMENT.match(x.text)) == wanted] for wanted in (False, True))
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text) if lines else None
+    return lines[bool(declared) :], comments, declared and declared[1]
 
 
-def require_decoded(cell: str, line: int) -> str:
-    """`cell`, unless it has bytes whose meaning depends on a code page."""
-    if _UNDECODED.search(cell):
-        raise ValueError(
-            f"Line {line}: {cell.encode('utf-8', 'surrogateescape')!r} is not UTF-8, and the file does not say what it "
-            "is. Pass its code page, such as encoding='cp1252'."
-        )
-    return cell
+def unquoted(lines: Sequence[Line]) -> list[str]:
+    return [text for line in lines if (text := re.sub(QUOTED, "q", line.text).strip(" "))]
 
 
-def find_delimiter(lines: Sequence[Line], *, decimal_commas: bool) -> str:
-    """Tab, semicolon, bar, comma, or " " for any white space."""
-    bare = [text for line in lines if (text := re.sub(_QUOTED, "q", line.text).strip())]
-    # A title or a header may hold any punctuation, so the rows below have the say.
-    body = bare[min(2, len(bare) // 2) :]
-    counts = {mark: sum(mark in text for text in body) for mark in "\t;|,"}
-    if not any(counts.values()):
-        spaced = any(len(text.split()) > 1 for text in body)
-        return " " if spaced else next((mark for mark in "\t;|," if any(mark in text for text in bare)), " ")
-    if counts["\t"] and all(re.search(r"[,;]\s*\t|\t\s*[,;]", text) for text in body if "\t" in text):
-        counts["\t"] = 0
-    best = max(counts, key=lambda mark: counts[mark])
-    if not decimal_commas and best not in bare[0] and len({text.count(",") for text in bare}) == 1 and "," in bare[0]:
-        # As in `order,items` above `1,tea;jam`, the other mark lies inside the cells.
-        return ","
-    if best == "," and decimal_commas:
-        words = [text.split() for text in body]
-        commas_in_numbers = all(_DECIMAL_COMMA.fullmatch(word) for row in words for word in row if "," in word)
-        if commas_in_numbers and all(len(row) > 1 for row in words):
-            return " "
-    return best
+def find_delimiter(texts: Sequence[str], marks: Iterable[str] = "\t;|,") -> str:
+    """The mark that most lines have, or " " for any white space."""
+    counts = {mark: sum(mark in text for text in texts) for mark in marks}
+    # A tab next to another mark only aligns the columns.
+    if counts.get("\t") and all(re.search(r"[,;] *\t|\t *[,;]", text) for text in texts if "\t" in text):
+        del counts["\t"]
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else " "
 
 
 def split(line: Line, delimiter: str) -> Row:
-    """The cells of a line. Quotes protect delimiters, and a doubled quote stands for one."""
+    """The cells of a line. Python's `csv` would not tell which are in quotes."""
     if not isinstance(delimiter, str) or len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, or ' ' for any white space, not {delimiter!r}.")
     if '"' not in line.text:
-        return Row(line.number, [cell.strip() for cell in line.text.split(delimiter.strip(" ") or None)], False)
+        raw = [cell.strip() for cell in line.text.split(delimiter.strip(" ") or None)]
+        return Row(line.number, ["" if cell in MISSING else cell for cell in raw])
     mark = re.escape(delimiter)
-    tight = " ".join(line.text.split()) if delimiter == " " else re.sub(rf'" +(?={mark}|$)', '"', line.text)
-    try:
-        cells = next(csv.reader([tight], delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        raise ValueError(f"Line {line.number} has a quote that is not closed. A cell cannot span lines.") from None
-    labelled = re.match(r' *" *\d+ *"', tight) and re.search(rf"{mark}\s*[+-]?\.?\d", re.sub(_QUOTED, "q", tight))
-    return Row(line.number, [cell.strip() for cell in cells], bool(labelled))
+    pattern = rf"{QUOTED}(?!\S)|\S+" if delimiter == " " else rf"{mark}( *{QUOTED} *(?={mark}|$)|[^{mark}]*)"
+    raw = [cell.strip() for cell in re.findall(pattern, delimiter + line.text)]
+    if any(cell.startswith('"') and not re.fullmatch(QUOTED, cell) for cell in raw):
+        raise ValueError(
+            f"Line {line.number} has a quote that does not end with its cell. Pass delimiter=, or read cells that "
+            "span lines with pandas and pass the data frame."
+        )
+    cells = [x[1:-1].replace('""', '"').strip() if x.startswith('"') else "" if x in MISSING else x for x in raw]
+    is_named = re.fullmatch(r'" *\d+ *"', raw[0]) and any(re.match(r"[+-]?\.?\d", cell) for cell in raw)
+    return Row(line.number, cells, bool(is_named))
 
 
-def ambiguous_header(top: Row, kind: str, alternative: str = "the names of the columns") -> ValueError:
+def is_blank(line: Line, delimiter: str) -> bool:
+    return not line.text.replace(delimiter, "").replace('""', "").strip()
+
+
+def ambiguous_header(top: Row, kind: str) -> ValueError:
     return ValueError(
-        f"Line {top.line}, {top.cells[:6]}, is ambiguous: a {kind}, or {alternative}. Pass header=True or header=False."
+        f"Line {top.line}, {top.cells[:6]}, is ambiguous: a {kind}, or the names of the columns. Pass header=True or "
+        f"header=False, or skip={top.line} if it is neither."
     )
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
-    """Whether a column is 0, 1, 2, ... or 1, 2, 3, ..., as the row names of pandas and R are."""
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., as the row names of pandas and R are."""
     return any(all(cell == str(index) for index, cell in enumerate(cells, first)) for first in (0, 1))
 
 
-def names_rows(title: str) -> bool:
-    """Whether a column's title says that it holds row names."""
-    return bool(re.fullmatch(r"|#|id|index|no\.?|row[ ._]?(names?|id)?|unnamed: 0|\.\.\.1", title.lower()))
+def are_numbered(titles: Sequence[str]) -> bool:
+    """Whether titles only count the columns, as 0, 1, 2 or V1, V2, V3 do."""
+    stems = {title.rstrip("0123456789") for title in titles}
+    return len(stems) == 1 and counts_rows([title.removeprefix(min(stems)) for title in titles])
 
 
-def names_summary(cell: str) -> bool:
-    """Whether a cell reads like the label of a spreadsheet's row of totals."""
-    return bool(re.fullmatch(r"((grand |sub-? ?)?total[se]?|sum|summe|gesamt|mean|average):?", cell.lower()))
+def require_no_summary(rows: Sequence[Row], remedy: str) -> None:
+    for cell in filter(SUMMARY.fullmatch, rows[-1].cells if len(rows) > 1 else ()):
+        if not any(cell in row.cells for row in rows[:-1]):
+            raise ValueError(f"Line {rows[-1].line} has {cell!r}, so it may sum up the others. Remove it, or {remedy}.")
 
 
-def as_columns(columns: Columns | None, name: str) -> list[str | int] | None:
+def as_columns(columns: Columns | None, name: str) -> list[str | int]:
     """One name or position, or several, as a list."""
     if columns is None:
-        return None
+        return []
     listed = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     if not listed or not all(isinstance(c, str) or (hasattr(c, "__index__") and type(c) is not bool) for c in listed):
         raise TypeError(f"{name} must be a column's name or position, or a list of them, not {columns!r}.")
@@ -192,6 +182,6 @@ def position(column: str | int, titles: Sequence[str], width: int) -> int:
     if column in titles:
         return titles.index(column)
     if isinstance(column, str) or not -width <= column < width:
-        known = f"the columns {list(titles)}" if titles else f"{width} columns without names"
+        known = f"the columns {list(titles)}" if any(titles) else f"{width} columns without names"
         raise ValueError(f"There is no column {column!r} among {known}.")
     return column % width

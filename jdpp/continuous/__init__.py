@@ -25,7 +25,8 @@ from jdpp.continuous._sampler import Sampler
 from jdpp.continuous._summaries.envelope import Envelope, envelope_test
 from jdpp.continuous._summaries.pairs import k_function, pair_correlation
 from jdpp.continuous._windows.covariates import Raster
-from jdpp.continuous._windows.polygon import Polygon, as_window
+from jdpp.continuous._windows.maps import as_window
+from jdpp.continuous._windows.polygon import Polygon
 from jdpp.continuous._windows.window import Box, Window
 
 __all__ = [

@@ -87,7 +87,9 @@ def _along_curve(design: Design, items: Array, terms: Array) -> Array:
     """Each sampled item takes up the length 1 - π. At high probabilities its partners are thus many items away."""
     n, chances = design.n, design.probabilities[design.order].astype(terms.dtype)
     # An item that is always drawn is no one's neighbour.
-    places = jnp.where(chances < 1, jnp.arange(n), n)[jnp.argsort(design.order)].at[items].get(mode="fill", fill_value=n)
+    places = (
+        jnp.where(chances < 1, jnp.arange(n), n)[jnp.argsort(design.order)].at[items].get(mode="fill", fill_value=n)
+    )
     places, terms, slots = jnp.sort(places), terms[jnp.argsort(places)], jnp.arange(len(items))[None]
     own, is_used = chances.at[places].get(mode="fill", fill_value=1), places < n
     lengths, owners = 1 - own, jnp.where(is_used, take_rows(design.strata.firsts, places), n)
@@ -148,7 +150,9 @@ def _by_pairs(dpp: Process, items: Array, terms: Array) -> Array:
         shares, repulsion = jnp.maximum(weights, 0), jnp.where(own > 0, jnp.maximum(1 - own - of_size, 0), 0)
         seen = jnp.sum(shares, axis=1, keepdims=True)
         local = jnp.where(seen > 0, jnp.einsum("ij,ijc->ic", shares / jnp.where(seen > 0, seen, 1), squares), terms**2)
-        return jnp.where(are_common, jnp.tensordot(weights, squares), _padded_sum(repulsion, local)) + of_size @ terms**2
+        return (
+            jnp.where(are_common, jnp.tensordot(weights, squares), _padded_sum(repulsion, local)) + of_size @ terms**2
+        )
 
     def of_chunk(chunk: tuple[Array, Array]) -> Array:
         pairs, covariances = pairs_among(dpp, chunk[0])

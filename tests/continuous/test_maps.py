@@ -1,11 +1,13 @@
 """Windows with holes and pieces, rasters, and the edge correction of a long coast."""
 
 import pickle
+import sys
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
+import shapely
 
 import jdpp
 from jdpp import continuous
@@ -39,12 +41,12 @@ def test_a_map_keeps_its_holes_and_pieces(tmp_path):
     [
         (lambda: Polygon(ring(0, 0, 1, 1), [ring(2, 2, 0.5, 0.5)]), ValueError),
         (lambda: Polygon(ring(0, 0, 2, 2), [ring(1, 1, 1.5, 0.5)]), ValueError),
-        (lambda: as_window({**MAP, "coordinates": [[ring(0, 0, 2, 2)], [ring(1, 1, 2, 2)]]}), ValueError),
+        (lambda: as_window({"type": "Polygon", "coordinates": [[[0, 0], [2, 2], [2, 0], [0, 1]]]}), ValueError),
         (lambda: as_window({"type": "Point", "coordinates": [0, 0]}), TypeError),
     ],
 )
 def test_bad_maps(build, error):
-    with pytest.raises(error, match=r"hole|overlap|cross|Point"):
+    with pytest.raises(error, match=r"hole|overlap|cross|no polygon"):
         build()
 
 
@@ -95,3 +97,53 @@ def test_the_likelihood_of_a_close_pair():
             kernel = reference.radial_kernel(lambda r, length=length: 16 * np.exp(-((r / length) ** 2)))
             found = Gaussian(16.0, length).log_prob(near, Box([0, 0], [1, 1]))
             assert abs(found - reference.log_prob(kernel, rule, near.astype(float))) < 0.01
+
+
+def collection(*geometries):
+    features = [{"type": "Feature", "geometry": getattr(x, "__geo_interface__", x)} for x in geometries]
+    return {"type": "FeatureCollection", "features": features}
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("mesh", ["voronoi", "delaunay"])
+def test_districts_in_projected_coordinates_make_one_window(mesh, seed, dtype):
+    rng, origin = np.random.default_rng(seed), np.array([4.5e5, 5.4e6])
+    sites = shapely.MultiPoint(origin + rng.uniform(0, 8e4, (60, 2)))
+    cells = shapely.get_parts(getattr(shapely, f"{mesh}_{'polygons' if mesh == 'voronoi' else 'triangles'}")(sites))
+    # Each district has its own vertices along a border, a millimetre off that of its neighbour.
+    districts = [
+        shapely.transform(cell.intersection(sites.convex_hull).segmentize(rng.uniform(2e3, 9e3)), lambda x: x.round(3))
+        for cell in cells
+    ]
+    window = as_window(collection(*districts))
+    np.testing.assert_allclose(window.volume, sites.convex_hull.area, rtol=1e-4)
+    probes = origin + rng.uniform(-1e4, 9e4, (500, 2))
+    is_clear = shapely.distance(sites.convex_hull.boundary, shapely.points(probes)) > 20
+    assert np.array_equal(window.contains(probes)[is_clear], shapely.contains_xy(sites.convex_hull, probes)[is_clear])
+    assert len(window.rings) == 1 or dtype is np.float64
+
+
+def test_overlapping_pieces_need_the_extra(monkeypatch):
+    overlapping = {**MAP, "coordinates": [[ring(0, 0, 2, 2)], [ring(1, 1, 2, 2)]]}
+    np.testing.assert_allclose(
+        as_window(overlapping).volume, shapely.union_all(shapely.geometry.shape(overlapping).geoms).area
+    )
+    monkeypatch.setitem(sys.modules, "shapely", None)
+    assert as_window(MAP).volume > 0
+    with pytest.raises(ModuleNotFoundError, match=r"jdpp\[maps\]"):
+        as_window(overlapping)
+
+
+def test_what_the_standard_allows():
+    square = {"type": "Polygon", "coordinates": [[[0, 0], [0, 4, 7], [4, 4], [4, 0, 1], [0, 0]]], "bbox": [0, 0, 4, 4]}
+    others = None, {"type": "Polygon", "coordinates": []}, {"type": "Point", "coordinates": [9, 9]}
+    assert as_window(collection({"type": "GeometryCollection", "geometries": [square]}, *others)).volume == 16
+
+
+def test_an_image_has_north_at_the_top_and_its_bands_first():
+    image, box = np.array([[1, 2, 3], [4, 5, 6]], "f4"), Box([0, 0], [3, 2])
+    corners = [[0.5, 1.5], [2.5, 1.5], [0.5, 0.5]]
+    assert jax.jit(Raster.from_image)(np.stack([image, -image]), box)(corners).tolist() == [[1, -1], [3, -3], [4, -4]]
+    image[0, 0] = -3.4e38
+    for raster in (Raster.from_image(image, box, nodata=-3.4e38), Raster.from_image(np.ma.masked_less(image, 0), box)):
+        assert raster(corners).tolist() == [2, 3, 4]

@@ -207,6 +207,7 @@ OF_POINTS = {
     "estimation.design": lambda x: (
         estimation.total(dpp := estimation.design(x[:, 0], x), jdpp.sample(key(), dpp), x) + estimation.variance(dpp, x)
     ),
+    "estimation.proportional": lambda x: estimation.proportional(x[:, 0], 1, strata=x[:, 1] > 0.5),
     "estimation.design in strata": lambda x: estimation.standard_error(
         estimation.design(x[:, 0], strata=x[:, 1] > 0.5), [0, 2, 5], x[:3]
     ),

@@ -1,3 +1,5 @@
+import importlib
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,6 @@ WRITERS = {
     "commas, from 0": ("0,2\n1\n0,1,3\n2,3", (0, 1, 2, 3)),
     "semicolons, with gaps": ("7;100000\n20\n7;20;1e+06\n1e+05;1000000\n", (7, 20, 100000, 1000000)),
     "tabs": (PADDED.replace(",", "\t"), FROM_ONE),
-    "header": ("first,second,third\n" + PADDED, FROM_ONE),
     "spreadsheet": ("Orders of May,,\n,,\nV1,V2,V3\n" + PADDED + ",,\n", FROM_ONE),
     "R write.csv": ('"","V1","V2","V3"\n"1",1,3,NA\n"2",2,NA,NA\n"3",1,2,4\n"4",3,4,NA\n', FROM_ONE),
     "R write.table": ('"V1" "V2" "V3"\n"1" 1 3 NA\n"2" 2 NA NA\n"3" 1 2 4\n"4" 3 4 NA\n', FROM_ONE),
@@ -23,7 +24,6 @@ WRITERS = {
     "pandas, decimal commas": (";0;1;2\n0;1;3,0;\n1;2;;\n2;1;2,0;4,0\n3;3;4,0;\n", FROM_ONE),
     "pandas, no index": ("0,1,2\n1,3.0,\n2,,\n1,2.0,4.0\n3,4.0,\n", FROM_ONE),
     "pandas, lists": (',basket\n0,"[1, 3]"\n1,[2]\n2,"[1, 2, 4]"\n3,"[3, 4]"\n', FROM_ONE),
-    "ids in one cell": ("order,items\n17,1 3\n18,2\n19,1 2 4\n25,3 4\n", FROM_ONE),
     "names": ("bread, tea\ncre\u0300me\nbread,crème,whole milk\ntea,whole milk\n", NAMES),
     "quoted names": ('bread tea\ncrème\nbread crème "whole milk"\ntea "whole milk"\n', NAMES),
     "names with a header": (
@@ -36,6 +36,7 @@ WRITERS = {
     "pairs, item first": ("May\nitem,order\n1,1\n3,1\n2,2\n1,3\n2,3\n4,3\n3,4\n4,4\n", FROM_ONE),
     "flags": ("bread,crème,tea,whole milk,\n1,0,1,0,\n0,1,0,0,\n1,1,0,1,\n0,0,1,1,\n", NAMES),
     "flags without zeros": ("bread,crème,tea,whole milk\n1,,1,\n,1,,\n1,1,,1\n,,1,1\n", NAMES),
+    "yes and no": ("bread,crème,tea,whole milk\nyes,no,yes,no\nno,yes,no,no\nYes,Yes,no,yes\nno,no,yes,yes\n", NAMES),
     "flags without header": ("1 0 1 0\n0 1 0 0\n1 1 0 1\n0 0 1 1\n", (0, 1, 2, 3)),
     "R logicals": (
         '"","bread","crème","tea","whole milk"\n"1",TRUE,FALSE,TRUE,FALSE\n"2",FALSE,TRUE,FALSE,FALSE\n'
@@ -62,7 +63,7 @@ def named(baskets):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_every_writer(read, writer):
     content, ids = WRITERS[writer]
-    for encoding, end in (("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")):
+    for encoding, end in (("utf-8", "\n"), ("utf-8-sig", "\r\n")):
         baskets = read(content.replace("\n", end).encode(encoding))
         assert (baskets.subsets.to_list(), baskets.ids, baskets.subsets.n) == (BASKETS, ids, 4)
         assert baskets.items[ids[2]] == 2
@@ -91,26 +92,16 @@ def test_one_basket_may_be_spelled_in_several_ways(read):
 
 def test_blank_lines(read):
     content = "1 3\n\n2\n"
-    with pytest.warns(UserWarning, match="Line 2 is blank.*blank_lines="):
-        assert named(read(content)) == [[1, 3], [2]]
+    with pytest.raises(ValueError, match=r"Line 2 is blank.*blank_lines="):
+        read(content)
     assert named(read(content, blank_lines="skip")) == named(read("\n1 3\n2\n\n\n")) == [[1, 3], [2]]
     assert named(read("\n" + content + "\n", blank_lines="empty")) == [[], [1, 3], [], [2], []]
     assert named(read("\nitems\n\n1\n", blank_lines="empty")) == [[], [1]]
     assert named(read('"","V1"\n"1",NA\n"2",7\n')) == [[], [7]]
 
 
-@pytest.mark.parametrize(
-    ("content", "message", "expected"),
-    [
-        ("5 2 5\n2\n", "repeats in 1 basket.*line 1", [[2, 5], [2]]),
-        ("1 3\n2 x\n", "'x' on line 2", [["1", "3"], ["2", "x"]]),
-        ("time,item1,item2\ns,,\n5,tea,\n", "Line 2 has no ids.*units", [[], ["tea"]]),
-        ("tea\nTea\n", "'tea' on line 1 and 'Tea' on line 2", [["tea"], ["Tea"]]),
-    ],
-)
-def test_doubts_are_warnings(read, content, message, expected):
-    with pytest.warns(UserWarning, match=message):
-        assert named(read(content)) == expected
+def test_an_id_twice_in_a_basket_counts_once(read):
+    assert named(read("5 2 5\n2\n")) == [[2, 5], [2]]
 
 
 @pytest.mark.parametrize(
@@ -122,7 +113,13 @@ def test_doubts_are_warnings(read, content, message, expected):
         ("Sales,,\ntea,bun,jam\ntea\n", {"header": True}, [["bun", "jam", "tea"], ["tea"]]),
         ("1,7\n2,8,9\n3,7\n4,9\n", {"row_names": True}, [[7], [8, 9], [7], [9]]),
         ("1,7\n2,8,9\n3,7\n4,9\n", {"row_names": False}, [[1, 7], [2, 8, 9], [3, 7], [4, 9]]),
-        ("".join(f"{i},7\n{i},8\n" for i in range(5)), {"row_names": True}, [[7, 8]] * 5),
+        ("".join(f"{i},7\n{i},8\n" for i in range(5)), {"basket": 0}, [[7, 8]] * 5),
+        ("1 3\n2 x\n", {"layout": "rows"}, [["1", "3"], ["2", "x"]]),
+        ("tea\nTea\n", {"layout": "rows"}, [["tea"], ["Tea"]]),
+        ("first,second\n1,3\n2,\n", {"layout": "rows"}, [[1, 3], [2]]),
+        ("jam,tea\n2,3\n,1\n", {"layout": "wide"}, [["jam", "tea"], ["tea"]]),
+        ('0\n"[1, 2]"\n[3]\n', {"header": True}, [[1, 2], [3]]),
+        ("id,basket\ntea,1\njam,1\ntea,2\n", {"basket": "basket", "item": "id"}, [["jam", "tea"], ["tea"]]),
     ],
 )
 def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, expected):
@@ -138,11 +135,11 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, ex
         ("V1,V2\n", "no baskets"),
         ("0.5 0.25\n", "Line 1: '0.5'.*read_points"),
         ("1 2\n3 -1\n", "Line 2: '-1'.*padding"),
-        ("a,b,c\n1,0,1\n0,NA,0\n1,1,0\n", "line 3 has 'NA'"),
-        ("a,b,c,note\n1,0,1,ok\n0,1,0,ok\n", "line 2 has 'ok'"),
+        ("a,b,c\n1,0,1\n0,NA,0\n1,1,0\n", "layout="),
+        ("a,b,c,note\n1,0,1,ok\n0,1,0,ok\n", "layout="),
         ("order,item\n-,\n1,a\n1,b\n", "Line 2 has '-'.*units"),
         ("order,item\n1,a\n1,b\n,c\n", "Line 4 does not say which basket"),
-        ("thé,pain\n".encode("cp1252"), "Line 1.*encoding="),
+        ("thé,pain\n".encode("cp1252"), "not utf-8.*encoding="),
     ],
 )
 def test_bad_files_name_the_cause(read, content, message):
@@ -175,10 +172,8 @@ TWO = [["jam", "tea"], ["tea"]]
         ("order,product,count\n7,31,2\n8,47,1\n", {}, [[31], [47]]),
         ("order,user,item\n1,u,tea\n1,u,jam\n2,u,tea\n", {}, TWO),
         ("user,order,item\nu,1,tea\nu,1,jam\nu,2,tea\n", {}, TWO),
-        ("order,item,transaction_id\n1,tea,1\n1,jam,2\n2,tea,3\n", {}, TWO),
-        ("id,basket\ntea,1\njam,1\ntea,2\n", {}, TWO),
         ("order,item\n1,tea\n1,jam\norder,item\n2,tea\n", {}, TWO),
-        ("Sale,,Details\norder,item,qty\n1,tea,1\n1,jam,1\n2,tea,5\n", {}, TWO),
+        ("Sale,,Details\norder,item,qty\n1,tea,1\n1,jam,1\n2,tea,5\n", {"skip": 1}, TWO),
         ("order,items\n7,tea,jam\n8,tea,egg\n", {}, [["jam", "tea"], ["egg", "tea"]]),
         ("order item\n1 7 tea\n2 7 jam\n3 8 tea\n", {}, TWO),
         ('order,item\n1,"Milk, whole"\n1,"Milk, skim"\n', {}, [["Milk, skim", "Milk, whole"]]),
@@ -201,12 +196,13 @@ def test_columns_are_known_by_title_or_by_option(read, content, options, expecte
     [
         (INVOICES, {"basket": "InvoiceNo", "item": "StockCode"}, [["11A", "12"], ["11A"]]),
         ("member,item\na,tea\na,jam\nb,tea\n", {"basket": "member", "item": "item"}, TWO),
-        ("day,item\nmon,tea\nmon,jam\n", {"row_names": False, "item": "item"}, [["tea"], ["jam"]]),
+        ("day,item\nmon,tea\nmon,jam\n", {"layout": "rows", "item": "item"}, [["tea"], ["jam"]]),
         ("customer,date,item\na,mon,tea\na,mon,jam\na,tue,tea\n", {"basket": ["customer", "date"]}, TWO),
-        ("user,order,item\na,1,tea\na,1,jam\nb,1,tea\n", {"basket": ["user", "order"]}, TWO),
+        ("order,item,transaction_id\n1,tea,1\n1,jam,2\n2,tea,3\n", {"basket": "order"}, TWO),
+        ("order,items\n17,1 3\n18,2\n", {"separator": " "}, [[1, 3], [2]]),
         ("order,product_id,product_name\n1,7,tea\n2,8,jam\n", {"item": "product_id"}, [[7], [8]]),
         ("order,code,qty\n1,7,5\n2,8,5\n", {"item": "code"}, [[7], [8]]),
-        ("drink,item1,item2\ntea,jam,\n,tea,\n", {"row_names": False}, TWO),
+        ("drink,item1,item2\ntea,jam,\n,tea,\n", {"item": ["drink", "item1", "item2"]}, TWO),
         ('"tea,jam"\n"tea"\n', {"separator": ","}, TWO),
         ('"tea,jam"\n"tea"\n', {"separator": ""}, [["tea,jam"], ["tea"]]),
         ('TransactionID,Items\n1,"tea,jam"\n2,tea\n', {"separator": ","}, TWO),
@@ -220,28 +216,43 @@ def test_a_table_with_two_meanings_is_settled_by_the_advised_options(read, conte
     with pytest.raises(ValueError, match="ambiguous") as caught:
         read(content)
     for name, value in options.items():
-        assert (f"{name}={value!r}" if name in ("separator", "row_names") else f"{name}=") in str(caught.value)
+        assert (f"{name}={value!r}" if name in ("separator", "layout") else f"{name}=") in str(caught.value)
     assert named(read(content, **options)) == expected
 
 
 @pytest.mark.parametrize("content", [VISITS, VISITS.split("\n", 1)[1].replace("m2", "m1") + "m2,tue,egg\n"])
 def test_a_long_table_without_known_titles_is_not_read_silently(read, content):
-    with pytest.warns(UserWarning, match="basket= and item=; if not, row_names=False") as caught:
-        baskets = read(content)
-    assert caught[0].filename == __file__
-    assert named(read(content, row_names=False)) == named(baskets)
+    with pytest.raises(ValueError, match=r"layout='rows'.*basket= and item="):
+        read(content)
+    assert named(read(content, row_names=False)) == named(read(content, layout="rows"))
 
 
-def test_a_row_of_totals_is_reported(read):
-    with pytest.warns(UserWarning, match="Line 4 starts with 'Total'"):
+def test_a_row_of_totals_is_refused(read):
+    with pytest.raises(ValueError, match="Line 4 has 'Total'"):
         read("order,item,qty\n1,tea,1\n1,jam,2\nTotal,,3\n")
+
+
+def test_a_missing_value_in_quotes_is_an_id(read):
+    assert named(read('"order","item"\n1,"NA"\n1,"US"\n2,NA\n2,"US"\n')) == [["NA", "US"], ["US"]]
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_data_frames(library):
+    frame = importlib.import_module(library).DataFrame
+    long = frame({"bill": [7, 7, 9, 9], "thing": ["tea", "jam", "tea", None]})
+    assert named(jdpp.read_baskets(long, basket="bill", item="thing")) == TWO
+    assert named(jdpp.read_baskets(frame({"jam": [2.5, None], "tea": [1, 3]}), layout="wide")) == TWO
+    assert named(jdpp.read_baskets(frame({"jam": [True, False], "tea": [True, True]}))) == TWO
+    assert named(jdpp.read_baskets(frame({"lists": [["tea", "jam"], ["tea"], []]})["lists"])) == [*TWO, []]
+    with pytest.raises(ValueError, match=r"data frame.*basket="):
+        jdpp.read_baskets(long)
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
         (VISITS, {"basket": "Member", "item": "thing"}, r"no column 'Member' among the columns \['member'"),
-        (VISITS, {"basket": 0, "item": 3}, "no column 3"),
+        (VISITS, {"basket": 0, "item": 3, "header": True}, "no column 3"),
         (VISITS, {"basket": "day", "item": 1}, "both"),
         (VISITS, {"basket": 0, "item": 2}, "ambiguous.*header=True"),
         (VISITS, {"item": "thing"}, "ambiguous.*basket="),

@@ -1,4 +1,4 @@
-import codecs
+import importlib
 import re
 
 import jax
@@ -32,12 +32,12 @@ WRITERS = {
     "quoted decimal commas": 'x,y\n"0,5","-1,25"\n1200,"0,003"\n7,"4,5"\n',
     "thousands": 'x,y\n0.5,-1.25\n"1,200.0",0.003\n7,4.5\n',
     "spaces after commas": CSV.replace(",", ", "),
-    "spreadsheet": "sep=;\nNests, by hand;;\n;;\nx;y;\nm;m;\n0,5;-1,25;\n;;\n1 200;0,003;\n7;4,5;\n;;\n",
+    "spreadsheet": "sep=;\nNests, by hand;;\n;;\nx;y;\n0,5;-1,25;\n;;\n1 200;0,003;\n7;4,5;\n;;\n",
     "caption without header": "Nests\n" + CSV[4:],
     "blank lines": "\n" + CSV.replace("\n", "\n \n"),
     "columns out of order": "y,height,x\n-1.25,3,0.5\n0.003,4,1200\n4.5,5,7\n",
     "numeric marks": "lon,lat,marks\n0.5,-1.25,1\n1200,0.003,1\n7,4.5,2\n",
-    "text marks without header": "0.5,-1.25,big ant\n1200,0.003,b\n7,4.5,c\n",
+    "numpy.savetxt, with other columns": "# height,x,y\n3,0.5,-1.25\n4,1200,0.003\n5,7,4.5\n",
 }
 
 
@@ -55,11 +55,8 @@ def read(tmp_path):
 def test_every_writer_in_every_encoding_and_line_end(read, writer):
     for end in ("\n", "\r\n", "\r"):
         content = WRITERS[writer].replace("\n", end)
-        encoded = [
-            content.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-        ]
-        for data in [*encoded, codecs.BOM_UTF16_BE + encoded[4]]:
-            points = read(data)
+        for encoding, option in (("utf-8", None), ("utf-8-sig", None), ("utf-16", "utf-16"), ("utf-16-be",) * 2):
+            points = read(content.encode(encoding), encoding=option)
             assert points.dtype == np.float64 and points.tolist() == POINTS
 
 
@@ -88,11 +85,11 @@ def test_a_pattern_without_points(read):
     assert read('"","x","y"\n').shape == (0, 2)
 
 
-def test_a_code_page_matters_only_in_the_result(read):
+def test_a_code_page_needs_its_name(read):
     content = "x,y,espèce\n0.5,2,Méssor\n".encode("cp1252")
-    assert read(content).tolist() == [[0.5, 2]]
-    with pytest.raises(ValueError, match=r"Line 2.*encoding="):
-        read(content, marks=True)
+    for data in (content, CSV.encode("utf-16"), CSV.encode("utf-16-le")):
+        with pytest.raises(ValueError, match="encoding="):
+            read(data)
     assert read(content, marks="espèce", encoding="cp1252")[1].tolist() == ["Méssor"]
 
 
@@ -118,8 +115,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, ex
     ("content", "options", "message"),
     [
         ("", {}, "empty"),
-        ("x,y\n1.5,2\nNA,3\n", {}, "Line 3: 'NA' is a missing value"),
-        ("NA,NA\n1.5,2\n", {}, "Line 1: 'NA' is a missing value"),
+        ("x,y\n1.5,2\nNA,3\n", {}, "Line 3: a value is missing"),
+        ("NA,NA\n1.5,2\n", {}, "Line 1: a value is missing"),
         ("1.5,2\n3,o.4\n5,6\n", {}, "Line 2: 'o.4' is not a finite number"),
         ("x,y\n1e999,2\n", {}, "not a finite number"),
         ("x,y\n1.5,2\n3\n5,6\n", {}, "Line 3 has 1 cells"),
@@ -130,7 +127,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, option, ex
         (CSV, {"marks": True}, "No column is left"),
         ("x,y,a,b\n1,2,c,d\n", {"marks": True}, r"\['a', 'b'\]"),
         (CSV, {"columns": ["x", "z"]}, "no column 'z'"),
-        (b"PK\x03\x04...", {}, "Export it as CSV"),
+        (b"PK\x03\x04...", {}, "workbook"),
     ],
 )
 def test_bad_files_name_the_cause(read, content, options, message):
@@ -151,11 +148,8 @@ def test_bad_files_name_the_cause(read, content, options, message):
         ("year,decimalLatitude,decimalLongitude\n2019,40.5,-72.5\n", [[-72.5, 40.5]]),
         ("Lat (°),Long (°),depth,mag\n-20.4,181.6,562,4.8\n", [[181.6, -20.4]]),
         ("lon,lat,alt\n2.5,41.5,300\n", [[2.5, 41.5, 300]]),
-        ("lon,lat,n\ndegrees east,degrees north,count\n2.5,41.5,3\n", [[2.5, 41.5]]),
         ("lon,lat,x,y\n2.5,41.5,7,8\n", [[7, 8]]),
-        ("North,East\na,b,c\n1.5,2,3\n", [[1.5, 2, 3]]),
         ("x,y,2019,2020\n1.5,2.5,30,31\n2.5,1.5,50,52\n", [[1.5, 2.5], [2.5, 1.5]]),
-        ("1.5,2,X,Y\n3,4,X,X\n", [[1.5, 2], [3, 4]]),
         ("x,y\n0,0\n1,0\n0,1\n1,1\n", [[0, 0], [1, 0], [0, 1], [1, 1]]),
     ],
 )
@@ -166,14 +160,15 @@ def test_the_coordinates_are_found(read, content, expected):
 @pytest.mark.parametrize(
     ("content", "option", "expected"),
     [
-        ("zip,a,b\n10001,0.5,2\n", {"columns": ["a", "b"]}, [[0.5, 2]]),
-        ("00601,0.5,2\n", {"columns": [1, 2]}, [[0.5, 2]]),
+        ("zip,a,b\n10001,0.5,2.5\n", {"columns": ["a", "b"]}, [[0.5, 2.5]]),
+        ("00601,0.5,2.5\n", {"columns": [1, 2]}, [[0.5, 2.5]]),
         ("easting,northing,dbh\n0.5,2,30\n", {"columns": ["easting", "northing"]}, [[0.5, 2]]),
-        ("x (m),y (m),dbh\nm,m,cm\n0.5,2,30\n", {"columns": ["x (m)", "y (m)"]}, [[0.5, 2]]),
+        ("gx,gy,rain,income\n0.5,2.5,3,4\n", {"columns": ["gx", "gy"]}, [[0.5, 2.5]]),
+        ("northing,easting\n0.5,2\n", {"columns": ["easting", "northing"]}, [[2, 0.5]]),
+        ("lat,lon\n41.5,2.5\n", {"columns": ["lon", "lat"]}, [[2.5, 41.5]]),
+        ("0.5,2,big ant\n", {"columns": [0, 1]}, [[0.5, 2]]),
+        ("6\n1.5 3\n4 17.5\n", {"skip": 1}, [[1.5, 3], [4, 17.5]]),
         ("from_lon,from_lat,to_lon,to_lat\n5,2,3,4\n", {"columns": ["from_lon", "from_lat"]}, [[5, 2]]),
-        ("25 50\t1\n75 10\t0\n", {"delimiter": " "}, [[25, 50, 1], [75, 10, 0]]),
-        ("a,b,2019\n1.5,2,30\n3,4,50\n", {"header": True}, [[1.5, 2, 30], [3, 4, 50]]),
-        ("Nests\na,b,2019\n1.5,2,30\n3,4,50\n", {"header": True}, [[1.5, 2, 30], [3, 4, 50]]),
     ],
 )
 def test_the_advice_works_as_written(read, content, option, expected):
@@ -183,36 +178,34 @@ def test_the_advice_works_as_written(read, content, option, expected):
     assert read(content, **option).tolist() == expected
 
 
-@pytest.mark.parametrize("titles", ["site,lon,lat", "site,x,y", "site,a,b"])
+@pytest.mark.parametrize("titles", ["site,lon,lat", "site,x,y"])
 @pytest.mark.parametrize("gap", ["alpha,,", "alpha,NA,NA"])
 def test_a_first_row_with_missing_values_is_no_header(read, titles, gap):
-    with pytest.raises(ValueError, match=r"Line 2: .* is a missing value"):
+    with pytest.raises(ValueError, match="Line 2: a value is missing"):
         read(f"{titles}\n{gap}\nbeta,NA,NA\ngamma,2.5,41.5\n")
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "expected"),
+    ("content", "message"),
     [
-        ("kind,x,y\noak,1.5,2.5\nash,2.5,0.5\nTotal,4,3\n", "Line 4 .* skipped", [[1.5, 2.5], [2.5, 0.5]]),
-        ("kind,x,y\noak,1.5,2.5\nash,2.5,0.5\nMean,2,1.5\n", "Line 4 .* skipped", [[1.5, 2.5], [2.5, 0.5]]),
-        ("brand,x,y\nEsso,1.5,2\nTotal,4,3\n", "Line 3.*read as a point", [[1.5, 2], [4, 3]]),
-        ("x,y\n" + "1,2\n" * 5 + "5,10\n", "Line 7.*read as a point", [[1, 2]] * 5 + [[5, 10]]),
-        ("site,x,y\nalpha,?,?\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
-        ("site,a,b\nalpha,lost,lost\nbeta,1.5,2\n", "Line 2.*not read as a point", [[1.5, 2]]),
-        ("alpha,,\nbeta,1.5,2\n", "Line 1.*not read as a point", [[1.5, 2]]),
-        ("lat,lon\n41.5,2.5\n", "in the file's order.*columns=", [[41.5, 2.5]]),
-        ("t\n1700000000000000001\n", "Line 2: float64 rounds", [[1.7e18]]),
+        ("kind,x,y\noak,1.5,2.5\nash,2.5,0.5\nTotal,4,3\n", "Line 4 has 'Total'"),
+        ("site,x,y\nalpha,?,?\nbeta,1.5,2\n", "Line 2: '.' is not"),
+        ("x,y\nm,m\n1.5,2\n", "Line 2: 'm' is not.*skip=2"),
+        ("t\n1700000000000000001\n", "Line 2: float64 would round"),
     ],
 )
-def test_doubts_are_warnings(read, content, message, expected):
-    with pytest.warns(UserWarning, match=message) as caught:
-        assert read(content).tolist() == expected
-    assert caught[0].filename == __file__
+def test_what_is_in_doubt_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
 
 
-def test_a_skipped_total_takes_its_mark_along(read):
-    with pytest.warns(UserWarning, match="skipped"):
-        assert read("kind,x,y\noak,1,2\nash,2,1\nTotal,3,3\n", marks=True)[1].tolist() == ["oak", "ash"]
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_data_frames(library):
+    frame = importlib.import_module(library).DataFrame
+    points, marks = jdpp.read_points(frame({"brand": ["Esso", "Total"], "y": [1e-7, 1.234], "x": [3, 4]}), marks=True)
+    assert points.tolist() == [[3, 1e-7], [4, 1.234]] and marks.tolist() == ["Esso", "Total"]
+    with pytest.raises(ValueError, match="Line 2: a value is missing"):
+        jdpp.read_points(frame({"x": [1.0, None], "y": [1, 2]}))
 
 
 def test_unix_times_and_map_coordinates_keep_every_digit_in_32_bit_mode(read):

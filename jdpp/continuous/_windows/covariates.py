@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jdpp._base import tolerances
-from jdpp._base.arguments import as_points, as_real
+from jdpp._base.arguments import as_numbers, as_points, as_real
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, outside_trace
 from jdpp.continuous._settling import settled
@@ -38,8 +38,8 @@ class Raster(Pytree):
 
     Args:
         values: one axis for each coordinate, and perhaps a last one for several covariates. values[i, j] is the i-th
-            cell along x and the j-th along y, so an image with its top row first goes in as `image[::-1].T`. A missing
-            cell next to a known one takes its value, as the cells along a coast must.
+            cell along x and the j-th along y, so use `from_image` for an image. A missing cell next to a known one
+            takes its value, as the cells along a coast must.
         box: the `Box` that the cells fill.
 
     >>> from jdpp.continuous import Box, Raster
@@ -58,6 +58,30 @@ class Raster(Pytree):
             raise ValueError(f"values must have {box.dim} axes, or one more for several covariates, not {cells.shape}.")
         with eagerly_if_concrete(cells):
             assign(self, values=_filled(cells, box.dim), box=box)
+
+    @classmethod
+    def from_image(cls, image: ArrayLike, box: Box, *, nodata: float | None = None) -> "Raster":
+        """The raster of an image in the order of raster libraries such as rasterio.
+
+        Args:
+            image: (rows, columns) or (bands, rows, columns), with the rows from north to south. It may be masked.
+            box: the `Box` in the plane that the image fills.
+            nodata: the value that marks a missing cell.
+
+        >>> from jdpp.continuous import Box, Raster
+        >>> float(Raster.from_image([[1, 2], [3, 4]], Box([0, 0], [1, 1]))([0.2, 0.9]))
+        1.0
+        """
+        cells = as_numbers(image, "image")
+        if cells.ndim not in (2, 3) or getattr(box, "dim", 2) != 2:
+            raise ValueError(f"image must be (rows, columns) or (bands, rows, columns) in a plane, not {cells.shape}.")
+        xp: Any = np if isinstance(cells, np.ndarray) else jnp
+        with eagerly_if_concrete(cells), np.errstate(over="ignore"):
+            if nodata is not None:
+                # A file often states the marker of float32 cells with other digits than they have.
+                is_near = (cells.astype(np.float32) == np.float32(nodata)) & (abs(nodata) > 2.0**32 or nodata % 1 != 0)
+                cells = xp.where((cells == nodata) | is_near, np.nan, cells)
+            return cls(cells[..., ::-1, :].T, box)
 
     def __call__(self, points: ArrayLike) -> Float[Array, "..."]:
         """The value of the cell that holds each point."""

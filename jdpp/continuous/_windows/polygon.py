@@ -1,7 +1,7 @@
 """Polygonal windows, cut into vertical trapezoids for integration and sampling."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -178,42 +178,6 @@ class Polygon(Window):
             return total - jnp.sum(jnp.sign(run) * jnp.sign(runs) * gaps, axis=1) / 2, None
 
         return loops.scan(add, jnp.zeros_like(steps[:, 0]), (starts, spans))[0]
-
-
-def as_window(geometry: Any) -> Window:
-    """The window of a map, with any number of pieces and holes. Coordinates count as planar, so project them first.
-
-    Args:
-        geometry: a GeoJSON mapping (a polygon, a multipolygon, a feature or a collection), or an object with
-            `__geo_interface__`, such as those of Shapely and GeoPandas. Pieces may touch. A window stays as it is.
-
-    Returns:
-        A `Polygon`.
-
-    Raises:
-        TypeError: for anything else, and for points and lines.
-        ValueError: if pieces overlap, or as for `Polygon`.
-
-    >>> from jdpp.continuous import as_window
-    >>> islands = [[[[0, 0], [1, 0], [0, 1]]], [[[5, 0], [7, 0], [5, 2]]]]
-    >>> float(as_window({"type": "MultiPolygon", "coordinates": islands}).volume)
-    2.5
-    """
-    if isinstance(geometry, Window):
-        return geometry
-    rings = ((number, ring) for piece in _pieces(geometry) for number, ring in enumerate(piece))
-    return of_rings([(np.asarray(ring)[..., :2], -1 if number else 1) for number, ring in rings])
-
-
-def _pieces(geometry: Any) -> list[Any]:
-    found = getattr(geometry, "__geo_interface__", geometry)
-    kind = found.get("type") if isinstance(found, Mapping) else type(found).__name__
-    if kind in ("Polygon", "MultiPolygon"):
-        return [found["coordinates"]] if kind == "Polygon" else list(found["coordinates"])
-    if kind not in ("Feature", "FeatureCollection", "GeometryCollection"):
-        raise TypeError(f"geometry must be GeoJSON of polygons, or have __geo_interface__, not {kind}.")
-    parts = [found["geometry"]] if kind == "Feature" else found.get("features", found.get("geometries"))
-    return [piece for part in parts for piece in _pieces(part)]
 
 
 def of_rings(rings: list[tuple[Any, int]]) -> Polygon:
