@@ -30,7 +30,9 @@ def jump_interval(L: Matrix, target: Target, slots: int) -> Array:
     """Steps from one jump to the next: enough to hide its cost, and down to 2 as items come in groups."""
     everything = jnp.arange(L.n)
     diagonal = jnp.abs(L.diagonal()) * target.scales * target.scales
-    rows = jnp.append(everything[:: -(-L.n // PAIR_SEARCH_ROWS)], argmax(-diagonal))
+    stride = -(-L.n // PAIR_SEARCH_ROWS)
+    # The weakest item comes last. XLA for GPUs cannot compile the same by `append` on a small ground set.
+    rows = jnp.where((rows := jnp.arange(0, L.n + stride, stride)) < L.n, rows, argmax(-diagonal))
     squares = linalg.abs_squared(target.block(L, rows, everything))
     share = jnp.where(squares > 0, PAIRED_RATIO * jnp.outer(diagonal[rows], diagonal) / squares, 1)
     return jnp.maximum(min(16 * slots + L.n // 4, 2**30) * jnp.min(share, initial=1), 2).astype(jnp.int32)
