@@ -39,18 +39,20 @@ def nodes(quick: bool) -> np.ndarray:
 def fitted(
     quick: bool, count: int, bandwidth: float, penalty: float, intensity: int = 100
 ) -> tuple[continuous.FiniteRank, continuous.KernelEstimate]:
-    """Algorithms 1 and 2, each on 1,000 uniform points. Every quick fit is the same one."""
+    """Algorithm 1 on 1,000 uniform points, and algorithm 2 on 10,000, whose noise then hides nothing."""
+    # Every quick fit is the same one.
     if quick and (count, bandwidth, penalty, intensity) != (1, 0.1, 0.1, 100):
         return fitted(quick, 1, 0.1, 0.1)
     options = {"bandwidth": bandwidth, "penalty": penalty, "quadrature": nodes(quick)}
     model = fit_continuous(KEY, patterns(intensity, quick)[:count], SQUARE, **options).model
-    return model, continuous.correlation_estimate(jax.random.key(1), model, 1000)
+    return model, continuous.correlation_estimate(jax.random.key(1), model, 1000 if quick else 10_000)
 
 
-def show_intensity(ax: Axes, kernel: continuous.KernelEstimate, title: str) -> np.ndarray:
+def show_intensity(ax: Axes, kernel: continuous.KernelEstimate, title: str, top: float | None = None) -> np.ndarray:
     intensity = np.asarray(kernel.intensity(grid(100))).reshape(100, 100)
-    image = ax.imshow(intensity, origin="lower", extent=(0, 1, 0, 1), vmin=0, vmax=np.quantile(intensity, 0.99))
-    plt.colorbar(image, extend="max")
+    image = ax.imshow(intensity, origin="lower", extent=(0, 1, 0, 1), vmin=0, vmax=top or np.quantile(intensity, 0.99))
+    if top is None:
+        plt.colorbar(image, extend="max")
     ax.set(title=title, xticks=[], yticks=[])
     print(f"  {title}: {intensity[20:80, 20:80].mean():.1f} ± {intensity[20:80, 20:80].std():.1f} inside")
     return intensity
@@ -94,9 +96,10 @@ def several_patterns(quick: bool) -> Figure:
     figure, axes = plt.subplots(2, 4, figsize=(13.5, 5.2), height_ratios=[3, 2], sharey="row", layout="constrained")
     for (top, bottom), (count, bandwidth) in zip(axes.T, [(3, 0.1), (10, 0.1), (10, 0.15), (3, 0.05)], strict=True):
         kernel = fitted(quick, count, bandwidth, 1e-4)[1]
-        bottom.semilogy(show_intensity(top, kernel, f"{count} patterns, σ = {bandwidth}").T.ravel(), linewidth=0.4)
+        bottom.semilogy(show_intensity(top, kernel, f"{count} patterns, σ = {bandwidth}", 200).T.ravel(), linewidth=0.4)
         bottom.axhline(100, color="k", linestyle="--")
         bottom.set(xlabel="grid point, column by column")
+    figure.colorbar(axes[0, 0].images[0], ax=axes[0], extend="max", label="intensity")
     axes[1, 0].set_ylabel("intensity")
     return figure
 
@@ -109,6 +112,7 @@ def correlation(quick: bool) -> Figure:
         np.hypot(*(points - points[400]).T),
     )
     for matrix, name in zip(matrices, ["learnt", "true"], strict=True):
+        print(f"  {name}: {matrix[400, 400]:.1f} at the point shown, {np.diag(matrix).mean():.1f} on average")
         right.plot(distances, matrix[400], ".", markersize=3, label=name)
     right.set(title="row 400 of both", xlabel="distance")
     right.legend(frameon=False)

@@ -19,20 +19,21 @@ SETTINGS = [(1.0, 1.0), (0.3, 1.0), (1.0, 1.2), (1.0, 1.5)]
 
 def regions(quick: bool) -> Figure:
     """Propositions 2.5 and 2.6, with the eigenvalues of random companion kernels, which fill them."""
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+    figure, axes = plt.subplots(2, 4, figsize=(11, 5.8), sharex="row", sharey="row", layout="constrained")
     rng, radii = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 400)
-    for n in (3,) if quick else range(7, 1, -1):
-        colour, edge = plt.colormaps["viridis"]((n - 2) / 5.5), radii * np.exp(1j * np.pi * (1 - 1 / n))
-        spectra = [-np.roots([1, *row]) for row in rng.exponential(size=(10 if quick else 200, n)) ** 3]
+    for (top, bottom), n in zip(axes.T, (3,) if quick else (2, 3, 5, 7), strict=False):
+        edge = radii * np.exp(1j * np.pi * (1 - 1 / n))
+        spectra = [-np.roots([1, *row]) for row in rng.exponential(size=(10 if quick else 1200 // n, n)) ** 3]
         L = np.array([jdpp.as_dense(nonsymmetric.companion_l_ensemble(spectrum).L) for spectrum in spectra])
         values, edge = np.linalg.eigvals(L).ravel(), np.r_[edge[::-1], edge.conj()]
         print(f"  n = {n}: largest angle over the bound {np.abs(np.angle(values)).max() / np.angle(edge[0]):.4f}")
-        for ax, line, dots in ((left, edge, values), (right, edge / (1 + edge), values / (1 + values))):
-            ax.plot(line.real, line.imag, color=colour, label=f"n = {n}")
-            ax.scatter(dots.real, dots.imag, s=2, color=colour)
-    left.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal", title="eigenvalues of L lie right of the rays")
-    right.set(xlim=(-1.8, 2.8), ylim=(-2.3, 2.3), aspect="equal", title="those of K lie in two discs")
-    figure.legend(*right.get_legend_handles_labels(), loc="outside right center", frameon=False)
+        for ax, line, dots in ((top, edge, values), (bottom, edge / (1 + edge), values / (1 + values))):
+            ax.plot(line.real, line.imag, color="tab:red", linewidth=1)
+            ax.scatter(dots.real, dots.imag, s=3, linewidths=0)
+        top.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal", title=f"n = {n}")
+        bottom.set(xlim=(-1.8, 2.8), ylim=(-2.3, 2.3), aspect="equal")
+    axes[0, 0].set_ylabel("eigenvalues of L")
+    axes[1, 0].set_ylabel("eigenvalues of K")
     return figure
 
 

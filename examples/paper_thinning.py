@@ -101,7 +101,8 @@ def dominating(quick: bool) -> Figure:
             print(f"  {name}, {size} expected: {q.sum():.0f} candidates, largest {q.max():.2f}")
         ax.set(title=name, xlabel="item", ylim=(1e-3, 1.3))
     axes[0].set_ylabel("dominating probability")
-    axes[-1].legend(frameon=False)
+    legend = figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    plt.setp(legend.get_lines(), linewidth=2)
     return figure
 
 

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from jdpp._tables.points import read_points
     from jdpp.flat import flat_limit_expand
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Baskets",

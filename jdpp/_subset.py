@@ -154,6 +154,7 @@ class Subset(Pytree):
             np.broadcast_to(False, self.shape)[tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in index)]
         return Subset(self.indices[*index, :], self.size[index], self.status[index], self.n)
 
+    @unguarded()
     def __repr__(self) -> str:
         if not isinstance(self.indices, jax.Array) or not is_concrete(self) or not self.size.size:
             return super().__repr__()

@@ -114,8 +114,7 @@ def select(
     is_wide = rows.dtype.kind in "iub" or rows.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64) if is_wide else np.dtype(np.float32)
     if rules is not None and isinstance(bound := rules.max_similarity, jax.core.Tracer):
-        # The merits are the one place that fails for a traced option out of range.
-        diversity = jnp.where((bound >= 0) & (bound <= 1), diversity, np.nan)
+        mask = mask & (bound >= 0) & (bound <= 1)
     merit = merits(values, mask, included, diversity, ridges[0], dtype)
     window = window if window and window < size else None
     key = None if key is None or len(included) == size else as_key(key, "key")

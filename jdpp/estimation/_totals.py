@@ -17,7 +17,7 @@ from jdpp._base.checks import Check
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
 from jdpp._base.labels import labels_of, require_aligned
-from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
+from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete, unguarded
 from jdpp._matrices.matrix import take_rows
 from jdpp._operations.moments import inclusion_probabilities
 from jdpp._processes import Design, Process, require_process
@@ -77,6 +77,7 @@ def total(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float[Array, "
     return dispatch(_total, dpp, *sampled_rows(dpp, subset, values), checks=possible)
 
 
+@unguarded()
 def sampled_rows(dpp: Process, subset: SubsetLike, values: ArrayLike) -> tuple[Subset, Array]:
     """The subset, and the values in its slots."""
     n, array = require_process(dpp).n, as_real(_padded(values, 0) if _is_ragged(subset) else values, "values")
@@ -140,7 +141,7 @@ def _warn_of_absent_items(dpp: Process, slots: Subset) -> None:
         warnings.warn(
             f"The subset has {short[0]} items, but the design draws at least {fewest:.0f}. The others count as zero. "
             "If they were drawn but not measured, estimate their values or correct the weights.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -163,6 +164,7 @@ def in_one_type(first: Array, second: Array) -> tuple[Array, Array]:
     return first.astype(dtype), second.astype(dtype)
 
 
+@unguarded()
 def _slots(subset: SubsetLike, n: int) -> Subset:
     """The checked subset, with its indices where the caller has them."""
     subset = unboxed(subset)

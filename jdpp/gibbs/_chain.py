@@ -23,6 +23,7 @@ from jdpp._base.errors import Status, first_failure
 from jdpp._base.indexing import argmax
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.randomness import fine_uniforms
+from jdpp._base.tracing import unguarded
 from jdpp._matrices import Gram, Matrix
 from jdpp._matrices.matrix import take_rows
 from jdpp._numerics.determinants import Determinant
@@ -58,6 +59,7 @@ class State(Pytree):
     _capacity: int = static()
 
     @property
+    @unguarded()
     def subset(self) -> Subset:
         """The current subset, which is empty if the chain has failed."""
         return resized(from_items(self._items, self.n, self.status), self._capacity)

@@ -15,7 +15,7 @@ from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import status_of
 from jdpp._base.labels import require_aligned
 from jdpp._base.limit import require_dense_fits
-from jdpp._base.tracing import compiled, nan_unless
+from jdpp._base.tracing import compiled, nan_unless, unguarded
 from jdpp._matrices import LowRank
 from jdpp._numerics import fourier, linalg, polynomials
 from jdpp._processes import LEnsemble, Marginal
@@ -298,6 +298,7 @@ def odd_subsets(n: int, dtype: DTypeLike = float) -> Marginal:
     return _cycle(n, 1, dtype)
 
 
+@unguarded()
 def _cycle(n: int, corner: int, dtype: DTypeLike) -> Marginal:
     n = as_count(n, "n", minimum=1)
     if not jnp.issubdtype(dtype, jnp.inexact):

@@ -266,9 +266,10 @@ NOT_TRACEABLE = {
     "continuous.as_window",
     "continuous.polyharmonic",
     "continuous.points_needed",
-    "learning.standard_errors",
-    *(f"learning.{name}" for name in learning.__all__ if name.startswith("fit")),
 }
+
+# tests/learning runs them under `jit` and `vmap`.
+FITS = {"learning.standard_errors", *(f"learning.{name}" for name in learning.__all__ if name.startswith("fit"))}
 
 
 def row(name, kind, dtype):

@@ -85,6 +85,17 @@ def test_valid_calls_pass_the_guards_that_act_at_run_time():
         assert len(jdpp.gibbs.run(KEY, jdpp.LEnsemble(jdpp.LowRank(FEATURES)), num_samples=2).to_list()) == 2
 
 
+@pytest.mark.slow
+@pytest.mark.tiny
+@pytest.mark.parametrize("name", [name for name in table.VERBS if name.split(".")[0] in (name, "gibbs", "estimation")])
+def test_the_verbs_transfer_nothing_unasked(name, monkeypatch):
+    function, dpp = table.row(name, table.rows()[name][0], np.float64)
+    monkeypatch.setattr(table, "key", lambda: KEY)
+    expected = repr(function(dpp))
+    with jax.transfer_guard("disallow"):
+        assert repr(function(dpp)) == expected
+
+
 @pytest.mark.tiny
 def test_processes_samplers_and_subsets_serialise():
     dpp = jdpp.FixedSize(jdpp.LEnsemble(jdpp.LowRank(FEATURES)), 3)

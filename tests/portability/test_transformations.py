@@ -87,7 +87,7 @@ def test_the_table_and_the_documented_exceptions_cover_every_public_function():
         for name in module.__all__
         if inspect.isfunction(inspect.unwrap(getattr(module, name)))
     } - {"flat.flat_limit_expand"}
-    assert public <= {*table.VERBS, *table.OF_POINTS, *table.NOT_TRACEABLE}
+    assert public <= {*table.VERBS, *table.OF_POINTS, *table.NOT_TRACEABLE, *table.FITS}
     page = (ROOT / "docs" / "jit.md").read_text()
     assert not [name for name in table.NOT_TRACEABLE | table.WITHOUT_GRADIENT if f"`{name}`" not in page]
 

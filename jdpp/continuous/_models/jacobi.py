@@ -17,7 +17,7 @@ from jdpp._base.arguments import as_count, as_points, as_real
 from jdpp._base.batching import map_in_chunks
 from jdpp._base.errors import InvalidKernelError, Status
 from jdpp._base.pytree import assign, static, unchecked
-from jdpp._base.tracing import compiled, is_concrete, nan_unless, precise
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, precise, unguarded
 from jdpp._numerics import linalg
 from jdpp.continuous._bases.jacobi import log_mass, lowest_degrees, polynomials
 from jdpp.continuous._model import Model
@@ -58,6 +58,7 @@ class JacobiEnsemble(Model):
     a: tuple[float, ...] = static()
     b: tuple[float, ...] = static()
 
+    @unguarded()
     def __init__(self, size: int, dim: int, a: ArrayLike = 0.0, b: ArrayLike = 0.0) -> None:
         size, dim = as_count(size, "size", 1), as_count(dim, "dim", 1)
         with jax.ensure_compile_time_eval():

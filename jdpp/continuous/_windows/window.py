@@ -17,7 +17,7 @@ from jdpp._base.coordinates import resolution
 from jdpp._base.errors import LimitError
 from jdpp._base.pytree import Pytree, assign
 from jdpp._base.tolerances import rounding
-from jdpp._base.tracing import compiled, is_concrete
+from jdpp._base.tracing import compiled, is_concrete, unguarded
 
 # Coordinates must tell apart this many positions along each side of a window, and within a model's own length.
 POSITIONS_PER_SIDE = 1e4
@@ -39,6 +39,7 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+@unguarded()
 def cast(tree: Any, dtype: DTypeLike) -> Any:
     """`tree` with every leaf in `dtype`."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)

@@ -11,7 +11,7 @@ from jdpp._base.arguments import as_count, as_key
 from jdpp._base.batching import any_in_batch
 from jdpp._base.dispatch import dispatch
 from jdpp._base.errors import Status
-from jdpp._base.tracing import compiled, is_concrete, nan_unless
+from jdpp._base.tracing import compiled, is_concrete, nan_unless, unguarded
 from jdpp._matrices.matrix import mask_of
 from jdpp._numerics import linalg
 from jdpp._operations.batching import map_over_indices
@@ -168,6 +168,7 @@ def _mean_percentile_rank(dpp: Process, baskets: Subset, rows: Array | np.ndarra
     return nan_unless(valid, jnp.sum(weights * percentiles) / jnp.sum(weights))
 
 
+@unguarded()
 def auc(key: Array, dpp: Process, baskets: SubsetLike, *, repeats: int = 1) -> Float[Array, ""]:
     """How well `log_prob` tells the baskets from random ones: 1 at best, 0.5 by chance.
 
