@@ -30,6 +30,24 @@ def time_design(n: int, size: int, draws: int) -> None:
     print_row(f"{size:,} of {n:,}", duration(building), duration(drawing), f"{memory / n:.0f}", f"{gain:,.0f}")
 
 
+def coverage(n: int = 2000) -> None:
+    """Of the intervals, for values that do not depend on the probabilities."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(size=(n, 2))
+    values = np.c_[np.sin(3 * points[:, 0]) + points[:, 1], 5 + rng.normal(size=n)]
+    designs = {str(p): np.full(n, p) for p in (0.01, 0.5, 0.9, 0.99)}
+    designs |= {"0.01 to 0.99 at random": rng.uniform(0.01, 0.99, n), "the same along x": 0.01 + 0.98 * points[:, 0]}
+    shares = []
+    for chances in designs.values():
+        dpp = estimation.design(chances, points, max_size=n)
+        draws = jdpp.sample(jax.random.key(0), dpp, shape=5000)
+        totals, errors = (f(dpp, draws, values) for f in (estimation.total, estimation.standard_error))
+        shares.append(np.mean(np.abs(totals - values.sum(0)) < 1.96 * errors, axis=0))
+    print_header("covered, at probabilities", *designs)
+    for name, row in zip(("smooth values", "noise"), np.transpose(shares), strict=True):
+        print_row(name, *(f"{share:.1%}" for share in row))
+
+
 def survey(path: str, size: int) -> None:
     points, values = jdpp.read_points(path, marks=True)
     n, dpp = len(values), estimation.design(np.full(len(values), size / len(values)), points)
@@ -51,6 +69,7 @@ def main() -> None:
     print_header("items", "design and prepare", "a draw", "bytes an item", "independent variance / design's")
     time_design(10_000, 100, 1000)
     time_design(1_000_000, 10_000, 10)
+    coverage()
 
 
 if __name__ == "__main__":

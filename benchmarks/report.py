@@ -22,7 +22,7 @@ RATIO = re.compile(r"<!-- (.*?) \| (.*?) \| (\S+) -->")
 
 def as_markdown(output: str) -> str:
     """A blank line must part each table from what is round it, and a comment cannot stand inside one."""
-    lines = [line for line in output.splitlines() if line and not re.match(r"JAX \S+ on ", line)]
+    lines = [line for line in output.splitlines() if line and not re.match(r"JAX \S+ on |(jdpp|numpy) \d|cpu \(", line)]
     shown, parts = [line for line in lines if not RATIO.match(line)], []
     for before, line, after in zip(["", *shown], shown, [*shown[1:], ""], strict=False):
         is_new = before.startswith("|") != line.startswith("|") or after.startswith("| ---")

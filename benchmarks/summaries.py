@@ -113,14 +113,14 @@ def landmarks() -> None:
 def designs() -> None:
     """A quadratic model in five factors at three levels, which has 21 terms."""
     levels, terms = np.array(list(itertools.product([-1.0, 0, 1], repeat=5))), PolynomialFeatures(2).fit_transform
-    dpp = jdpp.LEnsemble(jdpp.Ridge(jdpp.LowRank(terms(levels)), 1e-6))
 
     def efficiency(runs: np.ndarray) -> str:
         return f"{100 * np.linalg.det(terms(runs).T @ terms(runs) / len(runs)) ** (1 / 21):.1f}"
 
     print_header("runs", "D-efficiency, greedy", "refined", "time", "first call", "pydoe3's Fedorov exchange", "time")
     for size in (21, 25, 30):
-        refined = functools.partial(jdpp.greedy_map, dpp, size, refine=True)
+        dpp = jdpp.volume_sampling(terms(levels), size)
+        refined = functools.partial(jdpp.greedy_map, dpp, refine=True)
         first, (seconds, ours) = once(refined)[0], once(refined)
         peer_seconds, (theirs, _) = once(functools.partial(optimal_design, levels, size, 2, "D", "fedorov", 1e-6))
         cells = efficiency(levels[jdpp.greedy_map(dpp, size)]), efficiency(levels[ours]), duration(seconds)

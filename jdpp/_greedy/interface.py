@@ -36,8 +36,9 @@ class GreedyOrder(Pytree):
 
     Attributes:
         items: in the order picked. Past the rank, which only a traced call returns, they are n.
-        gains: the factor by which each pick multiplied the determinant, and 0 past the rank. The first p picks
-            of an extended process gain their leverage in V, and the two items of a pair each the root of its gain.
+        gains: the factor by which each pick multiplied the determinant, and 0 past the rank. For the first p picks of
+            an extended process it is their leverage in V. If two items were picked as a pair, each has the square root
+            of the pair's gain.
         status: `Status.OK`, or `Status.INVALID_KERNEL` for an invalid kernel or a size above the rank.
         n: the size of the ground set.
     """
@@ -51,15 +52,15 @@ class GreedyOrder(Pytree):
 def greedy_map(dpp: Process, size: int | None = None, *, refine: bool = False) -> Subset:
     """A likely subset of `size` items: each pick multiplies the probability by as much as one item can.
 
-    Incremental Cholesky, O(n size²), reading about `size` rows of L, so a lazy kernel is never built. Beyond 128
-    items only what it reads is validated. Where a nonsymmetric kernel leaves no single item a gain, as a skew one
-    does, it picks a pair. The search is a heuristic: finding the likeliest subset is NP-hard.
+    It costs O(n size²) and reads about `size` rows of L, so a lazy kernel is never built. Beyond 128 items, only those
+    rows are validated. If no single item has a positive gain under a nonsymmetric kernel, it picks a pair. The search
+    is a heuristic: finding the likeliest subset is NP-hard.
 
     Args:
         dpp: any process. A `Marginal` is converted to its likelihood form first.
         size: static; by default that of a `FixedSize`.
-        refine: then swap items until no single swap raises the probability by more than rounding does, or by 0.01%
-            in float32. A swap costs as much as the search. This gives D-optimal designs and rows of maximal volume.
+        refine: afterwards, swap items until no single swap raises the probability beyond rounding. A swap costs as much
+            as the search. This gives D-optimal designs and rows of maximal volume.
 
     Returns:
         The subset, which under a trace is empty and has a `status` where this would raise.

@@ -66,13 +66,13 @@ class Gram(Lazy):
         points: (n, d), or (n,) for points on a line. A function that needs booleans, as for `a & b`, gets boolean
             points as they are.
         weights: optional (n,) real qualities; the entries become weights[i] · kernel · weights[j].
-        low_bits: what rounding took from points that are already rounded. `dataclasses.replace` passes them on.
+        low_bits: the rounding error of `points`, which `dataclasses.replace` passes on. Leave it out.
 
     Attributes:
         kernel: the function.
         points: the points, as a JAX array.
         weights: the qualities, or None.
-        low_bits: what rounding took from integer points, or from points far from the origin; otherwise None.
+        low_bits: the rounding error of integer points, or of points far from the origin. Otherwise it is None.
 
     Raises:
         TypeError: if `kernel` cannot be called, or is a class and not an instance.

@@ -98,8 +98,8 @@ def _to_marginal(dpp: Process) -> Marginal:
 def to_spectral(dpp: Process) -> Spectral | FixedSize:
     """Diagonalise a Hermitian process. A `FixedSize` keeps its size.
 
-    Eigenvalues that are only rounding away from 0, or for K from 1, become exactly that. The result has no
-    gradient where any other eigenvalue repeats.
+    Eigenvalues within rounding error of 0 become 0, and those of K within rounding error of 1 become 1. The result has
+    no gradient where any other eigenvalue repeats.
 
     Args:
         dpp: a Hermitian process.

@@ -25,9 +25,9 @@ from jdpp._processes.reweighted import Reweighted, reweighted
 def reweight(dpp: Process, log_qualities: ArrayLike) -> Process:
     """The process in which each subset's weight is multiplied by exp(2 Σ log_qualities) over its items.
 
-    For a Hermitian `LEnsemble`, at a fixed size or not, the log-qualities may span hundreds, as a network's cold logits
-    do. Other processes, and matrices beyond `dense_limit`, have their kernel multiplied by the qualities, and so serve
-    what the floating-point type resolves of that. Under a trace, items that the type cannot tell apart count as copies.
+    For a Hermitian `LEnsemble`, at a fixed size or not, the log-qualities may span hundreds, as a network's logits can.
+    For other processes, and for matrices beyond `dense_limit`, the kernel is multiplied by the qualities, and the
+    floating-point type must resolve the product. Under a trace, items that the type cannot tell apart count as copies.
 
     Args:
         dpp: any process.

@@ -27,7 +27,7 @@ class FixedSize(Process):
         dpp: any process.
         size: an integer. It is static, unless it is traced and `max_size` is given.
         max_size: the static bound on a traced size, which sets the width of a draw. A traced size needs a Hermitian
-            process, and serves `sample`, `log_prob`, `log_weight`, `log_normalizer`, `inclusion_probabilities` and
+            process, and works with `sample`, `log_prob`, `log_weight`, `log_normalizer`, `inclusion_probabilities` and
             `greedy_map`.
 
     Attributes:

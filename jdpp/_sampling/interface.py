@@ -37,11 +37,11 @@ def prepare(
             "intermediate" (a set-up linear in n for a kernel of any rank, which must be concrete and not traced),
             "thinning" or "sequential" (no eigendecomposition), "ridge" (for a `Ridge` over a `LowRank`), or "auto" for
             the fastest over many draws.
-        max_size: the padded length of the draws. By default a bound that a draw passes with probability below 1e-12,
-            rounded up; for a traced process, its rank bound.
+        max_size: the padded length of the draws. A draw exceeds the default with probability below 1e-12. For a traced
+            process the default is the largest size that its shapes allow.
         max_tries: the most proposals in a draw, for "intermediate" and for a nonsymmetric process by rejection or of
-            fixed size. The sampler's `expected_tries` is their mean. By default a bound passed with probability below
-            1e-12, unless a nonsymmetric mean is above 10,000: then a draw fails at once.
+            fixed size. A draw exceeds the default with probability below 1e-12. If a nonsymmetric process needs more
+            than 10,000 on average, a draw fails at once unless you pass this.
 
     Returns:
         What `sample` takes in place of the process.
@@ -73,9 +73,8 @@ def sample(
 ) -> Subset:
     """Independent exact draws, as a `Subset` with batch axes `shape`.
 
-    Given a process, this prepares it first, and "auto" then counts the set-up too: a few draws from a dense
-    kernel use no eigendecomposition. Before mapping over many keys, call `prepare`. With concrete
-    values a failure raises; under a trace it shows in `status`.
+    Given a process, this prepares it first, by the method that is fastest for so many draws. Before mapping over many
+    keys, call `prepare`. With concrete values a failure raises; under a trace it shows in `status`.
 
     Args:
         key: a JAX key of either kind.

@@ -53,17 +53,16 @@ def summarize(
 ) -> Int32[np.ndarray | Array, " size"]:
     """The indices of `size` rows that stand for the rest: examples to label, inducing points, landmarks.
 
-    Each pick lowers the Nyström error most: the variance that a Gaussian process keeps at the targets once it has seen
-    the picks. So they go where the data is dense, and not to the outliers as those of `select` do. The first k picks
-    are the summary of size k, up to 1,024. Larger sets are thinned at random to 4,096 candidates and 2,048 targets, or
-    to twice the size, and a pick costs the product of the two.
+    Each pick is the row that lowers the Nyström error most. That error is the variance that a Gaussian process keeps at
+    the targets once it has seen the picks. So the picks go where the data is dense, and not to the outliers as those of
+    `select` do. Up to size 1,024, the first k picks are the summary of size k. Of a large set, a few thousand random
+    rows serve as candidates and targets.
 
     Args:
         features: (n, dimension) or (n,), in any form that `select` takes.
         size: how many to pick, the included items among them; static.
         kernel: one of `jdpp.kernels`, or a positive definite function of two rows. By default a Gaussian whose length
-            scale is half the median distance between distinct allowed rows, of 256 at most.
-            "precomputed" is as for `select`.
+            scale is half the median distance between distinct allowed rows. "precomputed" is as for `select`.
         targets: (m, dimension), the points that the picks should stand for; by default the allowed rows.
         include: indices that come first, in this order, such as the rows that already have a label.
         allowed: (n,) booleans. The other rows are neither picked nor targets, and may hold anything.

@@ -44,7 +44,7 @@ def save(path: PathLike, obj: Any) -> None:
 
 
 def load(path: PathLike, *, downcast: bool = False, max_string_bytes: int | None = None) -> Any:
-    """Read what `save` wrote. No code runs and nothing is imported on the file's word.
+    """Read what `save` wrote. A file cannot make it run code or import a module.
 
     Args:
         path: the file.

@@ -130,8 +130,9 @@ def log_prob(model: Model, points: Any, window: Window | None = None, **options:
         window: where the points were observed. A fitted model defaults to its own.
         **options: for a stationary or an `Inhomogeneous` model, `atol` is the error in nats that you accept. By default
             it is 0.005, plus 1e-5 a point for the Gaussian family and 1e-4 a point for the others. `num_frequencies`
-            fixes the frequencies on each tile of the window, and accepts 200 times that. For a stationary model,
-            `method="periodic"` joins opposite sides of the window's enclosing box; "auto" and "exact" do not.
+            fixes the number of frequencies on each tile of the window, and makes the default `atol` 200 times as large.
+            For a stationary model, `method="periodic"` joins opposite sides of the window's enclosing box; "auto" and
+            "exact" do not.
 
     Returns:
         One log-density for each pattern, differentiable in the model and the points.

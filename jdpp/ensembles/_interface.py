@@ -93,8 +93,8 @@ def jacobi(
         key: a JAX key.
         size: the number of points.
         beta: any positive number. It may be traced, and it sets the precision.
-        a: any positive numbers.
-        b: any positive numbers.
+        a: any positive number.
+        b: any positive number.
         shape: the batch shape.
 
     Returns:

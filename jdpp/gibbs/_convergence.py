@@ -17,10 +17,9 @@ from jdpp._subset import Subset, SubsetLike, as_subset
 def rhat(dpp: Process, subsets: SubsetLike) -> Float[Array, ""]:
     """The potential scale reduction R̂ of some chains, which is near 1 once they have converged. Be wary above 1.05.
 
-    R̂ = √((m - 1) / m + B / W) for the halves of the chains, each of m samples, with B the variance of their means and W
-    the mean of their variances, all taken of normal scores of the ranks. This is the larger R̂ of two statistics: the
-    log-weight of a subset, and a fixed random sum over its items, which notices items that stay. Chains that all miss
-    the same subsets go unnoticed. It costs one determinant a sample, and never builds a lazy kernel.
+    This is the rank-normalised split R̂, and the larger of its values for two statistics. One is the log-weight of a
+    subset. The other is a fixed random sum over its items, which shows whether some items never leave. Chains that all
+    miss the same subsets go unnoticed. It costs one determinant a sample, and never builds a lazy kernel.
 
     Args:
         dpp: the process that the chains ran on.

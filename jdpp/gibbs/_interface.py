@@ -184,9 +184,9 @@ def run(
         dpp: any process, as for `init`.
         num_samples: samples to keep.
         method: "swap" changes one item a step, in O(size²). "block" redraws the subset from five times as many items,
-            in O(size³) after a set-up linear in n; it needs a concrete Hermitian `LEnsemble` or `Extended`. "auto" is
-            "block" for such a process on 5,000 items or more, unless it is of low rank or `burn_in` or `thinning` is
-            given, since those count the steps of one method.
+            in O(size³) after a set-up linear in n; it needs a concrete Hermitian `LEnsemble` or `Extended`. "auto"
+            takes "block" for such a process of full rank on 5,000 items or more. If you pass `burn_in` or `thinning`,
+            it takes "swap".
         burn_in: steps before the first of them; by default 10 n swaps, or 10 blocks.
         thinning: steps from one to the next; by default n swaps, or 2 blocks.
         num_chains: run this many independent chains, along a new leading axis.

@@ -53,8 +53,8 @@ def sample_tree(
         num_nodes: static. A sparse matrix needs none.
         weights: (m,), not negative; by default all 1.
         shape: the batch shape.
-        max_steps: the bound on the random choices for one tree, of which a weighted step makes log₂ degree. By default
-            64 · edges · nodes, but at least 1e7, and at most the larger of 1e9 and 1,000 · nodes.
+        max_steps: the most random choices that the walks make for one tree. The default grows with the graph, and is at
+            least ten million.
 
     Returns:
         A `Subset` of the m edges, with `num_nodes` - 1 of them in each draw.

@@ -101,7 +101,7 @@ def sample_two_projections(
         ValueError: if there are fewer than two columns, or they are not orthonormal.
 
     Cost:
-        It costs one draw of each, so for large n hardly depends on n.
+        One draw from each of the two projections.
 
     >>> import jax, jax.numpy as jnp, jdpp
     >>> jdpp.nonsymmetric.sample_two_projections(jax.random.key(0), jnp.eye(3), 0.0).to_list()

@@ -64,9 +64,9 @@ class Extended(Model):
     makes the case with no length scale.
 
     Draws are exact. `log_normalizer`, `expected_size` and `intensity` come from a quadrature, and `normalizer_error`
-    bounds its error in `log_prob`. They raise a `LimitError` if 3,000 nodes leave more than 0.01 plus 0.005 a point.
-    Each call diagonalises the kernel on the nodes, in float64, so pass whole batches.
-    Only a varying size has a `correlation_kernel`.
+    bounds its error in `log_prob`. They raise a `LimitError` if that error stays above 0.01 nats plus 0.005 for each
+    point. Each call diagonalises the kernel on the nodes, in float64, so pass whole batches. Only a varying size has a
+    `correlation_kernel`.
 
     Args:
         kernel: L, a real function of two points (dim,) that is positive definite orthogonally to the basis.

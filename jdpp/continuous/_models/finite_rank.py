@@ -39,10 +39,10 @@ class FiniteRank(Model):
     """The process on a window with likelihood kernel L(x, y) = k(x, Z) F Fᵀ k(Z, y) per unit volume.
 
     Here k(x, z) = exp(-‖x - z‖² / 2 bandwidth²) by default, Z are the `landmarks` and F is the `factor`.
-    `jdpp.learning.fit_continuous` returns one. Building it diagonalises L by Gauss-Legendre quadrature, which
-    finds the rank. No pattern has more points than the rank. Under a trace every column of F counts toward it, and the
-    model is differentiable in all but its window. A traced bandwidth gives NaN below a quarter of the landmarks'
-    spacing.
+    `jdpp.learning.fit_continuous` returns one. Building it diagonalises L by Gauss-Legendre quadrature, which finds the
+    rank. No pattern has more points than the rank. Under a trace the rank is the number of columns of F. The model is
+    differentiable in everything but its window. A traced bandwidth that is below a quarter of the landmarks' spacing
+    gives NaN.
 
     It is a `Model` that also has `eigenfunctions`, `effective_dimension`, `log_normalizer` and `restrict`, and whose
     `correlation_kernel` takes γ.

@@ -33,8 +33,8 @@ POSITIONS_ACROSS = 1e3
 class Polygon(Window):
     """The inside of a closed line in the plane that does not cross itself. It need not be convex, and may have holes.
 
-    The vertices may run either way round, with or without the first repeated at the end. Build the polygon
-    outside `jit`; once built it can be passed in. `as_window` makes one of several pieces.
+    The vertices may run either way round, with or without the first repeated at the end. Build the polygon outside
+    `jit`; once built it can be passed in. For a window of several pieces, use `as_window`.
 
     Args:
         vertices: (m, 2), in order along the boundary.

@@ -71,9 +71,9 @@ def fit_continuous(
         bandwidth: σ in exp(-‖x - y‖² / 2σ²), or in kernel(x / σ, y / σ), in the units of the coordinates.
         penalty: λ. As in the paper the window has mass 1 here, so λ does not depend on the units. An "auto" setting is
             chosen by the likelihood of held-out quarters of the patterns, and the fit is then repeated on all. For a
-            single pattern the bandwidth is 0.6 times the median distance to the nearest neighbour, and two random
-            halves of the pattern choose the rest. "theory" is the least that theorem 4 allows at δ = 0.05, for a given
-            bandwidth and the uniform rule. It then holds with probability 0.9.
+            single pattern, the bandwidth follows the distance to the nearest neighbour, and two random halves of the
+            pattern choose the rest. "theory" takes the smallest penalty for which the bound of theorem 4 holds with
+            probability 0.9. It needs a given bandwidth and the uniform rule.
         method: "lbfgs", preconditioned, on a thin factor of B; "picard", equation 14; or "closed_form", proposition 12,
             for a single pattern that also serves as the quadrature rule.
         shrinkage: a share in [0, 1) by which B is blended with the identity, after which it is scaled to the mean
@@ -83,7 +83,7 @@ def fit_continuous(
             paper), an array of points, or a tuple of points and positive weights.
         num_points: the size of the uniform rule.
         rank: the columns of the thin factor; by default twice the size of the largest pattern, or 64.
-        max_landmarks: the most bumps that the features may be built from.
+        max_landmarks: the most points on which the kernel's features are centred.
         optimizer: any optax optimiser, to replace L-BFGS.
         max_steps: the most steps; by default enough for the method.
         tolerance: the fit has converged when a step (for L-BFGS, two in a row) changes the objective by less than

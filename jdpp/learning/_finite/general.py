@@ -59,9 +59,8 @@ def fit(
             it freezes do not count for convergence.
         max_steps: the most steps to take.
         tolerance: a relative gain that counts as none. The default is 1e-9, 5e-7 in float32, 5e-5 for minibatches.
-        patience: the fit has converged after this many steps in a row without a gain. With minibatches it counts
-            checks, and for `validation` without them, stretches of 10 steps. A fit goes on while a step down the
-            gradient would still gain.
+        patience: the fit has converged after this many steps in a row without a gain. With minibatches it counts blocks
+            of 50 steps, and otherwise with `validation` blocks of 10.
         sharding: a `NamedSharding` of the batch axis. Each device scores its part of every batch.
         return_params: put the fitted parameters in `.model`, in place of the process that they build.
 
