@@ -52,9 +52,10 @@ def _is_numeric(row: Row) -> bool:
 def _is_header(rows: list[Row]) -> bool:
     top, names = rows[0], rows[0].filled
     body = [row for row in rows[1:] if row.cells != top.cells]
-    if len(top.cells) > 1 and not top.cells[0] and body and all(row.cells[0] for row in body):
-        return not all(name.lower() in FLAGS for name in names) or (text.counts_rows(names) and names[0] == "0")
     later = {cell for row in body for cell in row.filled}
+    # R and pandas give the row names a blank title, and pandas numbers the other columns from 0.
+    if len(top.cells) > 1 and not top.cells[0] and body and all(row.cells[0] for row in body):
+        return (names[:1] == ["0"] and text.counts_rows(names)) or not later.intersection(names)
     # Below the titles 0, 1, 2, pandas writes the ids of a column with gaps as 3.0.
     if top.cells[:2] == ["0", "1"] and text.counts_rows(top.cells) and any(cell.endswith(".0") for cell in later):
         return True

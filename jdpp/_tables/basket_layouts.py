@@ -43,11 +43,7 @@ def baskets_of(titles: list[str], rows: list[Row], options: Options) -> tuple[li
     names = [titles[at] for at in rest] if titles else []
     is_open = options.layout is None
     if options.layout == "wide" or (is_open and len(items) != 1 and _are_flags(names, _only(rows, rest))):
-        if (
-            not titles
-            and options.header is None
-            and not all(cell.lower() in FLAGS for cell in _only(rows, rest)[0].filled)
-        ):
+        if not titles and options.header is None and {x.lower() for x in _only(rows, rest)[0].filled} - FLAGS.keys():
             raise text.ambiguous_header(rows[0], "basket")
         baskets, ids = _wide(names or [str(at) for at in range(len(rest))], _only(rows, rest, fill=True))
         return _grouped(rows, keys, baskets) if keys else baskets, ids
@@ -69,14 +65,12 @@ def baskets_of(titles: list[str], rows: list[Row], options: Options) -> tuple[li
     has_others = any(title and at not in labels + keys + items for at, title in enumerate(titles))
     if options.layout == "long" and not keys:
         raise _ambiguous(titles, "No title says which column names the baskets")
-    if len(grouped) < len(rows) and len(items) > 1 and not options.item and max(len(x.cells) for x in baskets) > 1:
-        raise _ambiguous(titles, "A basket spans several rows, and several columns could hold its ids")
-    if (
-        is_long
-        and not options.item
-        and any(x.fullmatch(titles[at]) for at in items if titles for x in (BASKET, AMOUNT))
-    ):
-        raise _ambiguous(titles, "The title of the column that is left does not say that it holds ids")
+    if is_long and not options.item:
+        may_be_rows = len(grouped) == len(rows) and (is_listed or not any(names))
+        if len(items) > 1 and max(len(row.cells) for row in baskets) > 1 and not may_be_rows:
+            raise _ambiguous(titles, "Several columns could hold the ids")
+        if any(kind.fullmatch(titles[at]) for at in items if titles for kind in (BASKET, AMOUNT)):
+            raise _ambiguous(titles, "The title of the column that is left does not say that it holds ids")
     if is_open and not options.is_by_rows:
         if not keys and has_others and all(len(row.cells) <= 1 for row in baskets):
             raise _ambiguous(titles, "Each row holds one id, and no title says which column names the baskets")

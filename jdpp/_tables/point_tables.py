@@ -159,11 +159,11 @@ def coordinate_columns(table: Table, marks: int | bool) -> list[int]:
     if len(numeric) > 1 < len(table.rows) and text.counts_rows(table.column(numeric[0])) and not likely:
         raise _ambiguous(table, f"Column {numeric[0]} counts the rows, so it is", numeric[1:], numeric)
     is_plain = not any(titles[at] for at in numeric) or text.are_numbered([titles[at] for at in numeric])
-    is_pair = len(numeric) == 2 and numeric[0] not in having(_NORTH) and numeric[1] not in having(_EAST)
+    is_pair = len(numeric) == 2 and likely in ([], numeric)
     has_codes = any(re.fullmatch(r"0\d+", cell) for at in numeric for cell in table.column(at))
     if has_codes or len(free) - len(numeric) > (marks is True) or not (is_plain or is_pair or len(numeric) == 1):
         fractional = [at for at in numeric if not all(map(str.isdecimal, table.column(at)))]
-        guess = likely if len(set(likely)) == 2 else (fractional if len(fractional) > 1 else numeric)[:2]
+        guess = list(dict.fromkeys(likely)) or (fractional if len(fractional) > 1 else numeric)[:2]
         raise _ambiguous(table, "No title names the coordinates, so they are", guess, numeric)
     return numeric
 

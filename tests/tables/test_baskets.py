@@ -259,6 +259,7 @@ def test_data_frames(library):
         (VISITS, {"basket": True}, "name or position"),
         (VISITS, {"basket": []}, "name or position"),
         (VISITS, {"separator": ", "}, "one character"),
+        ("who,thing,cost\na,tea,2\nb,jam,3\n", {"basket": "who"}, "Several columns.*item="),
         ("a,b,b\n1,2,3\n", {"basket": "a", "item": "b"}, "all called 'b'"),
         ("a,note,b\n1,x,tea\n1,x,y,jam\n", {"basket": "a", "item": "b"}, "Line 3 has 4 cells for 3 titles"),
         ("a,b\n1,tea\n,jam\n", {"basket": "a", "item": "b"}, "Line 3 does not say"),

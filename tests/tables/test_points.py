@@ -165,6 +165,7 @@ def test_the_coordinates_are_found(read, content, expected):
         ("easting,northing,dbh\n0.5,2,30\n", {"columns": ["easting", "northing"]}, [[0.5, 2]]),
         ("gx,gy,rain,income\n0.5,2.5,3,4\n", {"columns": ["gx", "gy"]}, [[0.5, 2.5]]),
         ("northing,easting\n0.5,2\n", {"columns": ["easting", "northing"]}, [[2, 0.5]]),
+        ("x,rain\n0.5,2\n", {"columns": ["x"]}, [[0.5]]),
         ("lat,lon\n41.5,2.5\n", {"columns": ["lon", "lat"]}, [[2.5, 41.5]]),
         ("0.5,2,big ant\n", {"columns": [0, 1]}, [[0.5, 2]]),
         ("6\n1.5 3\n4 17.5\n", {"skip": 1}, [[1.5, 3], [4, 17.5]]),
@@ -211,5 +212,5 @@ def test_data_frames(library):
 def test_unix_times_and_map_coordinates_keep_every_digit_in_32_bit_mode(read):
     rows = [[1_700_000_000_000_001, 5_411_234.567], [1_700_000_000_000_002, 5_411_234.568]]
     with jax.enable_x64(False):
-        points = read("t,north\n" + "".join(f"{t},{north}\n" for t, north in rows))
+        points = read("x,y\n" + "".join(f"{t},{north}\n" for t, north in rows))
     assert points.dtype == np.float64 and points.tolist() == rows

@@ -251,8 +251,9 @@ class Bessel(ParametricFamily):
     """K(x, y) = ρ Γ(a + 1) (2 / z)ᵃ J_a(z) with a = (σ + dim) / 2 and z = 2 √a ‖x - y‖ / α, for range α and σ ≥ 0.
 
     Its spectral density is a multiple of max(0, 1 - π² α² ω² / a)^(σ/2). At σ = 0 and the largest range it is the most
-    repulsive stationary DPP, and as σ grows it tends to the `Gaussian` model. It exists if ρ (α √(π / a))^dim Γ(a + 1)
-    / Γ(σ/2 + 1) ≤ 1. `sigma` may be traced. A small one gives the kernel a long tail, which costs more to compute with.
+    repulsive stationary DPP, and as σ grows it tends to the `Gaussian` model. It exists if
+    ρ (α √(π / a))^dim Γ(a + 1) / Γ(σ/2 + 1) ≤ 1. `sigma` may be traced. A small one gives the kernel a long tail, which
+    costs more to compute with.
 
     Args:
         intensity: ρ, the expected number of points per unit volume.

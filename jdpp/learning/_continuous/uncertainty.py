@@ -36,9 +36,9 @@ def standard_errors(
 ) -> dict[str, Array]:
     """The standard errors of a fitted model's parameters: roots of the diagonal of the inverse observed information.
 
-    An estimate ± 1.96 errors is a 95% interval in large samples. At the existence bound that interval is one-sided. The
-    error of the range or of β is infinite if the data shows no repulsion. It costs two steps of the fit for each
-    parameter.
+    An estimate ± 1.96 errors is a 95% interval in large samples. If the estimate is at the existence bound, use only
+    the half of the interval within that bound. The error of the range or of β is infinite if the data shows no
+    repulsion. It costs two steps of the fit for each parameter.
 
     Args:
         model: the result of `fit_stationary` with a `family` or of `fit_inhomogeneous`, or its model.

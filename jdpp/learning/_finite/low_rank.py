@@ -77,8 +77,8 @@ def fit_low_rank(
         skew_rank: the columns of B; 0 gives a symmetric model. A skew-symmetric matrix has even rank, so an odd value
             is the same model as the even one below it.
         n: the number of items, if `subsets` are lists that may miss the last ones.
-        penalty: the weight of a ridge penalty on V, against the total log-likelihood. The penalty is rank · Σ ‖vᵢ‖² /
-            oddsᵢ, where oddsᵢ are the observed odds of item i.
+        penalty: the weight of a ridge penalty on V, against the total log-likelihood. The penalty is
+            rank · Σ ‖vᵢ‖² / oddsᵢ, where oddsᵢ are the observed odds of item i.
         skew_penalty: the same for √skew_rank · Σ ‖bᵢ‖² / oddsᵢ, with D - Dᵀ in its canonical form.
         tries_penalty: weight, against the mean log-likelihood, of the logarithm of the `expected_tries` that
             `jdpp.sample` needs with method="rejection". That method serves models of very many items.
