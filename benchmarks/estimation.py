@@ -3,7 +3,7 @@
 python -m benchmarks.estimation
 python -m benchmarks.estimation FILE...   the intervals of a survey of each file's marks, at the points x and y
 
-For a FILE, in R: write.csv(as.data.frame(spatstat.data::longleaf), "longleaf.csv")
+For a FILE, in R: library(spatstat); write.csv(as.data.frame(longleaf), "longleaf.csv")
 """
 
 import sys
