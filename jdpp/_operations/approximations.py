@@ -147,7 +147,7 @@ def truncated_spectrum(
     width = min(rank + as_count(oversampling, "oversampling"), dpp.n)
     require_dense_fits(dpp.n, width, dpp.dtype)
 
-    indefinite = Check(np.False_, lambda: "L is not symmetric and positive semi-definite orthogonally to V.")
+    indefinite = Check(False, lambda: "L is not symmetric and positive semi-definite orthogonally to V.")
     plan: dict[str, Any] = {"rank": rank, "width": width, "iterations": as_count(iterations, "iterations")}
     return dispatch(_truncate, dpp, as_key(key), checks=lambda *_: [indefinite], **plan)
 
