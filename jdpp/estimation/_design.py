@@ -37,8 +37,8 @@ def design(
         probabilities: (n,), each in [0, 1].
         points: (n, d) or (n,), in units in which Euclidean distance makes sense. Of more than three coordinates the
             six leading principal components count. Without points, the items repel in the order given.
-        strata: a label for each item, or several columns of labels whose combinations are the strata. Under a trace
-            they are numbers. The strata are sampled independently, and what is said of the size holds for each.
+        strata: a label for each item, or a table or list of columns of labels whose combinations are the strata. Traced
+            labels are numbers. The strata are sampled independently, and what is said of the size holds for each.
         max_size: the padded length of a sample. By default the sum rounded up, or n if the probabilities are traced.
 
     Returns:

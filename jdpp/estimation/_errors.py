@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jdpp._base import tuning
+from jdpp._base import tolerances, tuning
 from jdpp._base.batching import apply_in_chunks
 from jdpp._base.dispatch import dispatch
 from jdpp._base.tracing import compiled, nan_unless
@@ -39,7 +39,7 @@ def standard_error(dpp: Process, subset: SubsetLike, values: ArrayLike) -> Float
     each sampled item with sampled items near it (after Grafström and Schelin). It errs on the high side, and the more
     so the smoother the values are. In a `design` those items come from the same stratum. A stratum with one sampled
     item borrows them from the strata before and after it, in the order of the sorted labels. Items of probability 1
-    add no error, and do not count.
+    add no error, and do not count. The result is never below the rounding error of the total.
 
     For other processes, the square of the result is unbiased if every pair has at least a twentieth of the probability
     that independence would give it. At low rank that holds up to 2,048 items.
@@ -78,6 +78,8 @@ def _standard_error(dpp: Process, subset: Subset, rows: Array) -> Array:
         variances = jax.vmap(functools.partial(_along_curve, dpp))(items, scaled)
     else:
         variances = _by_pairs(dpp, items, scaled)
+    # No total is better than its rounding, which is all that is left of values with a huge offset.
+    variances = jnp.maximum(variances, (tolerances.epsilon(scaled.dtype) * jnp.sum(jnp.abs(scaled), axis=1)) ** 2)
     errors = units * jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
     shape = subset.shape + rows.shape[len(subset.shape) + 1 :]
     return nan_unless(~jnp.isnan(jnp.sum(terms, axis=1) + variances), errors).reshape(shape)

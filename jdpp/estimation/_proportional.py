@@ -28,7 +28,8 @@ def proportional(sizes: ArrayLike, size: Any, *, strata: Any = None) -> Float[Ar
     Args:
         sizes: (n,) measures that are not negative, such as areas or turnovers, in any unit.
         size: the number of items in a sample. With `strata` it is the number in each stratum: one for all, a mapping
-            from labels to numbers, or an array in the order of the sorted labels.
+            from labels to numbers, or an array in the order of the sorted labels. A categorical sorts by its
+            categories, as in pandas.
         strata: as for `design`.
 
     Returns:
@@ -52,6 +53,8 @@ def proportional(sizes: ArrayLike, size: Any, *, strata: Any = None) -> Float[Ar
             raise TypeError("size can be a mapping only beside strata that are not traced. Pass a number or an array.")
         if absent := [label for label in labels if label not in size]:
             raise ValueError(f"size has no number for the stratum {absent[0]!r}.")
+        if empty := list({label for label, count in size.items() if count} - set(labels)):
+            raise ValueError(f"size asks for {size[empty[0]]} of the stratum {empty[0]!r}, which has no item.")
         size = [size[label] for label in labels]
     wanted = as_real(size, "size", *() if labels is None else ((), (len(labels),)))
 

@@ -139,7 +139,8 @@ def test_strata_from_several_columns_eagerly_and_traced():
         return jdpp.inclusion_probabilities(dpp := estimation.design(chances, strata=strata)), dpp.order
 
     frame = pd.DataFrame({"region": np.array(["", "n", "s"])[columns[:, 0]], "kind": columns[:, 1]})
-    for found in (order(frame), order(list(map(tuple, columns))), jax.jit(order)(columns)):
+    mixed = jax.jit(lambda kind: order([frame.region, kind]))(columns[:, 1])
+    for found in (order(frame), order(list(map(tuple, columns))), jax.jit(order)(columns), mixed):
         assert found[1].tolist() == [3, 5, 1, 4, 0, 2]
     assert np.isnan(jax.jit(order)(np.where(columns == 2, np.nan, columns))[0]).all()
 
@@ -158,6 +159,31 @@ def test_proportional_probabilities():
         estimation.proportional(sizes, 4, strata=list("aaabbb"))
     with pytest.raises(ValueError, match="for item 1"):
         estimation.proportional([1, -1], 1)
+
+
+@pytest.mark.tiny
+def test_categorical_strata_sort_by_their_categories():
+    levels = ["small", "medium", "unused", "large"]
+    kinds = pd.Series(pd.Categorical(["large", "small", "medium"] * 3, levels))
+    for strata in (kinds, kinds.values, kinds.to_frame(), [kinds, np.zeros(9)]):
+        found = estimation.proportional(np.ones(9), [1, 2, 3], strata=strata)
+        np.testing.assert_allclose(found[:3], [1, 1 / 3, 2 / 3])
+    with pytest.raises(ValueError, match="4 of the stratum 'unused', which has no item"):
+        estimation.proportional(np.ones(9), dict(zip(levels, [1, 1, 4, 1], strict=True)), strata=kinds)
+    with pytest.raises(ValueError, match="another order"):
+        estimation.design(np.full(9, 0.5), strata=[kinds, kinds[::-1]])
+
+
+def test_intervals_cover_where_rounding_is_the_whole_error():
+    rng = np.random.default_rng(0)
+    values = np.c_[1e9 + rng.normal(size=200), np.full(200, 0.7)]
+    with jax.enable_x64(False):
+        dpp = estimation.design(np.full(200, 0.1))
+        draws = jdpp.sample(KEY, dpp, shape=100)
+        totals, errors = (
+            np.asarray(f(dpp, draws, values), float) for f in (estimation.total, estimation.standard_error)
+        )
+    assert np.all(np.abs(totals - values.sum(0)) < 1.96 * errors) and np.all(errors < 2e-7 * totals)
 
 
 def test_many_proportional_probabilities_make_a_design_of_fixed_size_in_float32():
