@@ -57,7 +57,7 @@ def _codes(labels: list[Any], dtype: Any) -> np.ndarray:
 
 
 @compiled()
-def _places(columns: list[Array]) -> Array:
+def _places(columns: list[Any]) -> Array:
     order = jnp.lexsort(columns[::-1])
     is_new = jnp.pad(jnp.array([column[order][1:] != column[order][:-1] for column in columns]).any(0), (1, 0))
     places = jnp.zeros(len(order), jnp.int32).at[order].set(jnp.cumsum(is_new, dtype=jnp.int32))
