@@ -30,6 +30,12 @@ def wrap(matrix: MatrixLike, name: str = "matrix") -> Matrix:
     return dense
 
 
+def half_type(matrix: MatrixLike) -> str | None:
+    """The name of the type of an array or a tensor in half precision, which `wrap` widens."""
+    kind = "" if isinstance(matrix, Matrix) else str(getattr(matrix, "dtype", "")).removeprefix("torch.")
+    return kind if kind in ("float16", "bfloat16") else None
+
+
 def unwrap(matrix: Matrix) -> Array | Matrix:
     """The form that users see: a dense matrix is a bare array."""
     return matrix.array if isinstance(matrix, Dense) else matrix

@@ -17,6 +17,7 @@ from jdpp._base.pytree import assign
 from jdpp._base.rounding import Float64Only
 from jdpp._base.tracing import compiled, eagerly_if_concrete, is_concrete
 from jdpp._matrices import Dense, Matrix, MatrixLike, unwrap, wrap
+from jdpp._matrices.wrapping import half_type
 from jdpp._processes.process import Process
 
 # An array looks rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
@@ -43,8 +44,7 @@ class KernelProcess(Process):
         name = self._matrix_field
         matrix = wrap(given, name)
         value = unwrap(matrix)
-        kind = "" if isinstance(given, Matrix) else str(getattr(given, "dtype", "")).removeprefix("torch.")
-        if kind in ("float16", "bfloat16"):
+        if kind := half_type(given):
             # The type of the leaf is what tells traced code how coarse the entries are.
             with eagerly_if_concrete(value):
                 value = matrix.dense().astype(kind)

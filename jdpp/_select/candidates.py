@@ -11,10 +11,10 @@ from jdpp._base import tolerances
 from jdpp._base.arguments import is_masked, is_sparse, unboxed
 from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
-from jdpp._base.pytree import Pytree
+from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import is_concrete
 from jdpp._matrices import Gram, Matrix
-from jdpp._matrices.wrapping import wrap
+from jdpp._matrices.wrapping import half_type, wrap
 
 # The base in which an item's number is a point.
 DIGIT = 4096
@@ -64,6 +64,8 @@ class Lookup(Pytree):
     """The kernel of given similarities. Its points are the digits of item numbers, which float32 holds exactly."""
 
     matrix: Matrix
+    # The ε of entries that came in half precision.
+    unit: float = static(default=0.0)
 
     def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:
         row, column = (digits[:1].astype(jnp.int32) * DIGIT + digits[1:].astype(jnp.int32) for digits in (x, y))
@@ -80,8 +82,14 @@ def with_kernel(features: Any, kernel: Any) -> tuple[Any, Any]:
         raise ValueError("features is already a matrix of similarities. Leave kernel out.")
     if isinstance(features, Gram) and features.weights is None:
         return features.given_values("points"), features.kernel
-    matrix = wrap(features, "features")
-    return np.stack(np.divmod(np.arange(matrix.n), DIGIT), axis=1).astype(np.float32), Lookup(matrix)
+    matrix, kind = wrap(features, "features"), half_type(features)
+    unit = tolerances.epsilon(kind) if kind else 0.0
+    return np.stack(np.divmod(np.arange(matrix.n), DIGIT), axis=1).astype(np.float32), Lookup(matrix, unit)
+
+
+def default_ridge(kernel: Any) -> float:
+    """Relative to the diagonal. Past their rank, given similarities are indefinite by a few units of their rounding."""
+    return max(tolerances.DEFAULT_RIDGE, 8 * kernel.unit if isinstance(kernel, Lookup) else 0.0)
 
 
 def require_traceable(kernel: Any, rows: Any) -> None:

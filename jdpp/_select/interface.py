@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jdpp._base import compilation, tolerances, tuning
+from jdpp._base import compilation, tuning
 from jdpp._base.arguments import as_count, as_key, is_sparse, unboxed
 from jdpp._base.buckets import bucket
 from jdpp._base.errors import InvalidKernelError
@@ -63,7 +63,7 @@ def select(
         kernel: one of `jdpp.kernels`, or a positive definite function of two rows, in place of the cosine. With
             "precomputed", or if `features` is one of jdpp's matrices, `features` is S itself.
         ridge: keeps the determinant positive past the rank of S. By default it is 1e-4 of S's typical
-            diagonal entry. A search raises it to `size` · ε at least.
+            diagonal entry, or 8 ε of that if S is given in half precision. A search raises it to `size` · ε at least.
         key: makes the result an exact draw with probability ∝ det L_A, listed by descending score.
         include: indices that come first, in this order. The other picks differ from them too.
         allowed: (n,) booleans. The other rows are never picked, and may hold anything, or be None. Nor is a row
@@ -99,7 +99,8 @@ def select(
         option = "window" if window is not None else "groups" if groups is not None else "max_similarity"
         raise ValueError(f"{option} steers a greedy search, and a draw has no order. Leave out key or {option}.")
     diversity = candidates.as_number(diversity, "diversity", 1)
-    ridges = (0.0, tolerances.DEFAULT_RIDGE) if ridge is None else (candidates.as_number(ridge, "ridge", np.inf), 0.0)
+    relative = candidates.default_ridge(kernel)
+    ridges = (0.0, relative) if ridge is None else (candidates.as_number(ridge, "ridge", np.inf), 0.0)
     values = None if scores is None else candidates.per_item(scores, "scores", n)
     mask = candidates.as_allowed(allowed, n, features, scores)
     included, size = candidates.as_included(include, mask, size), min(size, n)
@@ -155,7 +156,8 @@ def raise_for(rows: Any, mask: np.ndarray, kernel: Any) -> NoReturn:
     if isinstance(kernel, candidates.Lookup):
         raise InvalidKernelError(
             "The similarities are not finite, not symmetric or not positive semi-definite among the allowed rows. They "
-            "must come from a positive definite kernel, not from a distance."
+            "must come from a positive definite kernel, not from a distance. If they were rounded or clipped, select "
+            "takes them with a larger ridge=."
         )
     candidates.require_finite(np.asarray(rows), mask)
     own = np.asarray(Gram(kernel, rows).diagonal()) if kernel is not None else np.ones(len(mask))

@@ -220,7 +220,7 @@ class _Unexplained(NamedTuple):
 def _summary(gram: Gram, items: Array, merit: Array, is_target: Array, is_valid: Array, size: int) -> Array:
     """The points of `gram` end with those of `items`, and begin with the targets."""
     n, skipped, gram = len(merit), gram.n - len(items), lax.stop_gradient(gram)
-    settings = jnp.array([0, 0, tolerances.DEFAULT_RIDGE], jnp.float32)
+    settings = jnp.array([0, 0, candidates.default_ridge(gram.kernel)], jnp.float32)
     S, _, ridge = similarity_of(gram, jnp.zeros(gram.n, settings.dtype), settings)
     assert isinstance(S, Gram)
     own, merit = S.diagonal(), take_rows(merit, items)

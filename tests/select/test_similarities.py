@@ -28,6 +28,22 @@ def test_distances_are_no_similarities_and_cosines_cannot_spread_points():
         jdpp.select(X, 10)
 
 
+def test_computed_cosines_give_the_picks_of_their_features():
+    features = np.random.default_rng(3).normal(size=(200, 64)).astype(np.float32)
+    unit = features / np.linalg.norm(features, axis=1, keepdims=True)
+    with jax.enable_x64(False):
+        assert jdpp.select(unit @ unit.T, 20, kernel="precomputed").tolist() == jdpp.select(features, 20).tolist()
+
+
+@pytest.mark.parametrize("pick", [jdpp.select, jdpp.summarize])
+def test_similarities_in_half_precision_past_their_rank(pick):
+    features = np.random.default_rng(3).normal(size=(200, 16))
+    unit = features / np.linalg.norm(features, axis=1, keepdims=True)
+    with jax.enable_x64(False):
+        picks = pick(jax.numpy.asarray(unit @ unit.T, "bfloat16"), 40, kernel="precomputed")
+    assert len(set(picks.tolist())) == 40 and np.linalg.cond(unit[picks[:16]]) < 10
+
+
 def test_the_length_scale_comes_from_the_allowed_rows():
     rows = np.vstack([X, [[1e20, 0]], 50 * X])
     assert jdpp.summarize(rows, 6, allowed=np.arange(81) < 40).tolist() == jdpp.summarize(X, 6).tolist()
