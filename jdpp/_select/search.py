@@ -27,7 +27,7 @@ from jdpp._select.rules import Rules
 # A search takes at least this many units of rounding as its ridge.
 FEWEST_RIDGE_UNITS = 64
 # Diagonal entries within this many units of rounding count as equal.
-TIED_UNITS = 16
+TIED_DIAGONAL_UNITS = 16
 # In a batch, a list saves time from this many items a pick.
 ITEMS_PER_BATCHED_PICK = 8
 
@@ -124,7 +124,9 @@ def _items(
     own, rows = similarity.diagonal(), rows_of(similarity)
     if isinstance(source, Gram):
         # The diagonal of computed cosines is 1 up to rounding, which should not choose the first pick.
-        own = jnp.where(own > jnp.max(own) * (1 - TIED_UNITS * tolerances.epsilon(own.dtype)), jnp.max(own), own)
+        own = jnp.where(
+            own > jnp.max(own) * (1 - TIED_DIAGONAL_UNITS * tolerances.epsilon(own.dtype)), jnp.max(own), own
+        )
     floor, merit = residual_floor(jnp, own, ridge, size), merit.astype(own.dtype)
 
     def path_of(merit: Array, guide: Guide | None = None) -> Path:
