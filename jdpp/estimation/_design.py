@@ -17,7 +17,7 @@ from jdpp._base.tracing import compiled, concrete, eagerly_if_concrete, nan_unle
 from jdpp._numerics.hilbert import hilbert_order
 from jdpp._processes import Design
 from jdpp._processes.design import Strata, largest_size
-from jdpp.estimation._strata import as_strata
+from jdpp.estimation._strata import as_strata, named_parts
 
 
 def design(
@@ -54,10 +54,10 @@ def design(
         >>> sorted(set(map(tuple, jdpp.sample(jax.random.key(0), dpp, shape=100).to_list())))
         [(0, 1), (0, 3), (1, 2), (2, 3)]
     """
-    require_aligned(probabilities=probabilities, points=points, strata=strata)
     chances = as_real(probabilities, "probabilities")
     if chances.ndim != 1 or not chances.size:
         raise ValueError(f"probabilities must have shape (n,), one for each item, not {jax.typeof(chances)}.")
+    require_aligned(probabilities=probabilities, points=points, **named_parts(strata, len(chances)))
     cloud = None if points is None else as_points(centred(points))
     if cloud is not None and len(cloud) != len(chances):
         raise ValueError(f"points must have one row for each of the {len(chances)} items, not shape {cloud.shape}.")

@@ -17,7 +17,7 @@ from jdpp._base.dispatch import dispatch
 from jdpp._base.labels import require_aligned
 from jdpp._base.tracing import compiled, nan_unless
 from jdpp._processes.design import Strata, nearest_size
-from jdpp.estimation._strata import as_strata
+from jdpp.estimation._strata import as_strata, named_parts
 
 
 def proportional(sizes: ArrayLike, size: Any, *, strata: Any = None) -> Float[Array, " n"]:
@@ -42,11 +42,11 @@ def proportional(sizes: ArrayLike, size: Any, *, strata: Any = None) -> Float[Ar
     >>> jdpp.estimation.proportional([100, 6, 2], 2).round(6).tolist()
     [1.0, 0.75, 0.25]
     """
-    require_aligned(sizes=sizes, strata=strata)
     measures = as_real(sizes, "sizes")
     if measures.ndim != 1 or not measures.size:
         raise ValueError(f"sizes must have shape (n,), one for each item, not {jax.typeof(measures)}.")
     n = len(measures)
+    require_aligned(sizes=sizes, **named_parts(strata, n))
     places, labels = (np.zeros(n, np.int32), [None]) if strata is None else as_strata(strata, n)
     if hasattr(size, "items"):
         if strata is None or labels is None:

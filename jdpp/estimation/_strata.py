@@ -9,18 +9,21 @@ import numpy as np
 from jax import Array
 
 from jdpp._base.arguments import is_masked
-from jdpp._base.labels import is_missing, require_aligned
+from jdpp._base.labels import is_missing
 from jdpp._base.tracing import compiled, is_concrete
+
+
+def named_parts(strata: Any, n: int) -> dict[str, Any]:
+    """The columns of a list of them, or else the whole, by the names that an error gives them."""
+    is_columns = isinstance(strata, list | tuple) and 0 < len(strata) != n and all(np.shape(x) == (n,) for x in strata)
+    return {f"strata[{place}]": part for place, part in enumerate(strata)} if is_columns else {"strata": strata}
 
 
 def as_strata(strata: Any, n: int) -> tuple[Any, list[Any] | None]:
     """Each item's place among the sorted labels, and those labels unless they are traced. Then NaN makes a place -1."""
     if isinstance(strata, Mapping):
         raise ValueError("strata must have a label for each item, not a mapping. Pass [strata[i] for i in range(n)].")
-    is_columns = isinstance(strata, list | tuple) and 0 < len(strata) != n and all(np.shape(x) == (n,) for x in strata)
-    parts = strata if is_columns else [strata]
-    require_aligned(**{f"strata[{place}]": part for place, part in enumerate(parts)})
-    columns = [column for part in parts for column in _columns(part, n)]
+    columns = [column for part in named_parts(strata, n).values() for column in _columns(part, n)]
     codes = [_codes(labels.tolist(), dtype) if is_concrete(labels) else labels for labels, dtype in columns]
     if not is_concrete(codes):
         return _places(codes), None

@@ -172,6 +172,9 @@ def test_categorical_strata_sort_by_their_categories():
         estimation.proportional(np.ones(9), dict(zip(levels, [1, 1, 4, 1], strict=True)), strata=kinds)
     with pytest.raises(ValueError, match="another order"):
         estimation.design(np.full(9, 0.5), strata=[kinds, kinds[::-1]])
+    for function in (estimation.design, lambda sizes, strata: estimation.proportional(sizes, 1, strata=strata)):
+        with pytest.raises(ValueError, match=r"strata\[0\] has its labels in another order"):
+            function(pd.Series(np.full(9, 0.5)), strata=[kinds[::-1], kinds[::-1]])
 
 
 def test_intervals_cover_where_rounding_is_the_whole_error():
