@@ -47,7 +47,11 @@ gpu-compiler: $(VENV)/installed $(VENV)/cuda/installed
 	$(BIN)/python -m benchmarks.report --python $(VENV)/cuda/bin/python gpu_compiler
 	$(VENV)/cuda/bin/python -m benchmarks.gpu_compiler verbs
 
-$(VENV)/installed: pyproject.toml
+# The other environments lie inside the first, and parallel runs of `venv` would race to make its folder.
+$(VENV):
+	mkdir -p $@
+
+$(VENV)/installed: pyproject.toml | $(VENV)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	touch $@
@@ -55,7 +59,7 @@ $(VENV)/installed: pyproject.toml
 $(VENV)/oldest/installed: PINS = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 $(VENV)/newest/installed: override PYTHON = $(NEWEST_PYTHON)
 $(VENV)/cuda/installed: PINS = jax==0.10.2
-$(VENV)/oldest/installed $(VENV)/newest/installed $(VENV)/cuda/installed: pyproject.toml
+$(VENV)/oldest/installed $(VENV)/newest/installed $(VENV)/cuda/installed: pyproject.toml | $(VENV)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --disable-pip-version-check --editable '.[test]' $(PINS)
 	touch $@
