@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from jdpp._base import tolerances, tuning
 from jdpp._base.arguments import as_count
+from jdpp._base.batching import any_in_batch
 from jdpp._base.tracing import compiled, is_tracing, nan_unless
 from jdpp._numerics import linalg
 from jdpp.learning._fit import DivergenceError, Fit
@@ -24,6 +25,8 @@ STATIONARY_TOLERANCES = 10
 # On a parabola, the step whose linear gain is 2 g gains g exactly if any step does. The longer ones serve where that
 # one is lost in the rounding of the parameters.
 PROBED_GAINS = (2, 64, 2048)
+# Under `vmap`, all fits pay for a test of convergence, so one waits up to this many evaluations for others to share it.
+SHARED_TEST_TURNS = 16
 
 
 class Monitor(NamedTuple):
@@ -99,7 +102,7 @@ def follow(
         return is_sound & ~run.converged & (run.step < (max_steps if limit is None else limit))
 
     def record(run: Descent, found: Iterate) -> Descent:
-        step, value, calm, converged = run.step + 1, found.value, run.calm, xp.asarray(False)
+        step, value, calm = run.step + 1, found.value, run.calm
         if is_staged:
             run = run._replace(history=run.history.at[step].set(value))
         else:
@@ -111,16 +114,28 @@ def follow(
         if tolerance is not None:
             is_calm = (step > 0) & (abs(value - run.last.value) <= tolerance * xp.maximum(abs(value), 1))
             calm = choose(is_calm, calm + 1, xp.minimum(calm + 1, 0))
-            # Ask again later, so that a stalled optimiser pays little for the question.
-            calm = when(calm >= patience, lambda calm: choose(confirm(found.params), calm, -(step // 8)), calm)
-            converged = xp.asarray(calm >= patience)
         watched, stops = (None, False) if monitor is None else monitor.watch(run.watched, step, found.params)
-        return run._replace(last=found, step=step, converged=converged | stops, watched=watched, calm=calm)
+        return run._replace(last=found, step=step, converged=xp.asarray(stops), watched=watched, calm=calm)
 
     def advance(run: Descent) -> Descent:
         state, found = method.advance(run.state, run.step + 1)
         found = Iterate(found.params, *fetched(found[1:]))
         return when(found.is_step, lambda run: record(run, found), run._replace(state=state))
+
+    def tested(run: Descent) -> Descent:
+        # Ask again later, so that a stalled optimiser pays little for the question.
+        return run._replace(converged=xp.asarray(confirm(run.last.params)), calm=-(run.step // 8))
+
+    def is_due(run: Descent) -> Any:
+        return (run.calm >= patience) & ~run.converged
+
+    def up_to_a_test(run: Descent) -> Descent:
+        run, _ = repeat(
+            lambda both: unfinished(both[0]) & ~is_due(both[0]) & (both[1] < SHARED_TEST_TURNS),
+            lambda both: (advance(both[0]), both[1] + (is_staged and any_in_batch(is_due(both[0])))),
+            (run, np.int32(0)),
+        )
+        return when(is_due(run), tested, run)
 
     history: Any = []
     last: Any = Iterate(None, np.nan)  # type: ignore[arg-type]
@@ -130,7 +145,7 @@ def follow(
         history = jnp.full(max_steps + 1, jnp.nan, last.value.dtype)
     first = Descent(last, np.int32(-1), history, np.False_, monitor and monitor.state, method.state, np.int32(0))
     with bar:
-        run = repeat(unfinished, advance, first)
+        run = repeat(unfinished, advance if tolerance is None else up_to_a_test, first)
     if is_staged:
         return run._replace(converged=run.converged & jnp.isfinite(run.last.value))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run.last.params)):
@@ -196,7 +211,9 @@ def is_stationary(loss: Loss, params: Any, start: Any, data: Any, trial_data: An
             trial = _downhill(params, start, gradient, linear_gain)
         found = evaluate(loss, trial, data if trial_data is data else choose(index == first, data, trial_data))
         gradient, found_value = choose(index == first, found.gradient, gradient), fetched(found.value)
-        return index + 1, gradient, choose(index < 0, found_value, value), (index >= 0) & (found_value < value - gain)
+        # A step that has clearly overshot was not lost in rounding, so no longer one is needed.
+        following = choose((index < 0) | (found_value < value + PROBED_GAINS[1] * gain), index + 1, len(PROBED_GAINS))
+        return following, gradient, choose(index < 0, found_value, value), (index >= 0) & (found_value < value - gain)
 
     state = np.int32(first), params, np.zeros((), dtype), np.False_
     return ~repeat(lambda state: (state[0] < len(PROBED_GAINS)) & ~state[3], turn, state)[3]

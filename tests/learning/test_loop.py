@@ -99,6 +99,30 @@ def test_under_vmap_each_fit_is_the_eager_one_and_a_failure_stays_alone(dtype):
     assert np.isnan(history[0, len(alone) + 10 :]).all() and np.all(np.diff(alone) <= 0)
 
 
+def evaluations(steepnesses):
+    """Of the objective, for a batch of fits at once, and the steps of each."""
+    calls = []
+
+    def counted(x, steepness):
+        jax.debug.callback(lambda: calls.append(0))
+        return rosenbrock(x, steepness)
+
+    def run(steepness):
+        return minimize(counted, jnp.array([-1.2, 1.0, -0.5]), steepness, max_steps=300, tolerance=1e-6, patience=2)
+
+    fits = jax.block_until_ready(jax.jit(jax.vmap(run))(steepnesses))
+    jax.effects_barrier()
+    assert fits.converged.all()
+    return len(calls), np.isfinite(fits.history).sum(axis=1)
+
+
+def test_fits_that_end_early_cost_a_batch_few_evaluations():
+    steepnesses = jnp.geomspace(0.1, 1000, 24)
+    together, steps = evaluations(steepnesses)
+    slowest, _ = evaluations(steepnesses[np.argmax(steps), None])
+    assert len(set(steps.tolist())) > 12 and steps.max() <= slowest <= together < 1.5 * slowest
+
+
 def test_refuses_a_derivative_and_a_wrong_optimiser():
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda x: minimize(bowl, x, 2 * x, max_steps=3, tolerance=0).model.sum())(jnp.ones(3))
