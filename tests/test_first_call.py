@@ -171,6 +171,9 @@ def test_many_small_determinants_and_their_gradient(form, n):
     np.testing.assert_allclose(score(F, subsets), expected, rtol=1e-10)
     slope = jax.grad(lambda F, subsets: score(F, subsets).sum())
     np.testing.assert_allclose(slope(F, subsets), sum(slope(F, subsets[i : i + 200]) for i in (0, 200, 400)), atol=1e-8)
+    # One nearly singular minor sends all to the careful route, whose parts overlap at this count.
+    F[0], hard = F[1] + 1e-4 * F[0], [*subsets[:298], [0, 1]]
+    np.testing.assert_allclose(slope(F, hard), slope(F, hard[:150]) + slope(F, hard[150:]), rtol=1e-7, atol=1e-8)
     F[0] = F[1]
     assert np.isneginf(score(F, [[0, 1], *subsets[1:]])).tolist() == [True] + [False] * 599
 

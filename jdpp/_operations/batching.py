@@ -18,6 +18,8 @@ from jdpp._subset import Subset
 
 # Determinants that one elimination in array operations takes.
 SWEPT_AT_ONCE = 512
+# A program reserves memory for its rare branch too. In this many parts, that needs about what the usual one does.
+CAREFUL_PARTS = 4
 
 
 def broadcast_subsets(*subsets: Subset) -> list[Subset]:
@@ -54,7 +56,10 @@ def many_log_minors(L: Matrix, indices: Array, careful: Callable[[Array], Array]
         # Reading a factor's rows again costs a gradient less than keeping them.
         blocks = (jax.checkpoint(read) if L.is_factored else read)(indices)
         logs, accurate = apply_in_chunks(eliminate, blocks, SWEPT_AT_ONCE)
-        return loops.cond(any_in_batch(~jnp.all(accurate)), jax.checkpoint(careful), lambda _: logs, indices)
+        return loops.cond(any_in_batch(~jnp.all(accurate)), in_parts, lambda _: logs, indices)
+
+    def in_parts(indices: Array) -> Array:
+        return apply_in_chunks(jax.checkpoint(careful), indices, -(-len(indices) // CAREFUL_PARTS))
 
     width = indices.shape[-1]
     if L.n**2 <= min(indices.size * width, tuning.ENTRIES_AT_ONCE) and dense_fits(L.n, L.n, L.dtype):
