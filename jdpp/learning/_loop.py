@@ -130,11 +130,14 @@ def follow(
         return (run.calm >= patience) & ~run.converged
 
     def up_to_a_test(run: Descent) -> Descent:
-        run, _ = repeat(
-            lambda both: unfinished(both[0]) & ~is_due(both[0]) & (both[1] < SHARED_TEST_TURNS),
-            lambda both: (advance(both[0]), both[1] + (is_staged and any_in_batch(is_due(both[0])))),
-            (run, np.int32(0)),
-        )
+        def turn(both: tuple[Descent, Any]) -> tuple[Descent, Any]:
+            run, waited = both
+            return advance(run), waited + (is_staged and any_in_batch(is_due(run)))
+
+        def goes_on(both: tuple[Descent, Any]) -> Any:
+            return unfinished(both[0]) & ~is_due(both[0]) & (both[1] < SHARED_TEST_TURNS)
+
+        run, _ = repeat(goes_on, turn, (run, np.int32(0)))
         return when(is_due(run), tested, run)
 
     history: Any = []
