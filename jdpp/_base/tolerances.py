@@ -80,6 +80,8 @@ ROUGH_LOG = 2e-3
 GRADED_RATIO = 1e3
 # Eigenvalues within this many units of rounding of each other count as equal.
 TIED_UNITS = 32
+# An array looks rounded to a coarser precision if it fits that and this many distinct entries need its last digit.
+ROUNDED_ENTRIES = 8
 
 # --- Linear algebra
 # Halving an interval of a few hundred this often reaches the spacing of float64.

@@ -20,9 +20,6 @@ from jdpp._matrices import Dense, Matrix, MatrixLike, unwrap, wrap
 from jdpp._matrices.wrapping import half_type
 from jdpp._processes.process import Process
 
-# An array looks rounded to a coarser type if it fits that type and this many distinct entries need its last bit.
-ROUNDED_ENTRIES = 8
-
 
 def noise_per_atol(n: int) -> float:
     """Independent errors of up to 1 in each entry move an eigenvalue by 1.2 √n, and the checks allow 4 noise floors."""
@@ -140,6 +137,6 @@ def _apparent_unit(values: np.ndarray) -> float:
             if not all(np.array_equal(part.astype(dtype), part) for part in (values.ravel()[:64], values)):
                 continue
         odd = values[(values.astype(dtype).view(f"u{dtype.itemsize}") % 2 == 1) & (values != np.round(values))]
-        if len(np.unique(odd[:4096])) >= ROUNDED_ENTRIES:
+        if len(np.unique(odd[:4096])) >= tolerances.ROUNDED_ENTRIES:
             return tolerances.epsilon(dtype)
     return 0.0

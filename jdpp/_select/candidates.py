@@ -1,6 +1,8 @@
 """The arguments of `select`, checked and padded. Concrete values are handled by NumPy, where nothing compiles."""
 
+import math
 import statistics
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from jdpp._base.buckets import host_copy
 from jdpp._base.errors import InvalidKernelError
 from jdpp._base.pytree import Pytree, static
 from jdpp._base.tracing import is_concrete
-from jdpp._matrices import Gram, Matrix
+from jdpp._matrices import Dense, Gram, Matrix
 from jdpp._matrices.wrapping import half_type, wrap
 
 # The base in which an item's number is a point.
@@ -90,6 +92,22 @@ def with_kernel(features: Any, kernel: Any) -> tuple[Any, Any]:
 def default_ridge(kernel: Any) -> float:
     """Relative to the diagonal. Past their rank, given similarities are indefinite by a few units of their rounding."""
     return max(tolerances.DEFAULT_RIDGE, 8 * kernel.unit if isinstance(kernel, Lookup) else 0.0)
+
+
+def added_ridges(kernel: Any, size: int) -> Iterator[float]:
+    """For each try of a search: none, and then what given similarities need if they were rounded to a few decimals."""
+    yield 0.0
+    if not (isinstance(kernel, Lookup) and isinstance(kernel.matrix, Dense) and is_concrete(kernel)):
+        return
+    array = np.asarray(kernel.matrix.array)
+    own, entries = (x[np.isfinite(x) & (x > 0)].astype(float) for x in (np.diagonal(array), np.abs(array[:64])))
+    for decimals in range(2, 6) if len(own) else ():
+        unit = 10.0 ** (round(math.log10(np.median(own))) - decimals)
+        counts = np.round(entries / unit)
+        uses_last_digit = len(np.unique(counts[counts % 10 > 0])) >= tolerances.ROUNDED_ENTRIES
+        if uses_last_digit and np.all(np.abs(entries / unit - counts) < 0.05):
+            # Independent errors of up to unit / 2 move an eigenvalue of the picks' block by about 0.6 of this.
+            yield unit * math.sqrt(size)
 
 
 def require_traceable(kernel: Any, rows: Any) -> None:

@@ -64,6 +64,8 @@ def select(
             "precomputed", or if `features` is one of jdpp's matrices, `features` is S itself.
         ridge: keeps the determinant positive past the rank of S. By default it is 1e-4 of S's typical
             diagonal entry, or 8 ε of that if S is given in half precision. A search raises it to `size` · ε at least.
+            If a given S is indefinite because it was rounded to two to five decimals, an eager search adds √size
+            units of the last decimal.
         key: makes the result an exact draw with probability ∝ det L_A, listed by descending score.
         include: indices that come first, in this order. The other picks differ from them too.
         allowed: (n,) booleans. The other rows are never picked, and may hold anything, or be None. Nor is a row
@@ -136,13 +138,21 @@ def select(
         length = bucket(n) if key is not None or (is_eager and _is_on_host(rows)) else n
         problem = _source(rows, mask, kernel, length, dtype), candidates.padded(merit, length, dtype, -np.inf), settings
         if key is not None:
-            found = drawn_items(key, *problem, size, len(included))
+            try:
+                items = trimmed(found := drawn_items(key, *problem, size, len(included)), n)
+            except InvalidKernelError:
+                if isinstance(kernel, candidates.Lookup):
+                    raise_for(rows, mask, kernel)
+                raise
         else:
             on_cpu, is_flat = is_eager and compilation.is_on_cpu(problem), scores is None and window is None
-            with progress("select", n, size, is_eager) as report, compilation.locally(on_cpu, 1):
-                search = functools.partial(greedy_items, *problem, rules and rules.padded(length), report)
-                found = jax.block_until_ready(search(size, window, is_flat))
-        items = trimmed(found, n)
+            for added in candidates.added_ridges(kernel if ridge is None else None, size):
+                problem = *problem[:2], settings + np.array([0, added, 0], dtype)
+                with progress("select", n, size, is_eager) as report, compilation.locally(on_cpu, 1):
+                    search = functools.partial(greedy_items, *problem, rules and rules.padded(length), report)
+                    found = jax.block_until_ready(search(size, window, is_flat))
+                if len(items := trimmed(found, n)):
+                    break
         if not len(items) and np.any(mask if rules is None or rules.room is None else mask & (rules.room > 0)):
             raise_for(rows, mask, kernel)
         if not return_gains:

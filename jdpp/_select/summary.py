@@ -116,10 +116,11 @@ def summarize(
             kernel = Gaussian(
                 _median_distance(as_inexact(points[skipped : skipped + sampled], "features"), is_real[:sampled]) / 2
             )
-    found = trimmed(_summary(traceable(Gram(kernel, points)), items, merit, is_target, is_valid, size), n)
-    if not len(found):
-        raise_for(unboxed(rows), mask, kernel)
-    return found
+    gram = traceable(Gram(kernel, points))
+    for added in candidates.added_ridges(kernel, size):
+        if len(found := trimmed(_summary(gram, items, merit, is_target, is_valid, added, size), n)):
+            return found
+    raise_for(unboxed(rows), mask, kernel)
 
 
 def _is_finite(rows: Any, mask: Any, name: str) -> Any:
@@ -217,10 +218,12 @@ class _Unexplained(NamedTuple):
 
 
 @compiled("size")
-def _summary(gram: Gram, items: Array, merit: Array, is_target: Array, is_valid: Array, size: int) -> Array:
+def _summary(
+    gram: Gram, items: Array, merit: Array, is_target: Array, is_valid: Array, added: float, size: int
+) -> Array:
     """The points of `gram` end with those of `items`, and begin with the targets."""
     n, skipped, gram = len(merit), gram.n - len(items), lax.stop_gradient(gram)
-    settings = jnp.array([0, 0, candidates.default_ridge(gram.kernel)], jnp.float32)
+    settings = jnp.array([0, added, candidates.default_ridge(gram.kernel)], jnp.float32)
     S, _, ridge = similarity_of(gram, jnp.zeros(gram.n, settings.dtype), settings)
     assert isinstance(S, Gram)
     own, merit = S.diagonal(), take_rows(merit, items)

@@ -44,6 +44,31 @@ def test_similarities_in_half_precision_past_their_rank(pick):
     assert len(set(picks.tolist())) == 40 and np.linalg.cond(unit[picks[:16]]) < 10
 
 
+@pytest.mark.parametrize(("decimals", "scale"), [(2, 1), (4, 1), (0, 1000)])
+def test_similarities_with_few_decimals_past_their_rank(decimals, scale, dtype):
+    features = np.random.default_rng(3).normal(size=(200, 16))
+    unit = features / np.linalg.norm(features, axis=1, keepdims=True)
+    S = np.round(scale * unit @ unit.T, decimals).astype(dtype)
+    picks, L = jdpp.select(S, 40, kernel="precomputed"), S + (1e-4 * scale + 40**0.5 / 10**decimals) * np.eye(200)
+    for count in range(1, 40):
+        before = picks[:count]
+        left = np.diag(L) - np.sum(L[before] * np.linalg.solve(L[np.ix_(before, before)], L[before]), axis=0)
+        assert left[picks[count]] == pytest.approx(left.max(), rel=1e-2)
+    summary, unrounded = (jdpp.summarize(x, 40, kernel="precomputed") for x in (S, unit @ unit.T))
+    errors = [200 - np.sum((unit @ np.linalg.qr(unit[x[:10]].T)[0]) ** 2) for x in (summary, unrounded)]
+    assert len(set(summary.tolist())) == 40 and errors[0] < 1.03 * errors[1]
+    # A ridge that the user has chosen stays, and a draw has exactly the law of its ridge.
+    for options in ({"ridge": 1e-6}, {"key": jax.random.key(0)}):
+        with pytest.raises(jdpp.InvalidKernelError, match="larger ridge="):
+            jdpp.select(S, 40, kernel="precomputed", **options)
+
+
+@pytest.mark.parametrize("pick", [jdpp.select, jdpp.summarize])
+def test_few_decimals_do_not_excuse_an_indefinite_similarity(pick):
+    with pytest.raises(jdpp.InvalidKernelError, match="positive semi-definite"):
+        pick(np.round(np.exp(-(SQUARES**2)), 2), 30, kernel="precomputed")
+
+
 def test_the_length_scale_comes_from_the_allowed_rows():
     rows = np.vstack([X, [[1e20, 0]], 50 * X])
     assert jdpp.summarize(rows, 6, allowed=np.arange(81) < 40).tolist() == jdpp.summarize(X, 6).tolist()
