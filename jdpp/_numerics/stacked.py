@@ -59,9 +59,8 @@ def _by_gram_matrices(matrices: Array) -> tuple[Decomposed, Array]:
 
 
 def _of_chunk(matrices: Array) -> Decomposed:
-    """With the batch on the last axis, every step is elementwise."""
-    matrices = linalg.row_major(jnp.moveaxis(matrices, 0, -1))
-    grams = _product(jnp.conj(matrices), matrices)
+    """With the batch on the last axis, every step on the Gram matrices is elementwise."""
+    grams = linalg.row_major(jnp.moveaxis(linalg.gram(matrices), 0, -1))
     places = jnp.arange(len(grams), dtype=jnp.int32)
     # The sweeps square the entries again.
     scales = jnp.max(jnp.abs(grams), axis=(0, 1))
@@ -71,15 +70,5 @@ def _of_chunk(matrices: Array) -> Decomposed:
     # Equal lengths leave a place empty, whose value is then zero.
     moves = (ranks[:, None] == places[None, :, None]).astype(lengths.dtype)
     values = jnp.sqrt(scales[None] * jnp.sum(moves * lengths[:, None], axis=0))
-    right = _product(moves.astype(rows.dtype), rows / lengths[:, None])
-    left = _product(jnp.swapaxes(matrices, 0, 1), jnp.conj(jnp.swapaxes(right / values[:, None], 0, 1)))
-    return jnp.moveaxis(left, -1, 0), values.T, jnp.moveaxis(right, -1, 0)
-
-
-def _product(first: Array, second: Array) -> Array:
-    """firstᵀ second for each member of the last axis, as a sum of outer products."""
-
-    def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + rows[0][:, None] * rows[1][None], None
-
-    return loops.scan(add, jnp.zeros((first.shape[1], *second.shape[1:]), first.dtype), (first, second))[0]
+    right = jnp.einsum("ijb,ikb->bjk", moves.astype(rows.dtype), rows / lengths[:, None])
+    return matrices @ linalg.adjoint(right / values.T[:, :, None]), values.T, right

@@ -26,7 +26,7 @@ def batch(shape, dtype):
         ((30, 5), np.float32),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in (((60, 16), float), ((9, 1), float), ((20, 4), complex))
+            for case in (((60, 16), float), ((2000, 16), np.float32), ((9, 1), float), ((20, 4), complex))
         ),
     ],
 )
