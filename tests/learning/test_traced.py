@@ -112,6 +112,15 @@ def test_parametric_fits_to_patterns_and_their_errors(name):
         assert np.isnan(mapped[2]).all()
 
 
+def test_a_ginibre_fit_at_its_maximum_has_converged():
+    # The test of convergence steps far out, to intensities for which the likelihood has too few functions.
+    window, fit = square(), PARAMETRIC["beta_ginibre"]
+    draws = continuous.sample(KEY, continuous.BetaGinibre(12.0, 1.0), window, shape=30).trimmed()
+    models, _, converged = jax.lax.map(lambda pattern: fit(KEY, pattern, window), draws)
+    # Those with a lower β may have ended on its floor.
+    assert np.sum(models.beta > 0.4) >= 20 and converged[models.beta > 0.4].all()
+
+
 NONPARAMETRIC = {
     "spline": lambda patterns, weight: learning.fit_stationary(KEY, patterns, square(), smoothing=weight),
     "bumps": lambda patterns, weight: learning.fit_continuous(KEY, patterns, square(), bandwidth=0.15, penalty=weight),

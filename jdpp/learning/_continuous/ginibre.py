@@ -46,7 +46,9 @@ class GinibreProblem(NamedTuple):
         """β goes from 1 down to where the functions end. The sine reaches both ends at finite values."""
         xp = np if isinstance(free, np.ndarray) else jnp
         top = -xp.log(self.start.beta)
-        return with_repulsion(free, top - (top - free[0]) * xp.sin(free[1] * (depth > 0)) ** 2)
+        change = top - (top - free[0]) * xp.sin(free[1] * (depth > 0)) ** 2
+        # At a higher intensity the functions end above β = 1, where the formula can exceed every likelihood.
+        return with_repulsion(free, xp.where(free[0] <= top, change, np.nan))
 
     def log_likelihood(self, changes: Array) -> tuple[Array, float]:
         return jnp.sum(self.disc.log_densities(rescaled(self.start, changes[0], changes[1]), self.patterns)), 0.0
